@@ -1,0 +1,174 @@
+"""Every private Keras attribute that the package touches.
+
+`tests/test_internals.py` fails when a Keras release changes one of them.
+"""
+
+import inspect
+from collections.abc import Callable, Iterator
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
+
+import keras
+
+
+def is_keras_2(thing: object) -> bool:
+    """Whether `thing` comes from `tf_keras`, without importing it."""
+    return any(cls.__module__.startswith("tf_keras.") for cls in type(thing).__mro__)
+
+
+def is_graph(layer: object) -> bool:
+    """Whether `layer` is a Keras 3 model that does nothing but run its graph of layers."""
+    if isinstance(layer, keras.Sequential):
+        return type(layer).call is keras.Sequential.call and layer._functional is not None
+    return isinstance(layer, keras.Function) and type(layer).call.__module__.startswith("keras.")
+
+
+def sublayers(layer: Any) -> list[Any]:
+    """The layers directly inside `layer`."""
+    return list(layer._flatten_layers(include_self=False, recursive=False))
+
+
+def own_weights(layer: Any) -> list[Any]:
+    """The weights of `layer` that belong to none of its sublayers."""
+    inner = {id(weight) for child in sublayers(layer) for weight in child.weights}
+    return [weight for weight in layer.weights if id(weight) not in inner]
+
+
+def walk(layer: Any) -> list[Any]:
+    """`layer` and all layers within it, each once, parents first and in order of creation."""
+    found = {id(layer): layer}
+    for child in sublayers(layer):
+        found.update({id(inner): inner for inner in walk(child)})
+    return list(found.values())
+
+
+def run_graph(model: Any, inputs: list[Any], call: Callable[[Any, Any, Any, Any], Any]) -> Any:
+    """Feeds `inputs` through a graph model with `call(operation, args, kwargs, node)`.
+
+    `node` has the original `input_tensors` and `outputs`. The result is nested like the model's.
+    """
+    graph = model._functional if isinstance(model, keras.Sequential) else model
+    values = {id(tensor): value for tensor, value in zip(graph.inputs, inputs, strict=True)}
+    for depth in sorted(graph._nodes_by_depth, reverse=True):
+        for node in graph._nodes_by_depth[depth]:
+            if node.operation and not node.is_input:
+                args, kwargs = node.arguments.fill_in(values)
+                results = keras.tree.flatten(call(node.operation, args, kwargs, node))
+                values.update(zip(map(id, node.outputs), results, strict=False))
+    outputs = [values[id(tensor)] for tensor in graph.outputs]
+    return keras.tree.pack_sequence_as(graph._outputs_struct, outputs)
+
+
+def input_structure(model: Any) -> Any:
+    """The model's symbolic inputs, nested as it is called; None if it never recorded any."""
+    if is_keras_2(model):
+        return model._nested_inputs if model._is_graph_network else model._saved_model_inputs_spec
+    graph = getattr(model, "_functional", None) or model
+    if isinstance(graph, keras.Function):
+        return graph._inputs_struct
+    if not model._build_shapes_dict:
+        return None
+    shapes = next(iter(model._build_shapes_dict.values()))
+    return keras.tree.map_shape_structure(lambda s: keras.KerasTensor((None, *s[1:])), shapes)
+
+
+def input_layer(tensor: Any) -> Any:
+    """The `InputLayer` behind a model's symbolic input."""
+    return tensor._keras_history.operation
+
+
+def lambda_arguments(layer: Any) -> dict[str, Any]:
+    """What a `Lambda` layer was made with. Its config would lose the function's globals."""
+    return {
+        "function": layer.function,
+        "output_shape": layer._output_shape,
+        "mask": layer.mask,
+        "arguments": layer.arguments,
+    }
+
+
+def caller(class_name: str) -> Any:
+    """The nearest object on the call stack that derives from a class of this name, or None.
+
+    Keras tells a constraint nothing of its optimizer and a callback nothing of its siblings.
+    """
+    frame = inspect.currentframe()
+    while frame is not None:
+        if frame.f_code.co_varnames[:1] == ("self",):
+            owner = frame.f_locals.get("self")
+            if any(cls.__name__ == class_name for cls in type(owner).__mro__):
+                return owner
+        frame = frame.f_back
+    return None
+
+
+def leaf_optimizers(optimizer: Any) -> list[Any]:
+    """The optimizers that do the updates, inside loss scaling and multi-optimizers."""
+    if optimizer is None:
+        return []
+    if hasattr(optimizer, "inner_optimizer"):
+        return leaf_optimizers(optimizer.inner_optimizer)
+    if hasattr(optimizer, "optimizers"):
+        return [leaf for inner in optimizer.optimizers for leaf in leaf_optimizers(inner)]
+    return [optimizer]
+
+
+def moving_average(optimizer: Any, variable: Any) -> Any:
+    """The average of `variable` that an optimizer with `use_ema` keeps, or None."""
+    for leaf in leaf_optimizers(optimizer):
+        if getattr(leaf, "use_ema", False) and getattr(leaf, "built", False):
+            index = leaf._trainable_variables_indices.get(leaf._var_key(variable))
+            if index is not None:
+                return leaf._model_variables_moving_average[index]
+    return None
+
+
+def has_rate_schedule(optimizer: Any) -> bool:
+    return not all(
+        isinstance(leaf._learning_rate, keras.Variable) for leaf in leaf_optimizers(optimizer)
+    )
+
+
+@contextmanager
+def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
+    """Sets an instance attribute for a while, unseen by Keras's attribute tracking."""
+    attributes = vars(owner)
+    before = {name: attributes[name]} if name in attributes else {}
+    attributes[name] = value
+    try:
+        yield
+    finally:
+        del attributes[name]
+        attributes.update(before)
+
+
+def scaled_rate(optimizer: Any, factor: Callable[[], Any]) -> AbstractContextManager[None]:
+    """A context in which a leaf optimizer's learning rate is multiplied by `factor()`."""
+    rate = optimizer._get_current_learning_rate
+
+    def scaled() -> Any:
+        value = keras.ops.convert_to_tensor(rate())
+        return value * keras.ops.cast(factor(), value.dtype)
+
+    return replaced(optimizer, "_get_current_learning_rate", scaled)
+
+
+def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:
+    """The path, loss and weight of each output with a loss, once one has been computed."""
+    return [entry[:3] for entry in model._compile_loss._flat_losses]
+
+
+def logits_behind(probabilities: Any) -> Any:
+    """The input of the softmax or sigmoid that made a tensor, or None."""
+    return getattr(probabilities, "_keras_logits", None)
+
+
+def compile_arguments(model: Any) -> dict[str, Any]:
+    """The live objects that `compile` was given; the public config would need them registered."""
+    return dict(model._compile_config.config)
+
+
+def copy_decay_exclusions(old: Any, new: Any) -> None:
+    """Carries over `exclude_from_weight_decay(var_names=...)`, which no config records."""
+    if getattr(old, "_exclude_from_weight_decay_pattern", None) is not None:
+        new.exclude_from_weight_decay(var_names=[old._exclude_from_weight_decay_pattern.pattern])

@@ -1,0 +1,157 @@
+"""The l2 + approximate-l0 penalty.
+
+This module is imported the moment Keras is, to register its classes, so it imports nothing else
+from the package.
+"""
+
+import math
+from collections.abc import Callable
+from numbers import Real
+from typing import Any
+
+import keras
+from keras import ops
+
+PACKAGE = "keras_l0"
+Regularizer = Callable[[Any], Any]
+
+
+def _widened(weights: Any) -> Any:
+    weights = ops.convert_to_tensor(weights)
+    is_double = keras.backend.standardize_dtype(weights.dtype) == "float64"
+    return weights if is_double else ops.cast(weights, "float32")
+
+
+def _as_loss(value: Any) -> Any:
+    """In the type that Keras sums losses in, but never narrower than float32."""
+    return ops.cast(value, "float64" if keras.config.floatx() == "float64" else "float32")
+
+
+def _gradient(weights: Any, l0: Any, l2: Any, beta: Any, decay: Any) -> Any:
+    return (2 * l2) * weights + (l0 * beta) * (ops.sign(weights) * decay)
+
+
+def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
+    """`l2 * sum(w^2) + l0 * sum(1 - exp(-beta * |w|))`, summed in at least float32.
+
+    The gradient is written out: it shares the exponential, and is 0 at 0 on every back end.
+    """
+
+    @ops.custom_gradient
+    def with_gradient(w: Any, l0: Any) -> Any:
+        decay = ops.exp(-beta * ops.abs(w))
+        value = l2 * ops.sum(ops.square(w)) + l0 * ops.sum(1 - decay)
+        return value, lambda up: (_gradient(w, up * l0, up * l2, beta, decay), ops.zeros_like(l0))
+
+    weights = _widened(weights)
+    return _as_loss(with_gradient(weights, ops.convert_to_tensor(l0, weights.dtype)))
+
+
+def pull(weights: Any, strengths: Any) -> Any:
+    """Zero, with the gradient of the penalty at `strengths = [l0, l2, beta]`."""
+
+    @ops.custom_gradient
+    def with_gradient(w: Any, values: Any) -> Any:
+        def backward(up: Any) -> Any:
+            l0, l2, beta = ops.unstack(values)
+            decay = ops.exp(-beta * ops.abs(w))
+            return _gradient(w, up * l0, up * l2, beta, decay), ops.zeros_like(values)
+
+        return ops.zeros((), w.dtype), backward
+
+    return _as_loss(with_gradient(_widened(weights), strengths))
+
+
+def _number(name: str, value: Any, least: float) -> float:
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(f"`{name}` must be a number. Received: {name}={value!r}.")
+    if not math.isfinite(value) or value < least:
+        raise ValueError(f"`{name}` must be finite and at least {least}. Received: {name}={value}.")
+    return float(value)
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class L0L2(keras.regularizers.Regularizer):
+    """Adds `l2 * sum(w^2) + l0 * sum(1 - exp(-beta * |w|))` to the loss.
+
+    The l0 term pulls hardest on small weights and hardly touches large ones, which makes a
+    network prunable. The l2 term handles overfitting.
+
+    Args:
+        l0: The cost of one weight far from zero.
+        l2: The strength of the l2 term.
+        beta: At least 1. Weights well above `1 / beta` feel little of the l0 term.
+
+    >>> round(float(L0L2(l0=1.0, l2=0.5, beta=100.0)(np.array([0.0, 2.0, -2.0]))), 3)
+    6.0
+    """
+
+    # Set within a training step by `Pruning`, which turns the l0 term off for fine-tuning.
+    gate: Callable[[], Any] | None = None
+
+    def __init__(self, l0: float = 1e-5, l2: float = 1e-5, beta: float = 5.0) -> None:
+        self.l0 = _number("l0", l0, 0)
+        self.l2 = _number("l2", l2, 0)
+        self.beta = _number("beta", beta, 1)
+
+    def __call__(self, x: Any) -> Any:
+        return penalty(x, self.l0 * self.gate() if self.gate else self.l0, self.l2, self.beta)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"l0": self.l0, "l2": self.l2, "beta": self.beta}
+
+    def __repr__(self) -> str:
+        arguments = ", ".join(f"{name}={value}" for name, value in self.get_config().items())
+        return f"{type(self).__name__}({arguments})"
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class L0(L0L2):
+    """Adds `l0 * sum(1 - exp(-beta * |w|))` to the loss: `L0L2` without its l2 term."""
+
+    def __init__(self, l0: float = 1e-5, beta: float = 5.0) -> None:
+        super().__init__(l0=l0, l2=0.0, beta=beta)
+
+    def get_config(self) -> dict[str, Any]:
+        return {"l0": self.l0, "beta": self.beta}
+
+
+@keras.saving.register_keras_serializable(PACKAGE)
+class Attached(keras.regularizers.Regularizer):
+    """What `regularize` leaves on a kernel: its penalty, beside the layer's `own` regularizer.
+
+    With `mean_size`, the penalty on a kernel of n entries is scaled by `mean_size / n`. The scale
+    is worked out for each kernel because an attention layer saves one regularizer for four.
+    """
+
+    def __init__(
+        self, added: Regularizer, own: Regularizer | None = None, mean_size: float | None = None
+    ) -> None:
+        self.added = added
+        self.own = own
+        self.mean_size = mean_size
+
+    def __call__(self, x: Any) -> Any:
+        total = self.added(x)
+        if self.mean_size is not None:
+            total = total * (self.mean_size / math.prod(x.shape))
+        return total if self.own is None else ops.add(total, self.own(x))
+
+    def get_config(self) -> dict[str, Any]:
+        return {
+            "added": keras.saving.serialize_keras_object(self.added),
+            "own": keras.saving.serialize_keras_object(self.own),
+            "mean_size": self.mean_size,
+        }
+
+    @classmethod
+    def from_config(cls, config: dict[str, Any]) -> "Attached":
+        added, own = (keras.saving.deserialize_keras_object(config[k]) for k in ("added", "own"))
+        return cls(added, own, config["mean_size"])
+
+
+def users_own(regularizer: Any) -> Any:
+    """What is left of a regularizer without this package's part."""
+    if isinstance(regularizer, Attached):
+        return regularizer.own
+    return None if isinstance(regularizer, L0L2) else regularizer
