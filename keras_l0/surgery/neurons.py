@@ -1,0 +1,73 @@
+"""Neuron pruning: removes the units and filters of least l2 norm."""
+
+from numbers import Real
+
+import keras
+import numpy as np
+
+from keras_l0 import weights
+from keras_l0.surgery import liveness, tracing
+from keras_l0.surgery.graph import State
+from keras_l0.surgery.rebuilding import Removal
+from keras_l0.weights import Layers
+
+
+def prune_neurons(model: keras.Model, fraction: float, *, layers: Layers = None) -> keras.Model:
+    """Returns a model without each layer's `fraction` of units or filters of least l2 norm.
+
+    Coupled units, such as the two sides of a residual addition, are ranked by their joint norm
+    and go together. A model's outputs and at least one unit of each layer stay. `model` is not
+    changed. The result computes a different function, so fine-tune it.
+
+    Args:
+        model: A Sequential or Functional model.
+        fraction: The share of each layer's units to remove, in [0, 1).
+        layers: Layers, names or a predicate. Units coupled to theirs go too.
+
+    >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(10), keras.layers.Dense(2)])
+    >>> [layer.units for layer in prune_neurons(model, 0.3).layers]
+    [7, 2]
+    """
+    if isinstance(fraction, bool) or not isinstance(fraction, Real) or not 0 <= fraction < 1:
+        hint = ""
+        if isinstance(fraction, Real) and 1 < fraction < 100:
+            hint = f" For {fraction:g}%, pass fraction={fraction / 100:g}."
+        raise ValueError(f"`fraction` must be in [0, 1). Received: fraction={fraction!r}.{hint}")
+    graph = tracing.trace(model)
+    weights.require_finite(model)
+    kernels, skipped = weights.find_kernels(model, layers)
+    weights.require_kernels(model, kernels, skipped)
+    selected = {id(kernel.variable) for kernel in kernels}
+    state = State()
+
+    energy = np.zeros(graph.groups)
+    held = graph.pinned()
+    for link in graph.links.values():
+        squares = np.square(link.blocks(state.values(link.kernel))).sum(axis=(0, 2), dtype=float)
+        np.add.at(energy, graph.group[link.outputs], squares.ravel())
+        if id(link.kernel) not in selected and not link.kernel.trainable:
+            held[graph.group[link.outputs]] = True
+
+    keep, decided = np.ones(graph.groups, bool), held.copy()
+    links = [link for link in graph.links.values() if id(link.kernel) in selected]
+    # Grouped convolutions choose first, as each of their blocks must lose equally many.
+    sides = [(link.inputs, link.groups) for link in graph.links.values() if link.groups > 1]
+    sides += sorted(((link.outputs, link.groups) for link in links), key=lambda side: -side[1])
+    candidates = np.zeros(graph.groups, bool)
+    for link in links:
+        candidates[graph.group[link.outputs]] = True
+    for ids, blocks in sides:
+        for block in graph.group[ids].reshape(blocks, -1):
+            groups = np.unique(block[candidates[block] & ~decided[block]])
+            count = min(round(fraction * len(groups)), len(groups) - 1)
+            keep[groups[np.argsort(energy[groups], kind="stable")[: max(count, 0)]]] = False
+            decided[groups] = True
+    liveness.make_legal(graph, keep, energy)
+    if fraction and keep.all():
+        raise ValueError(
+            f"No unit can be removed at fraction={fraction}: the selected layers are too narrow, "
+            "or hold the model's outputs, or touch layers that keep their channels. "
+            "`print(keras_l0.surgery.explain(model))` says which."
+        )
+    liveness.find_constants(graph, state)
+    return Removal(graph, keep).apply(model, state)[0]

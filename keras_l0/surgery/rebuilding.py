@@ -1,0 +1,83 @@
+"""Builds the model that is left when groups of channels are removed."""
+
+from collections import defaultdict
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0 import copying
+from keras_l0.surgery.graph import Graph, State
+
+
+@dataclass(frozen=True)
+class Removal:
+    """The groups of a graph to keep."""
+
+    graph: Graph
+    keep: np.ndarray
+
+    def kept(self, ids: np.ndarray) -> np.ndarray:
+        return self.keep[self.graph.group[ids]]
+
+    def take(self, variable: Any, values: np.ndarray) -> np.ndarray:
+        """What is left of a weight, or of another array of its shape."""
+        if link := self.graph.links.get(id(variable)):
+            inputs = self.kept(link.inputs).reshape(link.groups, -1)
+            outputs = self.kept(link.outputs).reshape(link.groups, -1)
+            blocks = link.blocks(values)
+            left = [blocks[:, g][:, inputs[g]][:, :, outputs[g]] for g in range(link.groups)]
+            return link.unblock(np.stack(left, axis=1))
+        for axis in range(values.ndim):
+            if piece := self.graph.slices.get((id(variable), axis)):
+                values = values.compress(self.kept(piece.ids), axis)
+        return values
+
+    def apply(self, model: keras.Model, state: State) -> tuple[keras.Model, list[tuple[Any, Any]]]:
+        """The smaller model, and each old weight with its new one.
+
+        Removed inputs that `state` knows to be constant are folded into the bias.
+        """
+        changes: dict[int, dict[str, Any]] = defaultdict(dict)
+        for (layer, key), (ids, value) in self.graph.resizes.items():
+            if not self.kept(ids).all():
+                changes[layer][key] = value(int(self.kept(ids).sum()))
+        variables = [link.kernel for link in self.graph.links.values()]
+        variables += [piece.variable for piece in self.graph.slices.values()]
+        values = {
+            id(variable): self.take(variable, state.values(variable)) for variable in variables
+        }
+        new_biases = {}
+        for link in self.graph.links.values():
+            removed = np.where(self.kept(link.inputs), 0.0, np.nan_to_num(link.foldable(state)))
+            shift = link.response(state, removed)[self.kept(link.outputs)]
+            if link.bias is not None:
+                values[id(link.bias)] = (values[id(link.bias)] + shift).astype(
+                    values[id(link.bias)].dtype
+                )
+            elif shift.any():
+                changes[id(link.layer)]["use_bias"] = True
+                new_biases[id(link.layer)] = shift
+
+        def edit(layer: Any, config: copying.Config) -> copying.Config:
+            if changes[id(layer)] or any(
+                values.get(id(w), w).shape != tuple(w.shape) for w in getattr(layer, "weights", [])
+            ):
+                config = _without_fixed_shapes(config)
+            return config | changes[id(layer)]
+
+        copier = copying.Copier(edit, values, new_biases)
+        small = copier.copy(model)
+        copying.compile_like(small, model)
+        return small, copier.pairs
+
+
+def _without_fixed_shapes(config: copying.Config) -> copying.Config:
+    """Drops initializers that hold an array of the old shape; the weights are copied anyway."""
+
+    def holds_array(value: Any) -> bool:
+        constant = isinstance(value, dict) and value.get("class_name") == "Constant"
+        return constant and not np.isscalar(value["config"]["value"])
+
+    return {key: "zeros" if holds_array(value) else value for key, value in config.items()}
