@@ -1,0 +1,1 @@
+"""Chooses which weights to keep, and holds the rest at zero."""

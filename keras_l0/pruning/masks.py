@@ -1,0 +1,129 @@
+"""Holds pruned entries at zero through training, with no wrapper layers."""
+
+from collections.abc import Iterable
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0 import _internals, penalize, weights
+from keras_l0._cell import Cell, require_supported_backend
+from keras_l0.pruning import tfmot
+from keras_l0.weights import Kernel, Layers, Skipped
+
+
+class Mask:
+    """A weight's constraint: the user's own, and then the mask. Keras does not save it."""
+
+    def __init__(self, variable: Any) -> None:
+        self.own = variable.constraint
+        self.keep = np.ones(tuple(variable.shape), bool)
+        self._variable = variable
+        self._cell: Cell | None = None
+
+    def set(self, keep: np.ndarray) -> None:
+        self.keep = keep
+        factors = keep.astype(self._variable.dtype)
+        if self._cell is None:
+            self._cell = Cell(factors, self._variable)
+        else:
+            self._cell.set(factors)
+
+    def __call__(self, values: Any) -> Any:
+        assert self._cell is not None
+        factors = self._cell.get()
+        # The optimizer averages before it constrains, and copies the average in when `fit` ends.
+        average = _internals.moving_average(_internals.caller("BaseOptimizer"), self._variable)
+        if average is not None:
+            average.assign(average * factors)
+        return (values if self.own is None else self.own(values)) * factors
+
+
+def find_maskable(model: keras.Model, layers: Layers) -> tuple[list[Kernel], list[Skipped]]:
+    """The selected kernels that can be masked and the rest; an error if there are none."""
+    require_supported_backend()
+    kernels, skipped = weights.find_kernels(model, layers)
+    if _internals.is_keras_2(model):
+        wrapped = tfmot.masks(model)
+        reason = "a tf_keras kernel needs a mask from TF-MOT's `prune_low_magnitude`"
+        skipped += [Skipped(k.name, reason) for k in kernels if id(k.variable) not in wrapped]
+        kernels = [kernel for kernel in kernels if id(kernel.variable) in wrapped]
+    weights.require_kernels(model, kernels, skipped)
+    return kernels, skipped
+
+
+class Masks:
+    """Reads and writes the masks of one model: our constraints, or TF-MOT's variables."""
+
+    def __init__(self, model: keras.Model) -> None:
+        self._model = model
+        self._tfmot = tfmot.masks(model) if _internals.is_keras_2(model) else None
+
+    def get(self, variable: Any) -> np.ndarray | None:
+        """Which entries may be non-zero; None if the weight has no mask."""
+        if self._tfmot is not None:
+            mask = self._tfmot.get(id(variable))
+            return None if mask is None else weights.read(mask) != 0
+        return variable.constraint.keep if isinstance(variable.constraint, Mask) else None
+
+    def attach(self, variables: Iterable[Any]) -> None:
+        """Gives each weight a mask now, so that later changes need no new compiled step."""
+        variables = list(variables)
+        if self._tfmot is not None:
+            changed = tfmot.take_over(self._model, variables)
+        else:
+            bare = [variable for variable in variables if self.get(variable) is None]
+            for variable in bare:
+                self._write(variable, np.ones(tuple(variable.shape), bool))
+            changed = bool(bare)
+        if changed:
+            penalize.retrace(self._model)
+
+    def set(self, masks: Iterable[tuple[Any, np.ndarray]]) -> None:
+        """Sets masks and zeroes the entries that they prune."""
+        masks = list(masks)
+        new = any(self.get(variable) is None for variable, _ in masks)
+        if self._tfmot is not None:
+            new = tfmot.take_over(self._model, [variable for variable, _ in masks])
+        for variable, keep in masks:
+            self._write(variable, keep)
+            self._zero(variable, keep)
+        if new:
+            penalize.retrace(self._model)
+
+    def release_nonzero(self) -> None:
+        """Frees masked entries that hold values, as they do after older weights are loaded."""
+        if self._tfmot is None:
+            for variable in self._model.weights:
+                if (keep := self.get(variable)) is not None:
+                    wider = keep | (weights.read(variable) != 0)
+                    if not np.array_equal(wider, keep):
+                        self._write(variable, wider)
+
+    def settle(self) -> None:
+        """Zeroes what the last update moved: TF-MOT masks before an update, not after it."""
+        for variable in self._model.weights if self._tfmot else ():
+            if (keep := self.get(variable)) is not None:
+                self._zero(variable, keep)
+
+    def allowed(self) -> int:
+        """How many trainable parameters may be non-zero."""
+        pairs = ((weight, self.get(weight)) for weight in weights.trainable_weights(self._model))
+        return sum(
+            weights.size(w) if keep is None else int(np.count_nonzero(keep)) for w, keep in pairs
+        )
+
+    def _write(self, variable: Any, keep: np.ndarray) -> None:
+        if self._tfmot is not None:
+            self._tfmot[id(variable)].assign(keep.astype(weights.dtype_name(variable)))
+            return
+        mask = variable.constraint if isinstance(variable.constraint, Mask) else Mask(variable)
+        mask.set(keep)
+        variable.constraint = mask
+
+    def _zero(self, variable: Any, keep: np.ndarray) -> None:
+        optimizer = None if self._tfmot else getattr(self._model, "optimizer", None)
+        for target in (variable, _internals.moving_average(optimizer, variable)):
+            if target is not None:
+                values = np.asarray(target.numpy())
+                target.assign(np.where(keep, values, values.dtype.type(0)))

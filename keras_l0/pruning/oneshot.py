@@ -1,0 +1,74 @@
+"""One cut with no data, and holding the zeros that a model already has."""
+
+import warnings
+
+import keras
+
+from keras_l0 import _internals, weights
+from keras_l0.pruning.cutting import Cutter
+from keras_l0.pruning.idle import IdleParameters
+from keras_l0.pruning.masks import Masks, find_maskable
+from keras_l0.pruning.schedules import Target
+from keras_l0.reports import Report
+from keras_l0.surgery import tracing
+from keras_l0.weights import Layers
+
+
+def prune(
+    model: keras.Model,
+    *,
+    compression: float | None = None,
+    sparsity: float | None = None,
+    method: str = "global",
+    layers: Layers = None,
+    seed: int | None = None,
+) -> Report:
+    """Cuts the smallest weights, in place. Later training keeps the zeros.
+
+    Args:
+        model: A built model.
+        compression: Trainable parameters over the non-zero ones to leave. Biases of units that
+            the cut leaves without effect are zeroed too.
+        sparsity: The fraction of zeros to leave in the selected kernels, instead.
+        method: `"global"` ranks all kernels together, `"layerwise"` cuts the same fraction of
+            each, and `"random"` is a control.
+        layers: Layers, names or a predicate. By default, all that are not frozen.
+        seed: For `method="random"`.
+
+    >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
+    >>> prune(model, compression=4).nonzero
+    25
+    """
+    target = Target(compression, sparsity)
+    cutter = Cutter(model, method, layers, seed)
+    cutter.check(target)
+    cutter.masks.release_nonzero()
+    cutter.cut(target)
+    return Report(model, cutter.skipped)
+
+
+def keep_pruned(model: keras.Model) -> None:
+    """Holds the zeros now in the model's kernels through later training.
+
+    Masks are not saved, so call this after loading a pruned model. The zeroed biases of dead
+    units are held too; other biases train.
+
+    >>> model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(2)])
+    >>> _ = model.layers[0].kernel.assign(np.eye(2))
+    >>> keep_pruned(model)
+    """
+    weights.require_built(model)
+    # Frozen kernels too: they may be unfrozen later.
+    owners = [kernel.layer for kernel in weights.all_kernels(model)]
+    kernels, _ = find_maskable(model, owners or None)
+    weights.require_finite(model)
+    masks = {id(kernel.variable): weights.read(kernel.variable) != 0 for kernel in kernels}
+    if all(mask.all() for mask in masks.values()):
+        warnings.warn(f"Model {model.name!r} has no zeros to keep.", stacklevel=2)
+        return
+    variables = {id(weight): weight for weight in model.weights}
+    if _internals.is_graph(model):
+        idle = IdleParameters(tracing.trace(model), set(map(id, model.trainable_weights)))
+        for key, mask in idle.without_idle(masks, kernels_too=False).items():
+            masks[key] = mask | (weights.read(variables[key]) != 0)
+    Masks(model).set((variables[key], mask) for key, mask in masks.items())

@@ -1,0 +1,82 @@
+"""Chooses which entries to keep. Pure NumPy: a score for each entry goes in, masks come out."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+PRUNED = -1.0
+"""The score of an entry that is already pruned: it is never kept again."""
+
+
+class GlobalRanking:
+    """Ranks the entries of several arrays together, for any `keep` up to `most`.
+
+    Equal scores rank by position, earlier first. That keeps the count exact where a threshold
+    would keep or drop all of them, and gives every worker the same answer.
+    """
+
+    def __init__(self, scores: Sequence[np.ndarray], most: int) -> None:
+        self._scores = scores
+        flat = np.concatenate([score.ravel() for score in scores])
+        first = len(flat) - max(1, min(most, len(flat)))
+        flat.partition(first)
+        self._best = flat[first:].copy() if first > len(flat) // 2 else flat[first:]
+        self._best.sort()
+
+    def masks(self, keep: int) -> list[np.ndarray]:
+        keep = min(keep, len(self._best))
+        threshold = self._best[-keep] if keep else np.inf
+        if threshold == PRUNED:
+            return [score != PRUNED for score in self._scores]
+        ties = keep - (len(self._best) - np.searchsorted(self._best, threshold, side="right"))
+        masks = []
+        for score in self._scores:
+            mask = score > threshold
+            if ties:
+                tied = np.flatnonzero(score == threshold)[:ties]
+                mask.flat[tied] = True
+                ties -= len(tied)
+            masks.append(mask)
+        return masks
+
+
+class LayerwiseRanking:
+    """Keeps the same fraction of each array, and at least one entry of it."""
+
+    def __init__(self, scores: Sequence[np.ndarray], most: int) -> None:
+        self._sizes = np.array([score.size for score in scores])
+        limits = np.ceil(self._sizes * most / self._sizes.sum()).astype(int) + 1
+        self._rankings = [GlobalRanking([s], n) for s, n in zip(scores, limits, strict=True)]
+
+    def masks(self, keep: int) -> list[np.ndarray]:
+        counts = apportion(self._sizes, keep)
+        return [r.masks(int(n))[0] for r, n in zip(self._rankings, counts, strict=True)]
+
+
+def apportion(sizes: np.ndarray, total: int) -> np.ndarray:
+    """Splits `total` in proportion to `sizes`, by largest remainder, with at least 1 for each."""
+    total = int(np.clip(total, len(sizes), sizes.sum()))
+    quotas = sizes * (total / sizes.sum())
+    counts = np.maximum(quotas.astype(int), 1)
+    while counts.sum() < total:
+        counts[np.argmax(quotas - counts)] += 1
+    while counts.sum() > total:
+        counts[np.argmax(np.where(counts > 1, counts - quotas, -np.inf))] -= 1
+    return counts
+
+
+def kept_at(sparsity: float, size: int) -> int:
+    """How many of `size` entries stay at this sparsity."""
+    return size - round(sparsity * size)
+
+
+def protect_best(scores: Sequence[np.ndarray]) -> list[tuple[int, float]]:
+    """Raises each array's best score to infinity, in place, so that no array is emptied.
+
+    Returns each one's flat index and former score.
+    """
+    best = [(int(score.argmax()), float(score.max())) for score in scores]
+    for score, (index, value) in zip(scores, best, strict=True):
+        if value != PRUNED:
+            score.flat[index] = np.inf
+    return best
