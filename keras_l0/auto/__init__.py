@@ -1,0 +1,1 @@
+"""Reaches a ratio with no tuning: steering, distillation and `compress`."""
