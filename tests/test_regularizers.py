@@ -1,0 +1,147 @@
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import X, fit, flat, mlp, reloaded, run_code, subclassed
+from keras import layers
+
+import keras_l0
+from keras_l0 import L0, L0L2, regularizers
+
+W = np.array([[0.0, -0.0, 0.3], [-0.02, 2.0, -1.5]], "float32")
+
+
+def formula(w, l0, l2, beta):
+    return l2 * np.sum(w**2) + l0 * np.sum(1 - np.exp(-beta * np.abs(w)))
+
+
+def gradient_of(function):
+    w = tf.Variable(W)
+    with tf.GradientTape() as tape:
+        value = 3 * function(w)
+    return float(value) / 3, tape.gradient(value, w).numpy() / 3
+
+
+@pytest.mark.parametrize(("penalty", "l2"), [(L0L2(0.3, 0.1, 4.0), 0.1), (L0(0.3, 4.0), 0.0)])
+def test_value_and_gradient_match_the_formula(penalty, l2):
+    value, gradient = gradient_of(penalty)
+    assert value == pytest.approx(formula(W, 0.3, l2, 4.0), rel=1e-6)
+    expected = 2 * l2 * W + 0.3 * 4 * np.sign(W) * np.exp(-4 * np.abs(W))
+    np.testing.assert_allclose(gradient, expected, rtol=1e-5)
+    assert not gradient[0, :2].any()
+
+
+def test_pull_has_the_gradient_and_no_value():
+    value, gradient = gradient_of(lambda w: regularizers.pull(w, tf.constant([0.3, 0.1, 4.0])))
+    assert value == 0
+    np.testing.assert_allclose(gradient, gradient_of(L0L2(0.3, 0.1, 4.0))[1], rtol=1e-6)
+
+
+@pytest.mark.parametrize("dtype", ["float16", "bfloat16"])
+def test_half_precision_is_summed_in_float32(dtype):
+    value = L0(1.0, 50.0)(tf.ones(100_001, dtype))
+    assert (value.dtype, float(value)) == (tf.float32, 100_001)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"l0": -1}, "l0"),
+        ({"l2": float("nan")}, "l2"),
+        ({"beta": 0.5}, "beta"),
+        ({"l0": "1"}, "l0"),
+    ],
+)
+def test_bad_strengths_are_named(arguments, cause):
+    with pytest.raises((ValueError, TypeError), match=f"`{cause}`"):
+        L0L2(**arguments)
+
+
+def test_import_is_lazy_changes_nothing_and_is_enough_to_load(tmp_path):
+    mlp(regularizer=L0(0.25, 3.0)).save(tmp_path / "m.keras")
+    output = run_code(
+        """
+        import os, sys
+        before = dict(os.environ)
+        import keras_l0
+        assert "tensorflow" not in sys.modules and os.environ == before
+        import tensorflow as tf, keras
+        before = dict(os.environ)
+        print(keras.models.load_model("m.keras").layers[0].kernel_regularizer)
+        for name in keras_l0.__all__:
+            getattr(keras_l0, name)
+        assert os.environ == before and tf.keras.Model is keras.Model
+        assert not {"tensorflow_model_optimization", "tf_keras"} & set(sys.modules)
+        """,
+        cwd=tmp_path,
+    )
+    assert output.strip() == "L0(l0=0.25, beta=3.0)"
+
+
+def total(model):
+    return float(sum(model.losses))
+
+
+def test_norm_scales_by_kernel_size_and_is_saved(tmp_path):
+    model = mlp()
+    keras_l0.regularize(model, L0L2(0.1, 0.2, 5), normalize=True)
+    kernels = [layer.kernel.numpy() for layer in model.layers]
+    expected = sum(280 / (2 * w.size) * formula(w, 0.1, 0.2, 5) for w in kernels)
+    assert total(model) == pytest.approx(expected, rel=1e-5)
+    assert total(reloaded(model, tmp_path)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_sep_replaces_ours_and_keeps_the_users(tmp_path):
+    model = mlp(regularizer=keras.regularizers.L1(0.5))
+    keras_l0.regularize(model, L0L2(9, 9, 9))
+    keras_l0.regularize(model, L0(0.1, 5), layers="hidden")
+    keras_l0.regularize(model, L0(0.2, 3), layers=[model.layers[1]])
+    hidden, out = (layer.kernel.numpy() for layer in model.layers)
+    own = 0.5 * np.abs(flat(model)).sum()
+    expected = own + formula(hidden, 0.1, 0, 5) + formula(out, 0.2, 0, 3)
+    assert total(reloaded(model, tmp_path)) == pytest.approx(expected, rel=1e-5)
+    assert total(keras_l0.strip(model)) == pytest.approx(own, rel=1e-5)
+
+
+def test_it_trains_on_a_model_that_has_already_trained():
+    model = mlp(keras.optimizers.SGD(0.05))
+    fit(model)
+    before, loss = np.abs(flat(model)).sum(), model.evaluate(X, X[:, :4], verbose=0)
+    keras_l0.regularize(model, L0L2(0.0, 1.0))
+    assert model.evaluate(X, X[:, :4], verbose=0) == pytest.approx(loss + total(model), rel=1e-4)
+    fit(model)
+    assert np.abs(flat(model)).sum() < 0.5 * before
+
+
+def test_a_penalty_that_cannot_be_saved_warns():
+    model = subclassed()
+    with pytest.warns(UserWarning, match="not saved"):
+        keras_l0.regularize(model, L0(0.1))
+    assert len(model.losses) == 2
+
+
+def test_strip_loads_without_the_package(tmp_path):
+    norm = keras.constraints.MaxNorm(2)
+    model = keras.Sequential(
+        [
+            keras.Input((5, 2)),
+            layers.Bidirectional(layers.LSTM(3, recurrent_regularizer=L0L2())),
+            layers.Dense(2, kernel_constraint=norm, bias_regularizer=L0()),
+        ]
+    )
+    model.compile("adam", "mse")
+    keras_l0.regularize(model, L0L2(), normalize=True)
+    keras_l0.prune(model, sparsity=0.5)
+    plain = keras_l0.strip(model)
+    assert isinstance(plain.layers[1].kernel.constraint, keras.constraints.MaxNorm)
+    assert plain.compiled and not plain.losses and model.losses
+    plain.save(tmp_path / "m.keras")
+    output = run_code(
+        """
+        import sys; sys.modules["keras_l0"] = None
+        import keras, numpy as np
+        print(float(np.sum(keras.models.load_model("m.keras")(np.ones((1, 5, 2))))))
+        """,
+        cwd=tmp_path,
+    )
+    assert float(output) == pytest.approx(float(np.sum(model(np.ones((1, 5, 2))))), rel=1e-5)
