@@ -11,6 +11,8 @@ import wrapt
 if TYPE_CHECKING:
     from keras_l0.auto.callback import AutoPruning
     from keras_l0.auto.compressing import compress
+    from keras_l0.curves import compression_curve
+    from keras_l0.export.errors import ExportError
     from keras_l0.export.exporting import export_tflite
     from keras_l0.penalize import regularize
     from keras_l0.pruning.callback import Pruning
@@ -28,9 +30,11 @@ __all__ = [
     "L0",
     "L0L2",
     "AutoPruning",
+    "ExportError",
     "Pruner",
     "Pruning",
     "compress",
+    "compression_curve",
     "export_tflite",
     "keep_pruned",
     "prune",
@@ -45,9 +49,11 @@ _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
     "AutoPruning": "auto.callback",
+    "ExportError": "export.errors",
     "Pruner": "pruning.pruner",
     "Pruning": "pruning.callback",
     "compress": "auto.compressing",
+    "compression_curve": "curves",
     "export_tflite": "export.exporting",
     "keep_pruned": "pruning.oneshot",
     "prune": "pruning.oneshot",
@@ -60,6 +66,8 @@ _MODULES = {
 
 
 def __getattr__(name: str) -> Any:
+    if name in ("plots", "surgery"):
+        return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)

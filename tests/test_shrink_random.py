@@ -29,7 +29,9 @@ class RandomGraph:
         return {"activation": activation, "use_bias": self.pick(True, True, False)}
 
     def conv(self, x, filters=None, padding=None):
-        padding = padding or (self.pick("same", "valid") if x.shape[2] > 3 < x.shape[-2] else "same")
+        padding = padding or (
+            self.pick("same", "valid") if x.shape[2] > 3 < x.shape[-2] else "same"
+        )
         filters = filters or self.pick(4, 6)
         kinds = ["Conv#", "Conv#"] + ["SeparableConv#"] * (self.rank < 3)
         # TensorFlow cannot run a channels-first transposed convolution on a CPU.

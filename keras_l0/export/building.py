@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
-from keras_l0.export import encoding, verifying
+from keras_l0.export import encoding, rewriting, verifying
 from keras_l0.export.encoding import Key, TensorReport
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
@@ -31,6 +31,7 @@ def build(
 
     A sparse tensor is kept only if the file then loads and gives what the dense one gives.
     """
+    converted = _rewritten(converted, inputs, target)
 
     def attempt(dense: set[Key] | None) -> Built:
         file = deepcopy(converted)
@@ -67,6 +68,18 @@ def build(
     return (
         best if target == "micro" or inputs.fixed_batch else _with_free_batch(best, inputs, target)
     )
+
+
+def _rewritten(converted: File, inputs: Inputs, target: str) -> File:
+    """The file with cheaper operators, if it then still gives the same outputs."""
+    file = deepcopy(converted)
+    if rewriting.rewrite(file, target):
+        before = verifying.run(deepcopy(converted).to_bytes(), inputs.batches())
+        with suppress(ExportError):
+            after = verifying.run(deepcopy(file).to_bytes(), inputs.batches())
+            if verifying.compare(after, before).relative <= EXACT:
+                return file
+    return converted
 
 
 def _with_free_batch(built: Built, inputs: Inputs, target: str) -> Built:

@@ -1,6 +1,7 @@
 """Runs TensorFlow's converter, with builtin operators only and never its sparsity flag."""
 
 import re
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -79,6 +80,7 @@ def convert(
         tf.TensorSpec(shape, array.dtype, f"input_{index}")
         for index, (shape, array) in enumerate(zip(inputs.shapes, inputs.examples, strict=True))
     ]
+    function = None
     try:
         function = tf.function(forward, input_signature=specs).get_concrete_function()
         converter = tf.lite.TFLiteConverter.from_concrete_functions([function])
@@ -88,9 +90,11 @@ def convert(
             converter._experimental_disable_per_channel = not per_channel
             if int8_io:
                 converter.inference_input_type = converter.inference_output_type = tf.int8
-        file = File(converter.convert())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "Statistics for quantized inputs")
+            file = File(converter.convert())
     except Exception as error:
-        raise ExportError(_explain(model, str(error))) from error
+        raise ExportError(_explain(model, function, str(error))) from error
     file.set_signature(inputs.names, names)
     return file
 
@@ -110,12 +114,14 @@ def _with_constant_weights(model: keras.Model) -> Callable[[Any], Any]:
     return call
 
 
-def _explain(model: keras.Model, log: str) -> str:
+def _explain(model: keras.Model, function: Any, log: str) -> str:
+    log = re.sub(r"\x1b\[\d+m", "", log)  # Keras prints its errors in bold.
     operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
-    if not operations:
+    if not operations or function is None:
         lines = [line.strip() for line in log.splitlines() if line.strip()]
         return f"Model {model.name!r} does not convert to TFLite: {' '.join(lines[-6:])[:800]}"
-    scopes = set(re.findall(r"/([^/\"@]+?)(?:_1)?(?=/)", log))
+    culprits = (op.name for op in function.graph.get_operations() if op.type in operations)
+    scopes = {scope for name in culprits for scope in name.split("/")[:-1]}
     layers = [x.name for x in _internals.walk(model)[1:] if x.name in scopes]
     place = f" (in layer {', '.join(map(repr, layers))})" if layers else ""
     return (

@@ -1,5 +1,7 @@
 """Chooses how to store each weight tensor of a converted file, and stores it so."""
 
+import math
+import re
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
@@ -24,14 +26,15 @@ _KERNEL_INPUTS = {
     Op.EMBEDDING_LOOKUP: (1, 0),
 }
 _TAKES_MANY_KERNELS = {Op.WHILE, Op.UNIDIRECTIONAL_SEQUENCE_LSTM, Op.BIDIRECTIONAL_SEQUENCE_LSTM}
+_WEIGHT_OPERATION = re.compile("conv|depthwise|separable|matmul|einsum|gather", re.IGNORECASE)
 
 _OPERATOR_BYTES = 80
 """What a DENSIFY or DEQUANTIZE operator and its extra tensor add to the file, roughly."""
 
-_DIRECT_DENSITY = 0.03
-"""Below this density the scalar sparse kernel is faster than XNNPACK's dense one."""
-_DIRECT_SIZE = 20_000
-"""Below this many entries, leaving XNNPACK costs more than the sparse kernel saves."""
+# What a fully connected layer's sparse kernels cost, in entries of XNNPACK's dense one.
+_COST_OF_A_NONZERO = 22
+_COST_OF_A_BLOCK = 26
+_COST_OF_LEAVING_XNNPACK = 5000
 
 Key = tuple[int, int]
 """A tensor, as the indices of its subgraph and of itself."""
@@ -108,7 +111,7 @@ def _encode(
     graph, index = weight.graph, weight.key[1]
     # Adding zero turns -0.0, which masking leaves, into the 0.0 that compresses.
     values, scales = weight.values + weight.values.dtype.type(0), None
-    name = _readable(graph.tensors[weight.readers[0][0].outputs[0]].name)
+    name = _readable(graph.tensors[index], graph.tensors[weight.readers[0][0].outputs[0]])
     existing = graph.tensors[index].quantization
     channel_scales = bool(existing and existing.scale is not None and len(existing.scale) > 1)
     if quantize == "float16":
@@ -126,8 +129,9 @@ def _encode(
         scales = quantization(factors, axis)
 
     stored: np.ndarray | sparse.Sparse = values
-    if may_be_sparse and target == "latency" and not quantize and _runs_faster_sparse(file, weight):
-        stored = sparse.encode(values, (0, 1), (False, True))
+    direct = may_be_sparse and target == "latency" and not quantize
+    if direct and (faster := _faster_than_dense(file, weight)):
+        stored = faster
         for operator, _ in weight.readers:
             # At any other version XNNPACK claims the operator and misreads the weights.
             operator.opcodeIndex = file.opcode(Op.FULLY_CONNECTED, 8)
@@ -152,16 +156,27 @@ def _encode(
     return TensorReport(name, values.shape, nonzero, values.dtype.name, layout, stored.nbytes)
 
 
-def _runs_faster_sparse(file: File, weight: _Weight) -> bool:
-    return (
-        all(file.code(op) == Op.FULLY_CONNECTED and at == 1 for op, at in weight.readers)
-        and weight.values.size >= _DIRECT_SIZE
-        and int(np.count_nonzero(weight.values)) < _DIRECT_DENSITY * weight.values.size
-    )
+def _faster_than_dense(file: File, weight: _Weight) -> sparse.Sparse | None:
+    """The form that a sparse kernel runs as it is, if that should beat the dense kernel."""
+    values = weight.values
+    if any(file.code(op) != Op.FULLY_CONNECTED or at != 1 for op, at in weight.readers):
+        return None
+    csr_cost = _COST_OF_A_NONZERO * int(np.count_nonzero(values))
+    block_cost = math.inf
+    if values.shape[1] % 4 == 0:  # The block kernel misreads any other width.
+        block_cost = _COST_OF_A_BLOCK * int(values.reshape(-1, 4).any(axis=1).sum())
+    if min(csr_cost, block_cost) + _COST_OF_LEAVING_XNNPACK >= values.size:
+        return None
+    if block_cost < csr_cost:
+        return sparse.in_blocks(values, 4)
+    return sparse.encode(values, (0, 1), (False, True))
 
 
-def _readable(name: bytes | str | None) -> str:
-    """The layer in a converter's name such as `net_1/fc_1/MatMul;net_1/fc_1/Relu`."""
-    text = name.decode(errors="replace") if isinstance(name, bytes) else name or "unnamed"
-    scopes = text.split(";")[0].split("/")
-    return "/".join(scope.removesuffix("_1") for scope in scopes[1:-1]) or text
+def _readable(*tensors: Any) -> str:
+    """The layer in a converter's name such as `net/norm/mul;net/stem/convolution`."""
+    names = [
+        x.name.decode(errors="replace") if isinstance(x.name, bytes) else x.name for x in tensors
+    ]
+    paths = [part.split("/") for name in names for part in (name or "").split(";") if "/" in part]
+    paths.sort(key=lambda path: not _WEIGHT_OPERATION.match(path[-1]))
+    return next((name for path in paths if (name := "/".join(path[1:-1]))), names[0] or "unnamed")

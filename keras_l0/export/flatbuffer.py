@@ -1,6 +1,7 @@
 """Reads, edits and writes the TFLite flatbuffer."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from copy import deepcopy
 from typing import Any
 
 import flatbuffers
@@ -103,11 +104,30 @@ class File:
         source.shape, source.name = result.shape, result.name
         result.type, result.buffer = _TYPES[dtype], 0
         graph.tensors.append(source)
+        self.insert(graph, 0, code, version, [len(graph.tensors) - 1], index)
+        return len(graph.tensors) - 1
+
+    def insert(
+        self, graph: Any, place: int, code: int, version: int, inputs: list[int], output: int
+    ) -> Any:
+        """Adds an operator at this place in the order of execution, and returns it."""
         operator = schema.OperatorT()
         operator.opcodeIndex = self.opcode(code, version)
-        operator.inputs, operator.outputs = [len(graph.tensors) - 1], [index]
-        graph.operators.insert(0, operator)
-        return len(graph.tensors) - 1
+        operator.inputs, operator.outputs = inputs, [output]
+        graph.operators.insert(place, operator)
+        return operator
+
+    def add_tensor(self, shape: Sequence[int], like: int | None) -> int:
+        """A new tensor of the main graph, with the name, type and scales of tensor `like`."""
+        tensor = schema.TensorT() if like is None else deepcopy(self.main.tensors[like])
+        tensor.shape, tensor.shapeSignature, tensor.buffer = list(map(int, shape)), None, 0
+        self.main.tensors.append(tensor)
+        return len(self.main.tensors) - 1
+
+    def add_constant(self, values: np.ndarray, like: int | None = None) -> int:
+        index = self.add_tensor(values.shape, like)
+        self.store(self.main.tensors[index], values)
+        return index
 
     def set_signature(self, inputs: list[str], outputs: list[str]) -> None:
         def mapping(names: list[str], indices: list[int]) -> list[Any]:
@@ -151,7 +171,10 @@ class File:
         for graph in model.subgraphs:
             graph.name = None
             named = {*graph.inputs, *graph.outputs} if graph is self.main else set()
+            read = {*graph.outputs, *(index for op in graph.operators for index in op.inputs)}
             for index, tensor in enumerate(graph.tensors):
+                if index not in read and self.constant(tensor) is not None:
+                    tensor.buffer, tensor.shape, tensor.quantization = 0, [], None
                 data = model.buffers[tensor.buffer].data
                 tensor.buffer = contents.setdefault(
                     b"" if data is None else bytes(data), len(contents)
@@ -186,7 +209,7 @@ def _sparsity(sparse: Sparse) -> Any:
         return kind, table
 
     parameters = schema.SparsityParametersT()
-    parameters.traversalOrder, parameters.blockMap = list(sparse.order), []
+    parameters.traversalOrder, parameters.blockMap = list(sparse.order), list(sparse.blocked)
     parameters.dimMetadata = []
     for level in sparse.levels:
         entry = schema.DimensionMetadataT()

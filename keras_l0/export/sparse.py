@@ -6,7 +6,7 @@ each parent's share of that list begins.
 """
 
 import itertools
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -27,6 +27,8 @@ class Sparse:
     order: tuple[int, ...]
     levels: tuple[Level, ...]
     values: np.ndarray
+    blocked: tuple[int, ...] = ()
+    """The dimensions that are split into blocks; each adds a level after the others."""
 
     @property
     def nbytes(self) -> int:
@@ -71,6 +73,12 @@ def encode(array: np.ndarray, order: tuple[int, ...], csr: tuple[bool, ...]) -> 
             levels.append(Level(size))
             nodes = (nodes[:, None] * size + np.arange(size)).ravel()
     return Sparse(order, tuple(levels), array.transpose(order).ravel()[nodes])
+
+
+def in_blocks(matrix: np.ndarray, width: int) -> Sparse:
+    """Row-major CSR whose entries are runs of `width` columns."""
+    runs = matrix.reshape(len(matrix), -1, width)
+    return replace(encode(runs, (0, 1, 2), (False, True, False)), blocked=(1,))
 
 
 def smallest(array: np.ndarray) -> Sparse:
