@@ -3,6 +3,7 @@
 `tests/test_internals.py` fails when a Keras release changes one of them.
 """
 
+import functools
 import inspect
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, contextmanager
@@ -140,6 +141,13 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
     finally:
         del attributes[name]
         attributes.update(before)
+
+
+def remake_step(model: Any, kind: str) -> None:
+    """Gives the model a `"train"` or `"test"` function that is traced anew on its first call."""
+    # JAX would find its old trace under an equal bound method, so it gets a callable of its own.
+    with replaced(model, f"{kind}_step", functools.partial(getattr(model, f"{kind}_step"))):
+        getattr(model, f"make_{kind}_function")(force=True)
 
 
 def scaled_rate(optimizer: Any, factor: Callable[[], Any]) -> AbstractContextManager[None]:

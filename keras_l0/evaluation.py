@@ -1,6 +1,7 @@
 """Evaluates a compiled model, and knows which way its metric points."""
 
 import math
+from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -26,6 +27,14 @@ def require_compiled(model: keras.Model) -> None:
         )
 
 
+def require_repeatable(*data: Any) -> None:
+    if any(isinstance(part, Iterator) for part in data):
+        raise TypeError(
+            "This reads its data several times, and a generator would run out. Pass arrays, a "
+            "`tf.data.Dataset` or a `PyDataset`."
+        )
+
+
 def validation_arguments(fit_args: dict[str, Any]) -> dict[str, Any] | None:
     """The arguments of `evaluate` for the validation data of a `fit` call, if it has any."""
     data = fit_args.get("validation_data")
@@ -45,12 +54,19 @@ def validation_arguments(fit_args: dict[str, Any]) -> dict[str, Any] | None:
     }
 
 
+def _metrics(model: keras.Model) -> dict[str, Any]:
+    return {x.name: x for group in model.metrics for x in getattr(group, "metrics", [group])}
+
+
+def main_name(model: keras.Model, results: dict[str, Any]) -> str:
+    """The first compiled metric among the results of `evaluate`, which come sorted by name."""
+    return next((x for x in _metrics(model) if x in results and not x.endswith("loss")), "loss")
+
+
 def main_metric(model: keras.Model, data: dict[str, Any]) -> tuple[str, int, float]:
     """The name, direction (1 if higher is better) and value of the first metric, or the loss."""
     results = model.evaluate(**data, return_dict=True, verbose=0)
-    # `evaluate` sorts its results by name; the model's own list is in the order of `compile`.
-    metrics = {x.name: x for group in model.metrics for x in getattr(group, "metrics", [group])}
-    name = next((x for x in metrics if x in results and not x.endswith("loss")), "loss")
+    metrics, name = _metrics(model), main_name(model, results)
     value = float(keras.ops.mean(results[name]))
     words = f"{name} {type(metrics.get(name)).__name__}".lower()
     direction = getattr(metrics.get(name), "_direction", None)

@@ -63,10 +63,9 @@ def regularize(
 def retrace(model: keras.Model) -> None:
     """Drops compiled steps, which would go on without a new regularizer or constraint."""
     for layer in _internals.walk(model):
-        if getattr(layer, "train_function", None) is not None:
-            layer.make_train_function(force=True)
-        if getattr(layer, "test_function", None) is not None:
-            layer.make_test_function(force=True)
+        for kind in ("train", "test"):
+            if getattr(layer, f"{kind}_function", None) is not None:
+                _internals.remake_step(layer, kind)
 
 
 def penalties(model: keras.Model) -> list[L0L2]:

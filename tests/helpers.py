@@ -96,7 +96,7 @@ def run_python(*arguments, check=True, cwd=ROOT, **environment):
         capture_output=True,
         text=True,
         cwd=cwd,
-        env=os.environ | environment,
+        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment,
         timeout=600,
     )
     assert not check or result.returncode == 0, result.stderr[-4000:]

@@ -137,7 +137,11 @@ class AutoPruning(PruningCallback):
             penalty.strengths.set([0 if self._is_cut else l0, l2, beta])
 
     def _read_rates(self) -> list[float]:
-        return [float(leaf.learning_rate) for leaf in self._optimizers] if self._anneals else []
+        return (
+            [float(np.asarray(leaf.learning_rate)) for leaf in self._optimizers]
+            if self._anneals
+            else []
+        )
 
     def _goal(self) -> Target:
         return self._target

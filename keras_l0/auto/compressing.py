@@ -111,6 +111,7 @@ def _within_drop(
     validation = evaluation.validation_arguments(fit_args)
     if validation is None:
         raise ValueError("`max_drop` needs `validation_data` or `validation_split` to judge by.")
+    evaluation.require_repeatable(fit_args["x"], validation["x"])
     highest = Cutter(model).highest_compression()
 
     # An untrained model is no yardstick, and more training can harm a trained one: try both.

@@ -9,7 +9,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_l0 import _internals, copying, stripping
+from keras_l0 import _internals, copying, quiet, stripping
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
 from keras_l0.export.inputs import Inputs, leaf_names
@@ -115,7 +115,7 @@ def _with_constant_weights(model: keras.Model) -> Callable[[Any], Any]:
 
 
 def _explain(model: keras.Model, function: Any, log: str) -> str:
-    log = re.sub(r"\x1b\[\d+m", "", log)  # Keras prints its errors in bold.
+    log = quiet.without_colour(log)
     operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
     if not operations or function is None:
         lines = [line.strip() for line in log.splitlines() if line.strip()]

@@ -74,7 +74,7 @@ class PruningCallback(keras.callbacks.Callback):
         # A step of our own: the model's is kept as it was for later calls of `fit`.
         self._plain_step = model.train_function
         with _internals.replaced(model, "train_function", None):
-            model.make_train_function(force=True)
+            _internals.remake_step(model, "train")
             self._step = model.train_function
 
     def on_train_batch_begin(self, batch: int, logs: Logs = None) -> None:

@@ -1,0 +1,5 @@
+import sys
+
+from keras_l0.cli import main
+
+sys.exit(main())

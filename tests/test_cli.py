@@ -1,0 +1,203 @@
+import json
+import os
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+from helpers import X, Y, assert_close, mlp, run_code, run_python, run_tflite, zeros
+from keras import layers
+
+from keras_l0 import cli
+
+MODEL = "mon modèle.keras"
+CUSTOM = """
+import keras
+class Double(keras.Layer):
+    def call(self, x):
+        return 2 * x
+"""
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mlp(metrics=["mae"]).save(MODEL)
+    np.savez("data.npz", x=X, y=Y)
+
+
+@pytest.fixture
+def result(capfd):
+    def run(*arguments):
+        capfd.readouterr()
+        status = cli.main([*arguments, "--json"])
+        output = capfd.readouterr()
+        assert status == 0, output.err
+        return json.loads(output.out)
+
+    return run
+
+
+@pytest.fixture
+def refusal(capfd):
+    def run(*arguments):
+        before = {path: path.read_bytes() for path in Path().iterdir()}
+        capfd.readouterr()
+        assert cli.main(arguments) == 1
+        output = capfd.readouterr()
+        assert not output.out and len(output.err) < 400
+        assert {path: path.read_bytes() for path in Path().iterdir()} == before
+        return output.err
+
+    return run
+
+
+def test_help_does_not_import_tensorflow():
+    run_code(
+        """
+        import sys, pytest
+        from keras_l0 import cli
+        with pytest.raises(SystemExit):
+            cli.main(["compress", "--help"])
+        assert not {"tensorflow", "keras", "numpy"} & set(sys.modules)
+        """
+    )
+
+
+def test_a_real_process_prints_its_result_and_nothing_else():
+    arguments = ["-m", "keras_l0", "export", MODEL, "-o", "a b.tflite"]
+    done = run_python(*arguments, cwd=".", TF_CPP_MIN_LOG_LEVEL="0")
+    assert done.stdout.startswith("Tensor") and not done.stderr
+    assert_close(run_tflite("a b.tflite", X), keras.saving.load_model(MODEL)(X))
+
+
+@pytest.mark.parametrize("output", ["é p.keras", "é p.h5"])
+def test_prune_report_and_go_on(result, output):
+    assert result("prune", MODEL, "-o", output, "--sparsity", "0.75")["sparsity"] == 0.75
+    assert zeros(keras.saving.load_model(output, compile=False)) == 210
+    assert result("report", output, "--baseline", MODEL)["nonzero"] == 70
+    assert result("curve", output, "--data", "data.npz", "--ratios", "1")["metric"] != "loss"
+
+
+def test_compress_then_export(result):
+    np.savez("raw.npz", x_train=X * 255, y_train=Y, x_test=X[:9] * 255, y_test=Y[:9])
+    data = ["--data", "raw.npz", "--scale", "1/255"]
+    found = result(
+        "compress",
+        MODEL,
+        "-o",
+        "s.keras",
+        "--compression",
+        "5",
+        "--epochs",
+        "2",
+        "--teacher",
+        MODEL,
+        *data,
+    )
+    small = keras.saving.load_model("s.keras")
+    assert sum(map(np.count_nonzero, small.get_weights())) == found["nonzero"] <= 304 / 5
+    error = np.abs(small(X[:9]) - Y[:9]).mean()
+    assert found["metrics"]["after"]["mae"] == pytest.approx(error, rel=1e-4)
+    options = ["--target", "micro", "--quantize", "int8", "--c-array", "s.c"]
+    assert result("export", "s.keras", "-o", "s.tflite", *options, *data)[
+        "bytes"
+    ] == os.path.getsize("s.tflite")
+    assert_close(run_tflite("s.tflite", X), small(X), 0.05)
+    assert "g_s_len" in Path("s.c").read_text()
+
+
+def test_curve_compiles_a_bare_model_and_writes_its_files(result, refusal):
+    model = keras.Sequential([keras.Input((10,)), layers.Dense(4)])
+    model.save("bare.keras")
+    np.savez("labels.npz", x=X.reshape(-1, 2, 5), y=Y.argmax(1))
+    arguments = ["curve", "bare.keras", "--data", "labels.npz", "--ratios", "1,2", "4"]
+    assert "--loss" in refusal(*arguments)
+    loss = ["--loss", "sparse_categorical_crossentropy"]
+    points = result(*arguments, *loss, "-o", "c.csv", "--plot", "c.png")["points"]
+    expected = keras.losses.SparseCategoricalCrossentropy(True)(Y.argmax(1), model(X))
+    assert points[0]["metrics"]["loss"] == pytest.approx(float(expected), rel=1e-4)
+    assert len(Path("c.csv").read_text().splitlines()) == 4
+    assert Path("c.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_a_tensorflow_datasets_name(result, refusal, monkeypatch):
+    import tensorflow as tf
+    import tensorflow_datasets as tfds
+
+    splits = {"train": (X, Y), "test": (X[:9], Y[:9])}
+    monkeypatch.setattr(
+        tfds, "load", lambda *_, **__: keras.tree.map_structure(tf.constant, splits)
+    )
+    point = result("curve", MODEL, "--data", "mnist", "--ratios", "1")["points"][0]
+    error = np.abs(keras.saving.load_model(MODEL)(X[:9]) - Y[:9]).mean()
+    assert point["metrics"]["mae"] == pytest.approx(error, rel=1e-4)
+    assert "no such set" in refusal("curve", MODEL, "--data", "mnsit", "--ratios", "1")
+
+
+def test_bad_model_files_are_named(refusal):
+    model = mlp()
+    model.save("whole.h5")
+    model.save_weights("w.weights.h5")
+    Path("cut.keras").write_bytes(Path(MODEL).read_bytes()[:3000])
+    Path("cut.h5").write_bytes(Path("whole.h5").read_bytes()[:3000])
+    for name, cause in [
+        ("gone.keras", "no such file"),
+        ("cut.keras", "truncated"),
+        ("cut.h5", "truncated"),
+        ("w.weights.h5", "weights only"),
+        ("data.npz", ".keras or .h5"),
+    ]:
+        message = refusal("prune", name, "-o", "whole.h5", "--sparsity", "0.5")
+        assert name in message and cause in message
+
+
+@pytest.mark.parametrize(
+    ("arrays", "cause"),
+    [
+        ({"images": X, "labels": Y}, "['images', 'labels']"),
+        ({"x": X, "y": Y, "weights": Y}, "keys"),
+        ({"x": X}, "keys"),
+        ({"x": X[:, :9], "y": Y}, "shape (9,), and the model takes (10,)"),
+        ({"x": X, "y": Y[:, 0]}, "each target has shape ()"),
+        ({"x": X, "y": Y[:5]}, "64 inputs and 5 targets"),
+        ({"x": X * np.nan, "y": Y}, "NaN"),
+        ({"x": X.astype(object), "y": Y}, "pickled"),
+    ],
+)
+def test_bad_data_is_named(refusal, arrays, cause):
+    np.savez("bad.npz", **arrays)
+    message = refusal("curve", MODEL, "--data", "bad.npz", "--ratios", "2", "-o", "c.csv")
+    assert "bad.npz" in message and cause in message
+
+
+def test_an_input_is_never_an_output(refusal):
+    os.symlink(MODEL, "link.keras")
+    for output in (MODEL, f"./{MODEL}", "link.keras"):
+        assert "also an input" in refusal("prune", MODEL, "-o", output, "--sparsity", "0.5")
+    assert "also an input" in refusal("export", MODEL, "-o", "m.tflite", "--c-array", MODEL)
+
+
+@pytest.mark.parametrize("name", ["custom.keras", "custom.h5"])
+def test_a_custom_layer_needs_its_module(result, refusal, name):
+    Path("mine.py").write_text(CUSTOM)
+    exec(CUSTOM, members := {"__name__": "mine"})
+    keras.Sequential([keras.Input((3,)), layers.Dense(2), members["Double"]()]).save(name)
+    message = refusal("report", name)
+    assert name in message and "'Double'" in message and "--import" in message
+    assert (
+        result("prune", name, "--import", "mine.py", "-o", "p.keras", "--sparsity", "0.5")[
+            "nonzero"
+        ]
+        == 3
+    )
+
+
+@pytest.mark.parametrize("name", ["lambda.keras", "lambda.h5"])
+def test_stored_code_runs_only_on_request(result, refusal, name):
+    stored = layers.Lambda(lambda x: (open("ran", "w").close(), x)[1])
+    keras.Sequential([keras.Input((3,)), layers.Dense(2), stored]).save(name)
+    os.remove("ran")
+    assert "--unsafe" in refusal("report", name)
+    assert result("report", name, "--unsafe")["parameters"] == 8
+    assert os.path.exists("ran")
