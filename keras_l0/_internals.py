@@ -163,7 +163,12 @@ def scaled_rate(optimizer: Any, factor: Callable[[], Any]) -> AbstractContextMan
 
 def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:
     """The path, loss and weight of each output with a loss, once one has been computed."""
-    return [entry[:3] for entry in model._compile_loss._flat_losses]
+    return [entry[:3] for entry in getattr(model._compile_loss, "_flat_losses", None) or []]
+
+
+def loss_settings(loss: Any) -> dict[str, Any]:
+    """A loss's arguments, such as `from_logits`. Its config would serialize a custom function."""
+    return dict(getattr(loss, "_fn_kwargs", {}))
 
 
 def logits_behind(probabilities: Any) -> Any:

@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_l0 import _internals, weights
 from keras_l0._cell import Cell
-from keras_l0.auto import steering
+from keras_l0.auto import logits, steering
 from keras_l0.auto.pull import SteeredPenalty
 from keras_l0.auto.trimming import Trimmer
 from keras_l0.pruning import selection
@@ -20,15 +20,17 @@ from keras_l0.pruning.schedules import Target
 from keras_l0.weights import Layers
 
 _SCHEDULERS = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)
+_LIKE_ADAM = tuple(getattr(keras.optimizers, x) for x in ("Adam", "Adamax", "Nadam", "RMSprop"))
 
 
 class AutoPruning(PruningCallback):
     """Reaches a ratio within one `fit`, with no strengths to tune.
 
     It applies the l2 + l0 penalty, steers it so that the live weights arrive at the budget, cuts
-    at 80% of the steps, and fine-tunes. If you have no learning-rate schedule, it scales the rate
-    down over the second half. It logs `"compression"` and the steered strength `"l0"`; the logged
-    loss does not include its penalty. Only the masks stay on the model afterwards.
+    at 80% of the steps, and fine-tunes. A classifier's logits get a small penalty too. If you have
+    no learning-rate schedule, it anneals the rate over the second half, and for Adam and its kin
+    raises it up to threefold as the network thins. It logs `"compression"` and the steered strength
+    `"l0"`; the logged loss does not include its penalties. Only the masks stay on the model.
 
     Args:
         compression: Trainable parameters over the non-zero ones to leave.
@@ -97,7 +99,7 @@ class AutoPruning(PruningCallback):
         with self._editing():
             # A rate that moves is under a schedule of the user's, whatever callback drives it.
             self._anneals = self._anneals and self._rates == self._read_rates()
-            self._factor.set(steering.rate_factor(progress) if self._anneals else 1)
+            self._factor.set(self._rate_factor(progress) if self._anneals else 1)
             if cut:
                 scales = self._scales()
                 self._cutter.cut(self._target, scales)
@@ -107,12 +109,22 @@ class AutoPruning(PruningCallback):
                 self._steer(progress)
         self._updated, self._loss, self._loss_steps = progress, 0.0, 0
 
-    def _steer(self, progress: float) -> None:
+    def _most(self) -> int:
+        """The most kernel entries that the target could leave."""
         if self._target.compression is None:
-            budget = most = selection.kept_at(self._target.sparsity or 0, self._size)
-        else:
-            most = self._cutter.budget(self._target.compression)
-            budget = most - self._cutter.outside_kernels()
+            return selection.kept_at(self._target.sparsity or 0, self._size)
+        return self._cutter.budget(self._target.compression)
+
+    def _rate_factor(self, progress: float) -> float:
+        factor = steering.annealing(progress)
+        if all(isinstance(leaf, _LIKE_ADAM) for leaf in self._optimizers):
+            factor *= steering.boost(self._size, max(self._most(), 1), progress)
+        return factor
+
+    def _steer(self, progress: float) -> None:
+        budget = most = self._most()
+        if self._target.compression is not None:
+            budget -= self._cutter.outside_kernels()
         # Dead units give their biases back, so the kernels' share is not yet known to be small.
         budget = max(budget, min(most, self._size) // 2, 1)
         scales = self._scales()
@@ -152,6 +164,8 @@ class AutoPruning(PruningCallback):
             for kernel, penalty in zip(self._cutter.kernels, self._penalties, strict=True):
                 stack.callback(setattr, kernel.variable, "regularizer", kernel.variable.regularizer)
                 kernel.variable.regularizer = penalty
+            loss = logits.decaying_loss(self._fitted)
+            stack.enter_context(_internals.replaced(self._fitted, "compute_loss", loss))
             for optimizer in self._optimizers:
                 stack.enter_context(_internals.scaled_rate(optimizer, self._factor.get))
             yield

@@ -17,6 +17,8 @@ CUT = 0.8
 """Where the final cut falls. The rest fine-tunes."""
 ANNEAL_FROM = 0.5
 """Where the learning rate starts its cosine decay, if the user has no schedule."""
+BOOST_POWER = 0.3
+"""How the learning rate of Adam and its kin follows the thinning of the network."""
 UPDATES = 200
 """How many times in a `fit` the strengths may move."""
 
@@ -32,6 +34,7 @@ DEAD = 0.05
 SLACK = 3.0
 """How many times more weights the masks allow than should be live, until the arrival."""
 
+_HIGHEST_BOOST = 3.0
 _FIRST_PRICE = 0.1
 _HIGHEST_PRICE = 10.0
 _INTEGRAL_GAIN = 37.5
@@ -70,9 +73,18 @@ def allowed(size: int, budget: int, progress: float) -> int:
     return min(size, round(slack * wanted_live(size, budget, progress)))
 
 
-def rate_factor(progress: float) -> float:
+def annealing(progress: float) -> float:
+    """What to multiply the learning rate by, so that it ends at zero."""
     late = max(progress - ANNEAL_FROM, 0) / (1 - ANNEAL_FROM)
     return 0.5 + 0.5 * math.cos(math.pi * min(late, 1))
+
+
+def boost(size: int, budget: int, progress: float) -> float:
+    """What to multiply a rate like Adam's by. Its steps keep their size as the weights that are
+    left grow, so a thinned network would learn ever more slowly.
+    """
+    thinning = max(size / 2 / wanted_live(size, budget, progress), 1)
+    return float(min(thinning**BOOST_POWER, _HIGHEST_BOOST))
 
 
 def strengths(l0: float, scale: float) -> tuple[float, float, float]:

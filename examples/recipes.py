@@ -1,0 +1,49 @@
+"""The training choices that the experiments and benchmarks have in common."""
+
+import math
+from typing import Any
+
+import keras
+import numpy as np
+
+import keras_l0
+from examples.datasets import Data
+
+RATE, BATCH_SIZE = 2e-3, 256
+
+
+def compiled(model: keras.Model, rate: float = RATE) -> keras.Model:
+    """With Adam, for a classifier that gives logits."""
+    loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
+    model.compile(keras.optimizers.Adam(rate), loss, metrics=["accuracy"])
+    return model
+
+
+def cosine(epochs: int, start: float, rate: float = RATE) -> keras.callbacks.Callback:
+    """Holds the rate until this share of the epochs, and then anneals it."""
+
+    def at(epoch: int, _: float) -> float:
+        late = max(epoch / epochs - start, 0) / (1 - start)
+        return rate * (1 + math.cos(math.pi * late)) / 2
+
+    return keras.callbacks.LearningRateScheduler(at)
+
+
+def fit(model: keras.Model, data: Data, epochs: int, *callbacks: Any) -> keras.Model:
+    model.fit(data.x, data.y, BATCH_SIZE, epochs, verbose=0, callbacks=list(callbacks))
+    return model
+
+
+def error(model: keras.Model, data: Data) -> float:
+    """The percentage of test examples that a classifier gets wrong."""
+    guesses = model.predict(data.x_test, BATCH_SIZE, verbose=0).argmax(-1)
+    return 100 * float(np.mean(guesses != data.y_test))
+
+
+def score(model: keras.Model, data: Data, baseline: keras.Model | None = None) -> dict[str, Any]:
+    report = keras_l0.report(model, baseline=baseline)
+    return {
+        "error": error(model, data),
+        "compression": report.compression,
+        "nonzero": [layer.nonzero for layer in report.layers],
+    }

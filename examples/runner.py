@@ -1,0 +1,135 @@
+"""What the experiments and the training benchmarks share: options, seeds, resuming and results.
+
+Every finished run is a JSON file in the output folder and is not run again, so a command that was
+interrupted carries on, and several processes can share the seeds between them.
+"""
+
+import argparse
+import json
+import os
+import re
+import sys
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import asdict, dataclass, replace
+from functools import cached_property
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from examples import datasets
+from keras_l0 import files
+from keras_l0.tables import Table, Value
+
+Run = dict[str, Any]
+
+
+@dataclass(frozen=True)
+class Setting:
+    """The size of an experiment. `width` scales a network's filters; `examples` limits its data."""
+
+    data: str
+    epochs: int
+    seeds: int = 3
+    width: float = 1.0
+    examples: int | None = None
+
+
+TINY = Setting("digits", epochs=2, seeds=1, width=1 / 32, examples=128)
+
+
+class Runner:
+    """Parses the command line, for a script whose `settings` are named by `--setting`."""
+
+    def __init__(self, name: str, doc: str | None, **settings: Setting) -> None:
+        settings.setdefault("tiny", TINY)
+        parser = argparse.ArgumentParser(
+            description=doc, formatter_class=argparse.RawTextHelpFormatter
+        )
+        parser.add_argument("--setting", choices=settings, default=next(iter(settings)))
+        parser.add_argument("--seeds", type=int, nargs="+", help="by default, the setting's")
+        parser.add_argument("--epochs", type=int, help="by default, the setting's")
+        parser.add_argument("--only", default="", help="a pattern for the rows to run")
+        parser.add_argument("--validation", action="store_true", help="leave the test set alone")
+        parser.add_argument("--output", type=Path, default=Path("results"))
+        args = parser.parse_args()
+        self.setting = settings[args.setting]
+        self.setting = replace(self.setting, epochs=args.epochs or self.setting.epochs)
+        self.tiny = args.setting == "tiny"
+        self.seeds = args.seeds or list(range(self.setting.seeds))
+        self.validation, self._only = args.validation, args.only
+        variant = [
+            args.setting,
+            args.epochs and f"{args.epochs}-epochs",
+            args.validation and "validation",
+        ]
+        self.folder = args.output / "-".join(filter(None, [name, *variant]))
+        (self.folder / "runs").mkdir(parents=True, exist_ok=True)
+        self.rows: dict[str, list[Run]] = {}
+
+    @cached_property
+    def data(self) -> datasets.Data:
+        return self.prepared(datasets.load(self.setting.data))
+
+    def prepared(self, data: datasets.Data) -> datasets.Data:
+        data = data.for_validation() if self.validation else data
+        return datasets.Data(*(part[: self.setting.examples] for part in data))
+
+    def path(self, label: str, seed: int, suffix: str) -> Path:
+        return Path(self.folder, "runs", re.sub(r"[^\w.+]+", "-", f"{label} seed {seed}") + suffix)
+
+    def row(self, label: str, job: Callable[[int], Run]) -> list[Run]:
+        """The results of `job(seed)` for each seed."""
+        runs = []
+        for seed in self.seeds:
+            path = self.path(label, seed, ".json")
+            if not path.exists() and re.search(self._only, label):
+                print(f"Running {label}, seed {seed}", file=sys.stderr, flush=True)
+                keras.utils.set_random_seed(seed)
+                start = time.perf_counter()
+                run = job(seed) | {"seed": seed, "seconds": time.perf_counter() - start}
+                with files.replacing(path) as scratch:
+                    scratch.write_text(json.dumps(run))
+            if path.exists():
+                runs.append(json.loads(path.read_text()))
+        if runs:
+            self.rows[label] = runs
+        return runs
+
+    def model(self, label: str, seed: int, train: Callable[[Any], keras.Model]) -> keras.Model:
+        """A trained model that several rows use. `train` gets a callback that lets it resume."""
+        path = self.path(label, seed, ".keras")
+        if not path.exists():
+            keras.utils.set_random_seed(seed)
+            backup = keras.callbacks.BackupAndRestore(str(self.path(label, seed, ".backup")))
+            model = train(backup)
+            with files.replacing(path) as scratch:
+                model.save(scratch)
+        keras.utils.set_random_seed(seed)  # So that what follows is the same after a restart.
+        return keras.saving.load_model(path)
+
+    def finish(self, columns: Sequence[str], published: dict[str, str] | None = None) -> None:
+        """Writes `results.json` and `table.md`, and prints each row's mean and range."""
+        rows: list[list[Value]] = [
+            [
+                label,
+                len(runs),
+                *(summary([run[column] for run in runs if column in run]) for column in columns),
+                *([published.get(label, "")] if published else []),
+            ]
+            for label, runs in self.rows.items()
+        ]
+        table = Table(["", "seeds", *columns, *(["published"] if published else [])], rows).text()
+        context = {**asdict(self.setting), "validation": self.validation, "cores": os.cpu_count()}
+        results = json.dumps({"setting": context, "rows": self.rows}, indent=1)
+        (self.folder / "results.json").write_text(results)
+        (self.folder / "table.md").write_text(table + "\n")
+        print(table)
+
+
+def summary(values: list[float]) -> str:
+    if len(set(values)) < 2:
+        return "".join(f"{value:.4g}" for value in values[:1])
+    return f"{np.mean(values):.4g} ({min(values):.4g} to {max(values):.4g})"
