@@ -44,11 +44,13 @@ def images(name: str, epochs: int) -> Task:
 
 
 def regression(epochs: int) -> Task:
-    """Friedman's first synthetic function, with 15 useless inputs and targets near 14,000."""
+    """Friedman's first synthetic function, with 15 useless inputs and targets near 430."""
     random = np.random.default_rng(0)
     x = random.random((12_000, 20), np.float32)
     y = 10 * np.sin(np.pi * x[:, 0] * x[:, 1]) + 20 * (x[:, 2] - 0.5) ** 2 + x[:, 3:5] @ [10, 5]
-    y = 1000 * (y + random.normal(size=len(y)) / 2).astype("float32")[:, None]
+    # With much larger targets, even the dense network stays at the linear fit.
+    y = 30 * (y + random.normal(size=len(y)) / 2).astype("float32")[:, None]
+    x = (x - x.mean()) / x.std()
 
     def stack() -> list[keras.Layer]:
         return [layers.Dense(128, "relu"), layers.Dense(128, "relu"), layers.Dense(1)]

@@ -1,0 +1,28 @@
+"""Files that released versions wrote. Never rewrite one; add a new one for a new format."""
+
+import keras
+import numpy as np
+import pytest
+from helpers import ROOT
+
+import keras_l0
+from keras_l0.curves import Curve, Point
+
+SAVED = ROOT / "tests/saved"
+
+
+def test_a_model_with_every_regularizer_from_0_1():
+    model = keras.saving.load_model(SAVED / "regularizers-0.1.keras")
+    assert keras_l0.report(model).sparsity == 0.5
+    a, b, c = (np.abs(layer.kernel.numpy()) for layer in model.layers)
+    expected = [
+        0.1 * (1 - np.exp(-3 * a)).sum() + 0.2 * np.square(a).sum(),
+        0.3 * (1 - np.exp(-4 * b)).sum(),
+        0.4 * (1 - np.exp(-5 * c)).sum() + 0.5 * c.sum(),
+    ]
+    assert list(map(float, model.losses)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_curve_from_0_1():
+    point = Point(ratio=2, compression=2.5, nonzero=10, metrics={"loss": 0.25})
+    assert Curve.load(SAVED / "curve-0.1.json") == Curve("global", "loss", [point])
