@@ -40,7 +40,7 @@ def main() -> None:
     ]
     ax = plots.curves(*curves)
     ax.set(title="LeNet-300-100 on MNIST, no fine-tuning", ylim=(0.8, 1))
-    ax.figure.savefig(runner.folder / "curves.png", dpi=100)
+    pyplot.savefig(runner.folder / "curves.png", dpi=100)
 
     model = recipes.compiled(lenet300())
     options = {"epochs": epochs, "batch_size": recipes.BATCH_SIZE, "verbose": 0}

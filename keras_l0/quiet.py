@@ -32,6 +32,7 @@ def native_logs_silenced() -> Iterator[None]:
     """Discards what C++ code and the libraries' loggers write. `sys.stderr` still shows."""
     original, visible = sys.stderr, os.dup(2)
     original.flush()
+    encoding = original.encoding
     level = logging.root.manager.disable
     with ExitStack() as stack:
         stack.callback(os.close, visible)
@@ -40,7 +41,7 @@ def native_logs_silenced() -> Iterator[None]:
         logging.disable(logging.ERROR)
         os.dup2(stack.enter_context(open(os.devnull, "w")).fileno(), 2)
         if original is sys.__stderr__:
-            copy = open(visible, "w", 1, original.encoding, "backslashreplace", closefd=False)  # noqa: SIM115
+            copy = open(visible, "w", 1, encoding, "backslashreplace", closefd=False)  # noqa: SIM115
             stack.enter_context(redirect_stderr(stack.enter_context(copy)))
         yield
 

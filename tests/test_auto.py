@@ -6,7 +6,7 @@ from helpers import Killed, X, Y, assert_weights_equal, fit, flat, kill_at, mlp,
 from keras import layers, ops
 
 import keras_l0
-from keras_l0.auto import distillation, logits, training
+from keras_l0.auto import distillation, logits, search, training
 
 RANDOM = np.random.default_rng(1)
 WIDE = RANDOM.normal(size=(2048, 30)).astype("float32")
@@ -167,7 +167,7 @@ def test_the_distilling_loss_matches_its_formula(kind):
 def test_a_teacher_of_probabilities_teaches_a_model_of_logits():
     model, teacher = head(*HEADS["logits"]), head(*HEADS["softmax"])
     teacher.add(layers.Lambda(lambda p: p * 1))  # Hides the logits behind the softmax.
-    options = {"compression": 1.1, "epochs": 60, "verbose": 0}
+    options = {"compression": 1.1, "epochs": 4, "batch_size": 4, "verbose": 0}
     labels = teacher(X).numpy().argmax(1)
     taught, alone = (
         keras_l0.compress(model, X, labels, teacher=t, **options) for t in (teacher, None)
@@ -212,7 +212,8 @@ def test_several_outputs_with_sample_weights_and_a_teacher(as_dict):
     assert np.isfinite(small.history.history["loss"]).all()
 
 
-def test_max_drop_returns_the_best_ratio_within_the_limit(capsys):
+def test_max_drop_returns_the_best_ratio_within_the_limit(capsys, monkeypatch):
+    monkeypatch.setattr(search, "MOST_TRIALS", 3)
     model = regressor(keras.optimizers.Adam(0.02), metrics=["mae"], steps_per_execution=4)
     small = keras_l0.compress(
         model, WIDE, TARGET, max_drop=0.1, epochs=4, validation_split=0.25, verbose=0

@@ -9,6 +9,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0 import _internals
+
 Pair = tuple[np.ndarray, Any]
 """Inputs, and their targets or None."""
 
@@ -123,7 +125,7 @@ def require_targets_fit(source: str, data: Data, model: keras.Model) -> None:
     for x, y in filter(None, (data.train, data.validation, data.test)):
         output = tuple(model(x[:1]).shape[1:])
         if "sparse" in name.lower():
-            if y.min() < 0 and not getattr(loss, "get_config", dict)().get("ignore_class"):
+            if y.min() < 0 and not _internals.loss_settings(loss).get("ignore_class"):
                 raise ValueError(f"Cannot use '{source}' as data: it has negative labels.")
             if y.max() >= output[-1]:
                 raise ValueError(
