@@ -59,16 +59,18 @@ def cosine_while_fine_tuning() -> keras.callbacks.Callback:
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
     parser.add_argument("--mnist", action="store_true", help="use all of MNIST (a download)")
+    parser.add_argument("--no-dense", action="store_true", help="skip the dense comparison")
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--output", type=Path, default=Path("quickstart.tflite"))
     args = parser.parse_args()
     x, y, x_test, y_test = load_digits(args.mnist)
     l0, batch_size = (4e-5, 256) if args.mnist else (1e-4, 128)
 
-    print(f"Training a dense network on {len(x):,} digits...", flush=True)
-    keras.utils.set_random_seed(args.seed)
-    dense = lenet300()
-    dense.fit(x, y, batch_size, EPOCHS, verbose=0, callbacks=[cosine_while_fine_tuning()])
+    if not args.no_dense:
+        print(f"Training a dense network on {len(x):,} digits...", flush=True)
+        keras.utils.set_random_seed(args.seed)
+        dense = lenet300()
+        dense.fit(x, y, batch_size, EPOCHS, verbose=0, callbacks=[cosine_while_fine_tuning()])
 
     print("Training under the penalty, cutting and fine-tuning...", flush=True)
     keras.utils.set_random_seed(args.seed)
@@ -80,7 +82,8 @@ def main() -> None:
     exported = keras_l0.export_tflite(model, args.output, samples=x)
     logits = Interpreter(str(args.output)).get_signature_runner()(pixels=x_test)["output_0"]
     print(f"\n{report}\n\n{exported}\n")
-    print(f"Dense accuracy:  {dense.evaluate(x_test, y_test, verbose=0)[1]:.2%}")
+    if not args.no_dense:
+        print(f"Dense accuracy:  {dense.evaluate(x_test, y_test, verbose=0)[1]:.2%}")
     print(f"Pruned accuracy: {model.evaluate(x_test, y_test, verbose=0)[1]:.2%}")
     print(f"TFLite accuracy: {np.mean(logits.argmax(axis=1) == y_test):.2%}")
     print(f"Compression:     {report.compression:.1f}x")

@@ -4,6 +4,7 @@ import argparse
 import json
 import math
 import os
+import re
 import sys
 import warnings
 from collections.abc import Sequence
@@ -18,6 +19,9 @@ _DATA_HELP = (
     "an .npz file with x and y, or with x_train and y_train and optionally x_val and y_val or "
     "x_test and y_test; or the name of a tensorflow-datasets set"
 )
+
+_OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance)="
+"""Arguments as the library's messages spell them."""
 
 
 def _scale(text: str) -> float:
@@ -102,7 +106,7 @@ def build_parser() -> argparse.ArgumentParser:
     goal = sub.add_mutually_exclusive_group(required=True)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
     goal.add_argument("--max-drop", type=float, help="the validation metric to give up, as 0.01")
-    sub.add_argument("--epochs", type=_count, required=True)
+    sub.add_argument("--epochs", type=_count, required=True, help="aim for 2,500 batches or more")
     training(sub)
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
 
@@ -126,7 +130,8 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def _say(kind: str, message: object) -> None:
-    lines = quiet.without_colour(str(message)).strip().splitlines()
+    text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
+    lines = quiet.without_colour(text).strip().splitlines()
     print(f"keras-l0: {kind}:", "\n".join(map(printable, lines[:8])), file=sys.stderr)
 
 

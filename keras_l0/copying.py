@@ -195,6 +195,9 @@ def compile_like(copy: keras.Model, model: keras.Model) -> None:
     """Compiles `copy` as `model` was, with a fresh optimizer and fresh metrics."""
     if getattr(model, "compiled", False):
         copy.compile(**compile_arguments(model))
+        if getattr(model.optimizer, "built", False) and copy.trainable_variables:
+            # Saved without its slots, it would make Keras warn on every load.
+            copy.optimizer.build(copy.trainable_variables)
 
 
 def compile_arguments(model: keras.Model) -> Config:

@@ -1,8 +1,22 @@
+import warnings
+
 import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import Killed, X, Y, assert_weights_equal, fit, flat, kill_at, mlp, subclassed, zeros
+from helpers import (
+    Killed,
+    X,
+    Y,
+    assert_weights_equal,
+    fit,
+    flat,
+    kill_at,
+    mlp,
+    reloaded,
+    subclassed,
+    zeros,
+)
 from keras import layers, ops
 
 import keras_l0
@@ -89,7 +103,7 @@ class Batches(keras.utils.PyDataset):
 
 
 @pytest.mark.parametrize("kind", ["arrays", "dataset", "pydataset"])
-def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind):
+def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys, tmp_path):
     data = {
         "arrays": (X, Y),
         "dataset": (tf.data.Dataset.from_tensor_slices((X, Y)).batch(16).filter(lambda *_: True),),
@@ -105,6 +119,10 @@ def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind):
     assert all(weight.constraint is None for weight in small.weights)
     error = small.evaluate(X, Y, verbose=0)[1]
     assert error == pytest.approx(small.history.history["val_mae"][-1], rel=1e-4)
+    assert kind == "dataset" or "12 training steps are few" in capsys.readouterr().out
+    with warnings.catch_warnings():
+        warnings.filterwarnings("error", "Skipping variable loading")
+        reloaded(small, tmp_path)
 
 
 def test_compress_moves_to_smaller_models_within_one_apparent_fit(monkeypatch):

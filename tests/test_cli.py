@@ -171,6 +171,10 @@ def test_bad_data_is_named(refusal, arrays, cause):
     assert "bad.npz" in message and cause in message
 
 
+def test_advice_is_spelled_as_options(refusal):
+    assert "pass --sparsity 0.9" in refusal("prune", MODEL, "-o", "p.keras", "--sparsity", "90")
+
+
 def test_an_input_is_never_an_output(refusal):
     os.symlink(MODEL, "link.keras")
     for output in (MODEL, f"./{MODEL}", "link.keras"):

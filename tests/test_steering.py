@@ -8,16 +8,20 @@ from hypothesis import strategies as st
 from keras_l0.auto import search, steering
 
 
-@given(st.integers(2, 10**8), st.floats(1e-4, 1))
-def test_the_masks_trail_the_wanted_count_down_to_the_budget(size, share):
+@given(st.integers(2, 10**8), st.floats(1e-4, 1), st.integers(1, 5000))
+def test_the_masks_trail_the_wanted_count_down_to_the_budget(size, share, steps):
     budget = max(round(size * share), 1)
     points = np.linspace(0, 1, 101)
     wanted = [steering.wanted_live(size, budget, progress) for progress in points]
-    allowed = [steering.allowed(size, budget, progress) for progress in points]
+    allowed = [steering.allowed(size, budget, progress, steps) for progress in points]
     assert wanted == sorted(wanted, reverse=True) and allowed == sorted(allowed, reverse=True)
     assert wanted[-1] == budget and (np.array(allowed) >= np.floor(wanted)).all()
     boosts = [steering.boost(size, budget, progress) for progress in points]
     assert boosts[0] == pytest.approx(1) and boosts == sorted(boosts) and boosts[-1] <= 3
+
+
+def test_a_short_fit_leaves_little_to_its_final_cut():
+    assert [steering.allowed(10**5, 1000, 0.68, steps) for steps in (200, 10**4)] == [1100, 3000]
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1, 1e6])

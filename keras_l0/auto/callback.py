@@ -79,6 +79,11 @@ class AutoPruning(PruningCallback):
             # With `initial_epoch` and no zeros, this is a first run and not a resumed one.
             self._origin = 0 if self._has_zeros() else epoch
             self._updated: float | None = None
+            if self._length() < steering.FEW_STEPS and self.params.get("verbose"):
+                print(
+                    f"Note: {self._length():.0f} training steps are few for pruning, and may cost "
+                    "accuracy. More epochs or smaller batches help, up to a few thousand steps."
+                )
             self._loss, self._loss_steps = 0.0, 0
         self._cutter.attach(self._target)
         self._penalties = [SteeredPenalty(kernel.variable) for kernel in kernels]
@@ -109,6 +114,10 @@ class AutoPruning(PruningCallback):
                 self._steer(progress)
         self._updated, self._loss, self._loss_steps = progress, 0.0, 0
 
+    def _length(self) -> float:
+        """The steps of the whole run, if they are known yet."""
+        return (self._epochs - (self._origin or 0)) * (self._steps or math.inf)
+
     def _most(self) -> int:
         """The most kernel entries that the target could leave."""
         if self._target.compression is None:
@@ -128,7 +137,7 @@ class AutoPruning(PruningCallback):
         # Dead units give their biases back, so the kernels' share is not yet known to be small.
         budget = max(budget, min(most, self._size) // 2, 1)
         scales = self._scales()
-        keep = max(steering.allowed(self._size, most, progress), len(scales))
+        keep = max(steering.allowed(self._size, most, progress, self._length()), len(scales))
         live = self._cutter.trim(keep, scales, steering.DEAD, steering.LIVE, min(most, self._size))
         if self._loss_steps and math.isfinite(self._loss):
             wanted = steering.wanted_live(self._size, budget, progress)

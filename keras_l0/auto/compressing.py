@@ -100,6 +100,8 @@ def _at_ratio(
 def _plain(trained: keras.Model, like: keras.Model, history: Any) -> keras.Model:
     result = strip(trained)
     copying.compile_like(result, like)
+    if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
+        result.optimizer.build(result.trainable_variables)
     history.set_model(result)
     result.history = history
     return result

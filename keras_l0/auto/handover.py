@@ -50,7 +50,6 @@ def _carry_optimizer(
 ) -> bool:
     """Slices the optimizer's slots like their weights. False if one has another layout."""
     new = small.optimizer
-    new.build(small.trainable_variables)
     if len(old.variables) != len(new.variables):
         return False
     for slot, target in zip(old.variables, new.variables, strict=True):

@@ -33,7 +33,11 @@ DEAD = 0.05
 """A unit is removed once it depends only on weights below this share of their kernel's scale."""
 SLACK = 3.0
 """How many times more weights the masks allow than should be live, until the arrival."""
+FEW_STEPS = 500
+"""A `fit` shorter than this is mostly magnitude pruning."""
 
+_LEAST_SLACK = 1.1
+_ENOUGH_STEPS = 2500
 _HIGHEST_BOOST = 3.0
 _FIRST_PRICE = 0.1
 _HIGHEST_PRICE = 10.0
@@ -66,10 +70,15 @@ def wanted_live(size: int, budget: int, progress: float) -> float:
     return _descend(size / 2, budget, progress, ARRIVAL, 3)
 
 
-def allowed(size: int, budget: int, progress: float) -> int:
-    """How many weights the masks allow. They trail the penalty, and do its job if it is slow."""
+def allowed(size: int, budget: int, progress: float, steps: float) -> int:
+    """How many weights the masks allow in a `fit` of this many steps.
+
+    They trail the penalty, and do its job if it is slow. In a short `fit` it always is, and slack
+    would only leave the work to one damaging cut.
+    """
+    trust = min(max((steps - FEW_STEPS) / (_ENOUGH_STEPS - FEW_STEPS), 0), 1)
     closing = min(max((progress - ARRIVAL) / (CUT - ARRIVAL), 0), 1)
-    slack = SLACK * (1.1 / SLACK) ** closing
+    slack = _LEAST_SLACK * (SLACK / _LEAST_SLACK) ** (trust * (1 - closing))
     return min(size, round(slack * wanted_live(size, budget, progress)))
 
 

@@ -46,9 +46,10 @@ class ExportReport(Tabular):
         ]
         notes = [
             f"{self.path}: {self.bytes:,} bytes ({self.gzip_bytes:,} gzipped)",
-            f"Dense float32: {self.dense_bytes:,} bytes ({self.dense_gzip_bytes:,} gzipped), "
+            f"This model, dense in float32: {self.dense_bytes:,} bytes "
+            f"({self.dense_gzip_bytes:,} gzipped), "
             f"{self.dense_bytes / self.bytes:.1f} times as large",
-            f"Largest difference from Keras: {self.max_difference:.2g} "
+            f"Checked against Keras, largest difference: {self.max_difference:.2g} "
             f"({self.relative_difference:.2g} of the output's range)",
             *self.notes,
         ]

@@ -268,10 +268,9 @@ class Cutter:
     def _warn(self, message: str, enabled: bool) -> None:
         if enabled and message not in self._warned:
             self._warned.add(message)
+            advice = "" if self._reclaim else ", or use `AutoPruning`, which weighs layers' scales"
             warnings.warn(
-                f"{message} The model is unlikely to work: ask for less, or use `AutoPruning`, "
-                "which compares layers of unlike scale.",
-                stacklevel=4,
+                f"{message} The model is unlikely to work: ask for less{advice}.", stacklevel=4
             )
 
 

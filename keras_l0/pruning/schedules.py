@@ -71,7 +71,8 @@ def _check_compression(value: Any) -> None:
     _require_number("compression", value)
     if not 1 <= value < math.inf:
         hint = (
-            f" To remove {value:.0%} of the weights, pass sparsity={value:g}."
+            f" To remove {value:.0%} of the weights (sparsity={value:g}), pass "
+            f"compression={1 / (1 - value):.4g}."
             if 0 < value < 1
             else ""
         )

@@ -54,7 +54,7 @@ def _from_npz(path: Path, labelled: bool) -> dict[str, Pair]:
     except Exception as error:
         if "Object arrays" in str(error):
             raise ValueError("it holds pickled objects. Save plain numeric arrays.") from None
-        raise ValueError("it is truncated, damaged or not an .npz file.") from None
+        raise ValueError("it is not an .npz file, or is truncated or damaged.") from None
     suffixes = [suffix for suffix in _SPLITS if f"x{suffix}" in arrays]
     known = {f"{part}{suffix}" for suffix in suffixes for part in "xy"}
     complete = set(arrays) == known if labelled else set(arrays) <= known
