@@ -119,7 +119,7 @@ def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys,
     assert all(weight.constraint is None for weight in small.weights)
     error = small.evaluate(X, Y, verbose=0)[1]
     assert error == pytest.approx(small.history.history["val_mae"][-1], rel=1e-4)
-    assert kind == "dataset" or "12 training steps are few" in capsys.readouterr().out
+    assert kind == "dataset" or "training steps are few" in capsys.readouterr().out
     with warnings.catch_warnings():
         warnings.filterwarnings("error", "Skipping variable loading")
         reloaded(small, tmp_path)
@@ -231,7 +231,7 @@ def test_several_outputs_with_sample_weights_and_a_teacher(as_dict):
 
 
 def test_max_drop_returns_the_best_ratio_within_the_limit(capsys, monkeypatch):
-    monkeypatch.setattr(search, "MOST_TRIALS", 3)
+    monkeypatch.setattr(search, "MOST_TRIALS", 4)
     model = regressor(keras.optimizers.Adam(0.02), metrics=["mae"], steps_per_execution=4)
     small = keras_l0.compress(
         model, WIDE, TARGET, max_drop=0.1, epochs=4, validation_split=0.25, verbose=0

@@ -61,7 +61,7 @@ def test_a_follower_sees_updates_among_skipped_steps(frequency, stride):
     ("arguments", "message"),
     [
         ({"sparsity": 90}, "pass sparsity=0.9"),
-        ({"compression": 0.9}, "pass sparsity=0.9"),
+        ({"compression": 0.9}, "sparsity=0.9.*pass compression=10"),
         ({"compression": float("nan")}, "at least 1"),
         ({"sparsity": 1}, r"\[0, 1\)"),
         ({}, "exactly one"),

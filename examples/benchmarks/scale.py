@@ -10,6 +10,7 @@ import argparse
 import multiprocessing
 import re
 import time
+import warnings
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
 
@@ -29,6 +30,7 @@ def measure(copies: int, target: dict[str, float]) -> list[Value]:
     towers = [keras.applications.ResNet50(weights=None, name=f"tower{i}") for i in range(copies)]
     model = keras.Model(images, [tower(images) for tower in towers])
     prune = keras_l0.prune
+    warnings.filterwarnings("ignore", "At ")  # Random weights starve some layers.
     Path("/proc/self/clear_refs").write_text("5")  # Resets the peak.
     before, start = resident_bytes("VmRSS"), time.perf_counter()
     report = prune(model, compression=target.get("compression"), sparsity=target.get("sparsity"))
