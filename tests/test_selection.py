@@ -71,3 +71,12 @@ def test_a_follower_sees_updates_among_skipped_steps(frequency, stride):
 def test_bad_targets_say_what_was_meant(arguments, message):
     with pytest.raises(ValueError, match=message):
         Target(**arguments)
+
+
+@given(
+    st.lists(st.sampled_from([0, 0, 1, 1, 1, 2, 30]), min_size=1, max_size=300), st.integers(0, 600)
+)
+def test_the_search_spends_all_of_the_budget_that_it_can(prices, budget):
+    costs = np.cumsum(prices).tolist()
+    keep = selection.most_within(budget, 0, len(costs) - 1, costs.__getitem__)
+    assert costs[keep] == max((cost for cost in costs if cost <= budget), default=costs[0])

@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 
 import keras
 import numpy as np
@@ -199,9 +199,7 @@ class Cutter:
         def tidy(keep: int) -> MaskSet:
             return idle.without_idle(named(ranking.masks(keep)), self._reclaim)
 
-        spare = budget - cost(tidy(low))
-        high = high if self._reclaim and spare else low + max(spare, 0)
-        keep = _last_true(low, high, lambda keep: cost(tidy(keep)) <= budget)
+        keep = selection.most_within(budget, low, high, lambda keep: cost(tidy(keep)))
         masks = named(ranking.masks(keep))
         tidied = idle.without_idle(masks, self._reclaim)
         # One more weight can revive a unit and overshoot; idle entries make up the difference.
@@ -272,13 +270,3 @@ class Cutter:
             warnings.warn(
                 f"{message} The model is unlikely to work: ask for less{advice}.", stacklevel=4
             )
-
-
-def _last_true(low: int, high: int, holds: Callable[[int], bool]) -> int:
-    """The largest value in [low, high] for which a falling predicate holds; `low` if none."""
-    if high > low and holds(high):
-        return high
-    while high - low > 1:
-        middle = (low + high) // 2
-        low, high = (middle, high) if holds(middle) else (low, middle)
-    return low

@@ -1,6 +1,7 @@
 """Chooses which entries to keep. Pure NumPy: a score for each entry goes in, masks come out."""
 
-from collections.abc import Sequence
+import itertools
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -63,6 +64,30 @@ def apportion(sizes: np.ndarray, total: int) -> np.ndarray:
     while counts.sum() > total:
         counts[np.argmax(np.where(counts > 1, counts - quotas, -np.inf))] -= 1
     return counts
+
+
+def most_within(budget: int, low: int, high: int, cost: Callable[[int], int]) -> int:
+    """A count in [low, high] whose rising `cost` comes closest to `budget` from below, or `low`.
+
+    Each cost is a pass over all the weights. It grows by about 1 for each weight kept, so
+    interpolation needs a few passes at any size, where bisection would need ever more.
+    """
+    at_low, at_high, high = cost(low), None, high + 1
+    for attempt in itertools.count():
+        if at_low >= budget or high - low < 2:
+            break
+        if at_high is None:
+            step = (budget - at_low) * 2**attempt
+        elif attempt > 6 and attempt % 2:
+            step = (high - low) // 2
+        else:
+            step = (budget - at_low) * (high - low) // (at_high - at_low)
+        guess = min(low + max(step, 1), high - 1)
+        if (found := cost(guess)) <= budget:
+            low, at_low = guess, found
+        else:
+            high, at_high = guess, found
+    return low
 
 
 def kept_at(sparsity: float, size: int) -> int:
