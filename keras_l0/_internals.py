@@ -6,7 +6,7 @@
 import functools
 import inspect
 from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
+from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import keras
@@ -164,6 +164,29 @@ def scaled_rate(optimizer: Any, factor: Callable[[], Any]) -> AbstractContextMan
 def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:
     """The path, loss and weight of each output with a loss, once one has been computed."""
     return [entry[:3] for entry in getattr(model._compile_loss, "_flat_losses", None) or []]
+
+
+def scaled_label_loss(model: Any, factor: float) -> AbstractContextManager[None]:
+    """A context in which `compute_loss` scales the compiled loss, and not the regularizers."""
+    plain = model._compile_loss
+    if plain is None or factor == 1:
+        return nullcontext()
+    return replaced(model, "_compile_loss", lambda *args, **kwargs: factor * plain(*args, **kwargs))
+
+
+def builtin_loss_name(loss: Any) -> str | None:
+    """The name of the Keras function behind a loss, whatever it is called; None if custom."""
+    loss = keras.losses.get(loss) if isinstance(loss, str) else loss
+    function = getattr(loss, "fn", loss)
+    known = inspect.isfunction(function) and function.__module__.startswith("keras.")
+    return function.__name__ if known else None
+
+
+def keras_mask(tensor: Any) -> Any:
+    """The mask that Keras carries beside a tensor, or None."""
+    from keras.src.backend.common.masking import get_keras_mask
+
+    return get_keras_mask(tensor)
 
 
 def loss_settings(loss: Any) -> dict[str, Any]:

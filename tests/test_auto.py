@@ -179,7 +179,76 @@ def test_the_distilling_loss_matches_its_formula(kind):
     assert float(loss(X, LABELS, model(X))) == pytest.approx(
         (1 - share) * plain + share * distance, rel=1e-4
     )
-    assert float(loss(X, LABELS, model(X), training=False)) == plain
+
+
+def on_labels(y, probabilities):
+    return keras.losses.sparse_categorical_crossentropy(y, probabilities)
+
+
+def my_crossentropy(y, probabilities):
+    return keras.losses.binary_crossentropy(y, probabilities)
+
+
+STEPS = np.ones((64, 2), "int32")
+SPARSE = keras.losses.SparseCategoricalCrossentropy
+
+
+def sequence(activation, loss, units, mask=False):
+    stack = [layers.Embedding(3, 4, mask_zero=mask), layers.Dense(units, activation)]
+    model = keras.Sequential([keras.Input((2,), dtype="int32"), *stack])
+    model.compile("adam", loss)
+    return model
+
+
+@pytest.mark.parametrize(
+    ("activation", "loss", "units", "weights"),
+    [
+        ("softmax", SPARSE(), 3, None),
+        ("softmax", SPARSE(reduction="mean_with_sample_weight"), 3, np.full((64, 2), 3.0)),
+        ("sigmoid", "binary_crossentropy", 1, np.ones(64)),
+        ("softmax", on_labels, 3, None),
+        (None, "mse", 1, None),
+    ],
+)
+def test_distilling_from_oneself_halves_any_kind_of_loss(activation, loss, units, weights):
+    model, other = (sequence(activation, loss, units) for _ in range(2))
+    batch = (STEPS, STEPS, model(STEPS), weights)
+    plain = float(model.compute_loss(*batch))
+    assert float(logits.decaying_loss(model)(*batch)) == plain
+    same, different = (distillation.distilling_loss(model, t)(*batch) for t in (model, other))
+    assert float(same) == pytest.approx(plain / 2) and different > same
+
+
+def test_a_custom_loss_is_not_judged_by_its_name():
+    model, teacher = (head("sigmoid", my_crossentropy, 1) for _ in range(2))
+    expected = (
+        np.mean(my_crossentropy(LABELS, model(X)) + my_crossentropy(teacher(X), model(X))) / 2
+    )
+    found = distillation.distilling_loss(model, teacher)(X, LABELS, model(X))
+    assert float(found) == pytest.approx(expected, rel=1e-5)
+
+
+@pytest.mark.parametrize("mask", [True, False])
+def test_masked_and_ignored_positions_are_not_taught(mask):
+    model, teacher = (sequence("softmax", SPARSE(ignore_class=9), 3, mask) for _ in range(2))
+    loss = distillation.distilling_loss(model, teacher)
+    x, y = (STEPS * [1, 0], STEPS) if mask else (STEPS * [1, 2], STEPS * [1, 9])
+    assert float(loss(x, y, model(x))) == pytest.approx(float(loss(STEPS, STEPS, model(STEPS))))
+
+
+def test_an_unreduced_loss_is_refused():
+    with pytest.raises(ValueError, match="reduction=None"):
+        fit(head(None, keras.losses.MeanSquaredError(None), 4), keras_l0.AutoPruning(sparsity=0.5))
+
+
+def test_a_trial_that_was_stopped_short_does_not_pass(monkeypatch):
+    monkeypatch.setattr(search, "MOST_TRIALS", 1)
+    stop = keras.callbacks.EarlyStopping(min_delta=99)
+    with pytest.warns(UserWarning):
+        small = keras_l0.compress(
+            mlp(), X, Y, max_drop=99, epochs=20, validation_split=0.5, callbacks=[stop]
+        )
+    assert [trial.passed for trial in small.history.trials] == [False]
 
 
 def test_a_teacher_of_probabilities_teaches_a_model_of_logits():

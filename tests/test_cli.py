@@ -171,6 +171,17 @@ def test_bad_data_is_named(refusal, arrays, cause):
     assert "bad.npz" in message and cause in message
 
 
+def test_labels_are_checked_by_the_kind_of_loss_and_not_its_name(result, refusal):
+    model = mlp()
+    model.compile("adam", keras.losses.SparseCategoricalCrossentropy(True, 255, name="mine"))
+    model.save(MODEL)
+    arguments = ["curve", MODEL, "--data", "data.npz", "--ratios", "1"]
+    np.savez("data.npz", x=X, y=[0, 1, 3, 255] * 16)
+    assert result(*arguments)["points"][0]["metrics"]["loss"] > 0
+    np.savez("data.npz", x=X, y=[0, 1, 4, 255] * 16)
+    assert "labels run from 0 to 4" in refusal(*arguments)
+
+
 def test_advice_is_spelled_as_options(refusal):
     assert "pass --sparsity 0.9" in refusal("prune", MODEL, "-o", "p.keras", "--sparsity", "90")
 

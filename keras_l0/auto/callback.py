@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_l0 import _internals, weights
 from keras_l0._cell import Cell
-from keras_l0.auto import logits, steering
+from keras_l0.auto import logits, losses, steering
 from keras_l0.auto.pull import SteeredPenalty
 from keras_l0.auto.trimming import Trimmer
 from keras_l0.pruning import selection
@@ -61,6 +61,7 @@ class AutoPruning(PruningCallback):
     def _begin(self) -> None:
         if _internals.is_keras_2(self.model):
             raise TypeError("`AutoPruning` needs a Keras 3 model. On tf_keras, use `Pruning`.")
+        losses.require_reduced(self.model)
         self._cutter = Trimmer(self.model, self.layers)
         self._cutter.check(self._target)
         self._size = self._cutter.size

@@ -137,9 +137,13 @@ def _within_drop(
             warnings.filterwarnings("ignore", "At compression=")
             small = _at_ratio(dense, ratio, teacher, fit_args)
         value = evaluation.main_metric(small, validation)[2]
-        trials.append(search.Trial(ratio, value, sign * (yardstick - value) <= max_drop))
-        verdict = "within" if trials[-1].passed else "beyond"
-        print(f"Tried {ratio:g}x: validation {name} {value:.5g}, {verdict} max_drop")
+        within = sign * (yardstick - value) <= max_drop
+        verdict = "within max_drop" if within else "beyond max_drop"
+        reached = weights.count_parameters(model) / max(weights.count_nonzero(small), 1)
+        if short := reached < ratio * (1 - 1e-9):
+            verdict = f"failed, as a callback stopped it at {reached:.2f}x"
+        trials.append(search.Trial(ratio, value, within and not short))
+        print(f"Tried {ratio:g}x: validation {name} {value:.5g}, {verdict}")
         best = small if trials[-1].passed else best
     if best is None:
         warnings.warn(

@@ -7,7 +7,7 @@ import keras
 from keras import ops
 
 from keras_l0 import weights
-from keras_l0.auto import logits
+from keras_l0.auto import losses
 
 TEACHER_WEIGHT = 0.5
 TEMPERATURE = 2.0
@@ -20,50 +20,57 @@ def check_teacher(teacher: keras.Model, model: keras.Model) -> None:
     weights.require_finite(teacher)
     if hasattr(teacher, "outputs") and hasattr(model, "outputs"):
         theirs, ours = ([tuple(y.shape[1:]) for y in m.outputs] for m in (teacher, model))
-        if theirs != ours:
+        if len(theirs) != len(ours) or not all(map(_may_match, theirs, ours)):
             raise ValueError(f"`teacher` gives outputs of shape {theirs}, and the model {ours}.")
     if not getattr(model, "loss", None):
         raise ValueError("`teacher` needs a model compiled with a `loss`.")
 
 
+def _may_match(a: tuple[Any, ...], b: tuple[Any, ...]) -> bool:
+    return len(a) == len(b) and all(m == n or None in (m, n) for m, n in zip(a, b, strict=True))
+
+
 def distilling_loss(model: keras.Model, teacher: keras.Model) -> Callable[..., Any]:
-    """A stand-in for `model.compute_loss`. Outside training it gives the plain loss."""
-    plain = model.compute_loss
+    """A stand-in for `model.compute_loss` within a training step."""
 
-    def compute_loss(
-        x: Any = None,
-        y: Any = None,
-        y_pred: Any = None,
-        sample_weight: Any = None,
-        training: bool = True,
-    ) -> Any:
-        if not training:
-            return plain(x, y, y_pred, sample_weight, training)
-        # Through the sample weights, which scale the labels' loss and not the regularizers.
-        given = sample_weight
-        if given is None:
-            given = ops.ones(ops.shape(keras.tree.flatten(y_pred)[0])[:1])
-        lessened = keras.tree.map_structure(
-            lambda w: None if w is None else ops.cast(w, "float32") * (1 - TEACHER_WEIGHT), given
-        )
-        total = plain(x, y, y_pred, lessened, training)
-        taught = keras.tree.pack_sequence_as(y_pred, keras.tree.flatten(teacher(x, training=False)))
-        for output in logits.outputs(model):
-            term = _imitation(output, *map(output.of, (taught, y_pred, sample_weight)))
-            total += TEACHER_WEIGHT * output.weight * ops.cast(term, total.dtype)
-        return total
+    def terms(outputs: list[losses.Output]) -> list[Any]:
+        if not outputs or outputs[0].batch.get("x") is None:
+            raise ValueError(
+                "A teacher needs the model's `train_step` to call `compute_loss` with its inputs "
+                "as `x`, and that to use the compiled loss."
+            )
+        batch = outputs[0].batch
+        taught = _by_name(teacher(batch["x"], training=False), teacher)
+        names = list(_by_name(batch["y_pred"], model))
+        # Outputs pair by name where both models have the same names, and otherwise by position.
+        flat = [taught[x] for x in names] if set(names) == set(taught) else list(taught.values())
+        nested = keras.tree.pack_sequence_as(batch["y_pred"], flat)
+        return [TEACHER_WEIGHT * x.weight * _imitation(x, x.of(nested)) for x in outputs]
 
-    return compute_loss
+    return losses.extended(model, terms, label_share=1 - TEACHER_WEIGHT)
 
 
-def _imitation(output: logits.Output, taught: Any, given: Any, sample_weight: Any) -> Any:
+def _by_name(outputs: Any, model: keras.Model) -> dict[Any, Any]:
+    paths, values = zip(*keras.tree.flatten_with_path(outputs), strict=True)
+    names = getattr(model, "output_names", None) or []
+    if not isinstance(outputs, dict) and len(set(names)) == len(values):
+        paths = tuple((name,) for name in names)
+    return dict(zip(paths, values, strict=True))
+
+
+def _imitation(output: losses.Output, taught: Any) -> Any:
     """The distance from the teacher that suits an output's own loss."""
-    if not output.is_classifier:
-        # These losses take labels as their targets, never outputs.
-        labels_only = any(word in output.loss_name for word in ("hinge", "sparse", "ctc"))
-        loss = keras.losses.MeanSquaredError() if labels_only else output.loss
-        return loss(ops.stop_gradient(taught), given, sample_weight)
-    theirs = ops.log_softmax(ops.stop_gradient(output.logits(taught, own=False)) / TEMPERATURE)
-    ours = ops.log_softmax(output.logits(given) / TEMPERATURE)
-    divergence = ops.sum(ops.exp(theirs) * (theirs - ours), -1)
-    return TEMPERATURE**2 * output.reduce(divergence, sample_weight)
+    if output.is_classifier:
+        theirs = ops.log_softmax(ops.stop_gradient(output.logits(taught, own=False)) / TEMPERATURE)
+        ours = ops.log_softmax(output.logits(output.values) / TEMPERATURE)
+        return TEMPERATURE**2 * output.reduce(ops.sum(ops.exp(theirs) * (theirs - ours), -1))
+    # Some losses take only labels as their targets, never outputs.
+    labels_only = "hinge" in output.kind or output.kind == "ctc"
+    if output.kind == "custom":
+        labels_only = _sizes(output.labels) != _sizes(output.values)
+    loss = keras.losses.MeanSquaredError(output.loss.reduction) if labels_only else output.loss
+    return loss(ops.stop_gradient(taught), output.values, output.sample_weight)
+
+
+def _sizes(tensor: Any) -> list[Any]:
+    return [size for size in tuple(getattr(tensor, "shape", ()))[1:] if size != 1]

@@ -1,6 +1,7 @@
 """One `AutoPruning` run that moves to a smaller model whenever enough units have died."""
 
-from contextlib import ExitStack, nullcontext
+from collections.abc import Iterator
+from contextlib import ExitStack, contextmanager
 from typing import Any
 
 import keras
@@ -19,9 +20,9 @@ _STEPS_TO_PAY_BACK = 500
 class _ShrinkingPruning(AutoPruning):
     """Stops `fit` when a smaller model is ready, and carries on in that model's `fit`."""
 
-    def __init__(self, compression: float, may_shrink: bool) -> None:
+    def __init__(self, compression: float, teacher: keras.Model | None, may_shrink: bool) -> None:
         super().__init__(compression=compression)
-        self._may_shrink = may_shrink
+        self._teacher, self._may_shrink = teacher, may_shrink
         self.successor: keras.Model | None = None
         self.next_epoch = 0
 
@@ -34,6 +35,15 @@ class _ShrinkingPruning(AutoPruning):
             self._cutter.parameters = parameters
         self.successor = None
         self._handover = Handover(self.model) if self._may_shrink else None
+
+    @contextmanager
+    def _during_step(self) -> Iterator[None]:
+        with ExitStack() as stack:
+            if self._teacher is not None:
+                loss = distillation.distilling_loss(self._fitted, self._teacher)
+                stack.enter_context(_internals.replaced(self._fitted, "compute_loss", loss))
+            stack.enter_context(super()._during_step())
+            yield
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
         super().on_epoch_end(epoch, logs)
@@ -65,7 +75,7 @@ def train(
     theirs = keras.tree.flatten(fit_args.get("callbacks") or [])
     history = next((x for x in theirs if isinstance(x, keras.callbacks.History)), history)
     may_shrink = _internals.is_graph(model) and not any(map(_needs_fixed_shapes, theirs))
-    pruning = _ShrinkingPruning(compression, may_shrink)
+    pruning = _ShrinkingPruning(compression, teacher, may_shrink)
     callbacks = [*(x for x in theirs if x is not history), pruning, history]
     others = [callback for callback in callbacks if callback is not pruning]
 
@@ -81,9 +91,7 @@ def train(
                     stack.enter_context(
                         _internals.replaced(callback, "on_train_begin", lambda logs=None: None)
                     )
-            loss = teacher and distillation.distilling_loss(model, teacher)
-            with _internals.replaced(model, "compute_loss", loss) if loss else nullcontext():
-                model.fit(**fit_args | {"callbacks": callbacks})
+            model.fit(**fit_args | {"callbacks": callbacks})
         if pruning.successor is None:
             return model, history
         model, fit_args = pruning.successor, fit_args | {"initial_epoch": pruning.next_epoch}

@@ -120,17 +120,18 @@ def _shaped(x: np.ndarray, wanted: tuple[Any, ...]) -> np.ndarray:
 
 def require_targets_fit(source: str, data: Data, model: keras.Model) -> None:
     """Refuses targets that the loss would fail on, or worse, broadcast."""
-    loss = model.loss
-    name = getattr(loss, "name", None) or getattr(loss, "__name__", str(loss))
+    name = _internals.builtin_loss_name(model.loss)
+    if name in (None, "ctc", "circle"):  # Their targets can have any shape.
+        return
+    ignored = _internals.loss_settings(model.loss).get("ignore_class")
     for x, y in filter(None, (data.train, data.validation, data.test)):
         output = tuple(model(x[:1]).shape[1:])
-        if "sparse" in name.lower():
-            if y.min() < 0 and not _internals.loss_settings(loss).get("ignore_class"):
-                raise ValueError(f"Cannot use '{source}' as data: it has negative labels.")
-            if y.max() >= output[-1]:
+        if name == "sparse_categorical_crossentropy":
+            labels = y[y != ignored]
+            if labels.size and not 0 <= labels.min() <= labels.max() < output[-1]:
                 raise ValueError(
-                    f"Cannot use '{source}' as data: its labels reach {y.max()}, and the model has "
-                    f"{output[-1]} classes."
+                    f"Cannot use '{source}' as data: its labels run from {labels.min()} to "
+                    f"{labels.max()}, and the model's classes from 0 to {output[-1] - 1}."
                 )
             output = output[:-1]
         if [n for n in y.shape[1:] if n != 1] != [n for n in output if n != 1]:
