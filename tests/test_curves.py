@@ -103,3 +103,10 @@ def test_the_training_plot_shows_ratio_and_strength():
     assert strength.lines[0].get_ydata()[1] == history.history["l0"][1] > 0
     with pytest.raises(ValueError, match="no pruning callback"):
         plots.training({"loss": [1.0]})
+
+
+def test_results_render_in_a_notebook_with_names_as_text():
+    model = keras.Sequential([keras.Input((3,)), layers.Dense(2, name="<b>&")])
+    page = keras_l0.report(model)._repr_html_()
+    assert page.startswith("<table>") and "<td>&lt;b&gt;&amp;/kernel</td>" in page
+    assert "<b>" not in page and "<th>=acc</th>" in CURVE._repr_html_()

@@ -91,7 +91,6 @@ class AutoPruning(PruningCallback):
         self._factor = Cell(np.float32(1), kernels[0].variable)
         self._optimizers = _internals.leaf_optimizers(self.model.optimizer)
         self._rates = self._read_rates()
-        self._loss_so_far, self._batches_so_far = 0.0, 0
         if self._floors:
             self._set_strengths(self._scales())
 
