@@ -1,7 +1,7 @@
 """The l2 + approximate-l0 penalty.
 
-This module is imported the moment Keras is, to register its classes, so it imports nothing else
-from the package.
+This module is imported the moment Keras is, to register its classes, so it imports nothing from
+the package that imports more of it.
 """
 
 import math
@@ -11,6 +11,8 @@ from typing import Any
 
 import keras
 from keras import ops
+
+from keras_l0._fusing import fused
 
 PACKAGE = "keras_l0"
 Regularizer = Callable[[Any], Any]
@@ -31,6 +33,12 @@ def _gradient(weights: Any, l0: Any, l2: Any, beta: Any, decay: Any) -> Any:
     return (2 * l2) * weights + (l0 * beta) * (ops.sign(weights) * decay)
 
 
+def _value_and_gradient(weights: Any, l0: Any, l2: Any, beta: Any) -> tuple[Any, Any]:
+    decay = ops.exp(-beta * ops.abs(weights))
+    value = ops.sum(l2 * ops.square(weights) + l0 * (1 - decay))
+    return value, _gradient(weights, l0, l2, beta, decay)
+
+
 def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
     """`l2 * sum(w^2) + l0 * sum(1 - exp(-beta * |w|))`, summed in at least float32.
 
@@ -39,9 +47,8 @@ def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
 
     @ops.custom_gradient
     def with_gradient(w: Any, l0: Any) -> Any:
-        decay = ops.exp(-beta * ops.abs(w))
-        value = l2 * ops.sum(ops.square(w)) + l0 * ops.sum(1 - decay)
-        return value, lambda up: (_gradient(w, up * l0, up * l2, beta, decay), ops.zeros_like(l0))
+        value, gradient = fused(_value_and_gradient, w, l0, l2, beta)
+        return value, lambda up: (up * gradient, ops.zeros_like(l0))
 
     weights = _widened(weights)
     return _as_loss(with_gradient(weights, ops.convert_to_tensor(l0, weights.dtype)))

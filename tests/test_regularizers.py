@@ -6,7 +6,7 @@ from helpers import X, fit, flat, mlp, reloaded, run_code, subclassed
 from keras import layers
 
 import keras_l0
-from keras_l0 import L0, L0L2, regularizers
+from keras_l0 import L0, L0L2, _fusing, regularizers
 
 W = np.array([[0.0, -0.0, 0.3], [-0.02, 2.0, -1.5]], "float32")
 
@@ -29,6 +29,24 @@ def test_value_and_gradient_match_the_formula(penalty, l2):
     expected = 2 * l2 * W + 0.3 * 4 * np.sign(W) * np.exp(-4 * np.abs(W))
     np.testing.assert_allclose(gradient, expected, rtol=1e-5)
     assert not gradient[0, :2].any()
+
+
+@pytest.mark.parametrize("has_xla", [True, False])
+def test_a_large_kernel_gives_the_same_with_and_without_xla(has_xla, monkeypatch):
+    assert _fusing._has_xla()
+    monkeypatch.setattr(_fusing, "_has_xla", lambda: has_xla)
+    w, penalty = tf.Variable(np.tile(W, (100, 100))), L0L2(0.3, 0.1, 4.0)
+
+    @tf.function
+    def step():
+        with tf.GradientTape() as tape:
+            value = 3 * penalty(w)
+        return value / 3, tape.gradient(value, w) / 3
+
+    value, gradient = step()
+    assert ("_XlaMustCompile" in str(step.get_concrete_function().graph.as_graph_def())) == has_xla
+    assert float(value) == pytest.approx(1e4 * formula(W, 0.3, 0.1, 4.0), rel=1e-4)
+    np.testing.assert_allclose(gradient, np.tile(gradient_of(penalty)[1], (100, 100)), rtol=1e-5)
 
 
 def test_pull_has_the_gradient_and_no_value():
