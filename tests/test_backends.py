@@ -36,6 +36,10 @@ def test_jax_trains_prunes_and_refuses_to_export():
         small = keras_l0.compress(mlp(), X, Y, compression=5, epochs=3, teacher=free, verbose=0)
         report = keras_l0.report(small, baseline=free)
         assert report.compression >= 5 and report.baseline.flops == 560
+        from keras_l0.auto import dropout
+        import jax
+        dropped = jax.jit(dropout.dropping_relu)(np.ones((200, 200), "float32"))
+        assert np.mean(dropped == 0) == pytest.approx(dropout.RATE, abs=0.005)
         with pytest.raises(keras_l0.ExportError, match="TensorFlow back end"):
             keras_l0.export_tflite(small, "unused.tflite")
         """,

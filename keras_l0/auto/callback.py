@@ -11,7 +11,7 @@ import numpy as np
 
 from keras_l0 import _internals, weights
 from keras_l0._cell import Cell
-from keras_l0.auto import logits, losses, steering
+from keras_l0.auto import dropout, logits, losses, steering
 from keras_l0.auto.pull import SteeredPenalty
 from keras_l0.auto.trimming import Trimmer
 from keras_l0.pruning import selection
@@ -88,6 +88,7 @@ class AutoPruning(PruningCallback):
             self._loss, self._loss_steps = 0.0, 0
         self._cutter.attach(self._target)
         self._penalties = [SteeredPenalty(kernel.variable) for kernel in kernels]
+        self._hidden = dropout.suited(self.model, (kernel.layer for kernel in kernels))
         self._factor = Cell(np.float32(1), kernels[0].variable)
         self._optimizers = _internals.leaf_optimizers(self.model.optimizer)
         self._rates = self._read_rates()
@@ -173,6 +174,8 @@ class AutoPruning(PruningCallback):
             for kernel, penalty in zip(self._cutter.kernels, self._penalties, strict=True):
                 stack.callback(setattr, kernel.variable, "regularizer", kernel.variable.regularizer)
                 kernel.variable.regularizer = penalty
+            for layer in self._hidden:
+                stack.enter_context(_internals.replaced(layer, "activation", dropout.dropping_relu))
             loss = logits.decaying_loss(self._fitted)
             stack.enter_context(_internals.replaced(self._fitted, "compute_loss", loss))
             for optimizer in self._optimizers:
