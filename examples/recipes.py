@@ -12,21 +12,21 @@ from examples.datasets import Data
 RATE, BATCH_SIZE = 2e-3, 256
 
 
-def compiled(model: keras.Model, rate: float = RATE) -> keras.Model:
+def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:
     """With Adam, for a classifier that gives logits."""
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
-    model.compile(keras.optimizers.Adam(rate), loss, metrics=["accuracy"])
+    model.compile(keras.optimizers.Adam(rate), loss, metrics=["accuracy"], **options)
     return model
 
 
-def cosine(epochs: int, start: float, rate: float = RATE) -> keras.callbacks.Callback:
+def cosine(epochs: int, start: float, rate: float = RATE, api: Any = keras) -> Any:
     """Holds the rate until this share of the epochs, and then anneals it."""
 
     def at(epoch: int, _: float) -> float:
         late = max(epoch / epochs - start, 0) / (1 - start)
         return rate * (1 + math.cos(math.pi * late)) / 2
 
-    return keras.callbacks.LearningRateScheduler(at)
+    return api.callbacks.LearningRateScheduler(at)
 
 
 def fit(model: keras.Model, data: Data, epochs: int, *callbacks: Any) -> keras.Model:
@@ -36,7 +36,8 @@ def fit(model: keras.Model, data: Data, epochs: int, *callbacks: Any) -> keras.M
 
 def error(model: keras.Model, data: Data) -> float:
     """The percentage of test examples that a classifier gets wrong."""
-    guesses = model.predict(data.x_test, BATCH_SIZE, verbose=0).argmax(-1)
+    batches = np.array_split(data.x_test, math.ceil(len(data.x_test) / 500))
+    guesses = np.concatenate([np.argmax(model(batch), -1) for batch in batches])
     return 100 * float(np.mean(guesses != data.y_test))
 
 

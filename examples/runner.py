@@ -14,7 +14,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import asdict, dataclass, replace
 from functools import cached_property
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeVar
 
 import keras
 import numpy as np
@@ -24,6 +24,7 @@ from keras_l0 import files
 from keras_l0.tables import Table, Value
 
 Run = dict[str, Any]
+T = TypeVar("T")
 
 
 @dataclass(frozen=True)
@@ -41,9 +42,12 @@ TINY = Setting("digits", epochs=2, seeds=1, width=1 / 32, examples=128)
 
 
 class Runner:
-    """Parses the command line, for a script whose `settings` are named by `--setting`."""
+    """Parses the command line, for a script whose `settings` are named by `--setting`.
 
-    def __init__(self, name: str, doc: str | None, **settings: Setting) -> None:
+    Scripts with the same `pool` have the same settings, and reuse each other's runs.
+    """
+
+    def __init__(self, name: str, doc: str | None, pool: str = "", **settings: Setting) -> None:
         settings.setdefault("tiny", TINY)
         parser = argparse.ArgumentParser(
             description=doc, formatter_class=argparse.RawTextHelpFormatter
@@ -52,12 +56,14 @@ class Runner:
         parser.add_argument("--seeds", type=int, nargs="+", help="by default, the setting's")
         parser.add_argument("--epochs", type=int, help="by default, the setting's")
         parser.add_argument("--only", default="", help="a pattern for the rows to run")
-        parser.add_argument("--validation", action="store_true", help="leave the test set alone")
+        parser.add_argument(
+            "--validation", action="store_true", help="try all candidates, without the test set"
+        )
         parser.add_argument("--output", type=Path, default=Path("results"))
         args = parser.parse_args()
         self.setting = settings[args.setting]
         self.setting = replace(self.setting, epochs=args.epochs or self.setting.epochs)
-        self.tiny = args.setting == "tiny"
+        self.name, self.tiny = args.setting, args.setting == "tiny"
         self.seeds = args.seeds or list(range(self.setting.seeds))
         self.validation, self._only = args.validation, args.only
         variant = [
@@ -66,7 +72,9 @@ class Runner:
             args.validation and "validation",
         ]
         self.folder = args.output / "-".join(filter(None, [name, *variant]))
-        (self.folder / "runs").mkdir(parents=True, exist_ok=True)
+        self._runs = args.output / "runs" / "-".join(filter(None, [pool or name, *variant]))
+        for folder in (self.folder, self._runs):
+            folder.mkdir(parents=True, exist_ok=True)
         self.rows: dict[str, list[Run]] = {}
 
     @cached_property
@@ -77,8 +85,16 @@ class Runner:
         data = data.for_validation() if self.validation else data
         return datasets.Data(*(part[: self.setting.examples] for part in data))
 
+    def sweep(self, *values: T) -> tuple[T, ...]:
+        """All the values, or in the tiny setting the first."""
+        return values[:1] if self.tiny else values
+
+    def candidates(self, chosen: T, *others: T) -> tuple[T, ...]:
+        """The one that did best on the validation split, or there, all that were tried."""
+        return (chosen, *others) if self.validation else (chosen,)
+
     def path(self, label: str, seed: int, suffix: str) -> Path:
-        return Path(self.folder, "runs", re.sub(r"[^\w.+]+", "-", f"{label} seed {seed}") + suffix)
+        return Path(self._runs, re.sub(r"[^\w.+]+", "-", f"{label} seed {seed}") + suffix)
 
     def row(self, label: str, job: Callable[[int], Run]) -> list[Run]:
         """The results of `job(seed)` for each seed."""
@@ -111,13 +127,21 @@ class Runner:
         return keras.saving.load_model(path)
 
     def finish(self, columns: Sequence[str], published: dict[str, str] | None = None) -> None:
-        """Writes `results.json` and `table.md`, and prints each row's mean and range."""
+        """Writes `results.json` and `table.md`, and prints each row's mean and range.
+
+        A row gets the `published` figure whose key starts its label.
+        """
+
+        def beside(label: str) -> list[str]:
+            found = (text for key, text in (published or {}).items() if label.startswith(key))
+            return [next(found, "")] if published else []
+
         rows: list[list[Value]] = [
             [
                 label,
                 len(runs),
                 *(summary([run[column] for run in runs if column in run]) for column in columns),
-                *([published.get(label, "")] if published else []),
+                *beside(label),
             ]
             for label, runs in self.rows.items()
         ]

@@ -7,9 +7,7 @@ Python. The files take turns in short bursts, so that a noisy machine slows them
 """
 
 import argparse
-import statistics
 import tempfile
-import time
 from pathlib import Path
 from typing import Any
 
@@ -19,7 +17,7 @@ import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter
 
 import keras_l0
-from examples import datasets
+from examples import datasets, latency
 from keras_l0.quiet import silenced
 from keras_l0.tables import Table, Value
 
@@ -62,12 +60,9 @@ def our_files(model: keras.Model, samples: np.ndarray) -> dict[str, bytes]:
 
 def load(content: bytes) -> Interpreter | None:
     try:
-        interpreter = Interpreter(model_content=content, num_threads=1)
-        interpreter.allocate_tensors()
-        interpreter.invoke()
+        return latency.load(content)
     except (RuntimeError, ValueError):
         return None
-    return interpreter
 
 
 def predict(interpreter: Interpreter, x: np.ndarray) -> np.ndarray:
@@ -78,20 +73,6 @@ def predict(interpreter: Interpreter, x: np.ndarray) -> np.ndarray:
         interpreter.invoke()
         rows.append(interpreter.get_tensor(result["index"]))
     return np.concatenate(rows)
-
-
-def latencies(interpreters: dict[str, Interpreter], seconds: float) -> dict[str, float]:
-    """The median microseconds of a call."""
-    times: dict[str, list[float]] = {name: [] for name in interpreters}
-    end = time.perf_counter() + seconds
-    while time.perf_counter() < end:
-        for name, interpreter in interpreters.items():
-            interpreter.invoke()  # Brings its weights back into the cache.
-            start = time.perf_counter()
-            for _ in range(50):
-                interpreter.invoke()
-            times[name].append((time.perf_counter() - start) / 50 * 1e6)
-    return {name: statistics.median(values) for name, values in times.items()}
 
 
 def main() -> None:
@@ -115,7 +96,7 @@ def main() -> None:
         loaded = {name: found for name, content in files.items() if (found := load(content))}
     outputs = {name: predict(interpreter, x) for name, interpreter in loaded.items()}
     working = {name: loaded[name] for name, got in outputs.items() if np.isfinite(got).all()}
-    micros = latencies(working, args.seconds)
+    micros = latency.medians(working, args.seconds)
 
     rows: list[list[Value]] = []
     for name, content in files.items():

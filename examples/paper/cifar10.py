@@ -1,0 +1,57 @@
+"""Experiment 3: VGG-16 and ResNet-20 on CIFAR-10, with fine-tuning. Test error in percent.
+
+    python -m examples.paper.cifar10
+
+`--setting vgg16` and `--setting resnet20` each run one network, reduced to suit a CPU.
+"""
+
+from functools import partial
+
+from examples.networks import resnet20, vgg16
+from examples.paper.scheme import Norm, Penalty, Scheme, Sep
+from examples.runner import Runner, Setting
+
+SETTINGS = {
+    "full": Setting("cifar10", epochs=200),
+    "vgg16": Setting("cifar10", epochs=15, seeds=1, width=1 / 8),
+    "resnet20": Setting("cifar10", epochs=15, seeds=1),
+}
+DECAY = 1e-5
+RESNET_PENALTIES: dict[str, Penalty] = {
+    "NORM": Norm(3e-6, DECAY / 10),
+    "SEP": Sep((2e-6, 3e-6, 4e-6), DECAY),
+}
+PUBLISHED = {
+    "VGG-16, dense": "6.75",
+    "VGG-16, NORM, 6.92x": "+0.41",
+    "VGG-16, NORM, 14.76x": "+0.70",
+    "ResNet-20, dense": "7.8",
+    "ResNet-20, NORM": "+1.1",
+    "ResNet-20, SEP": "+1.0",
+}
+
+
+def vgg_penalty(runner: Runner) -> Norm:
+    """A narrower network has fewer weights, so each has to cost more."""
+    return Norm(1e-7 / runner.setting.width**2, DECAY / 10)
+
+
+def main() -> None:
+    runner = Runner("cifar10", __doc__, pool="cifar10", **SETTINGS)
+    if runner.name != "resnet20":
+        vgg = Scheme.for_cifar(runner, "VGG-16", vgg16)
+        runner.row("VGG-16, dense", partial(vgg.dense, DECAY))
+        for ratio in runner.sweep(6.92, 14.76):
+            runner.row(f"VGG-16, NORM, {ratio}x", partial(vgg.pruned, vgg_penalty(runner), ratio))
+    if runner.name != "vgg16":
+        resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
+        runner.row("ResNet-20, dense", partial(resnet.dense, DECAY))
+        for kind in runner.sweep(*RESNET_PENALTIES):
+            runner.row(f"ResNet-20, {kind}, 5x", partial(resnet.pruned, RESNET_PENALTIES[kind], 5))
+        if not runner.tiny:
+            runner.row("ResNet-20, compress, 5x", partial(resnet.compressed, 5))
+    runner.finish(["error", "compression"], PUBLISHED)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,28 @@
+"""Experiment 5: ResNet-50 on CIFAR-100, NORM, with no fine-tuning. Test error in percent.
+
+    python -m examples.paper.cifar100_resnet50
+
+`--setting reduced` suits a CPU.
+"""
+
+from examples.networks import resnet50
+from examples.paper.scheme import Norm, Scheme
+from examples.paper.sweeps import sweep
+from examples.runner import Runner, Setting
+
+PUBLISHED = {Norm(l0, 1e-6, beta): "" for beta in (5, 10) for l0 in (1e-7, 5e-7, 1e-6)} | {
+    Norm(1e-7, 1e-6, 5): "no loss at 13x",
+    Norm(1e-6, 1e-6, 10): "no loss at 25x",
+    Norm(0, 1e-6): "28.5 at 1x",
+}
+
+
+def main() -> None:
+    full = Setting("cifar100", epochs=100)
+    reduced = Setting("cifar100", epochs=15, seeds=1, width=1 / 16, examples=10_000)
+    runner = Runner("cifar100_resnet50", __doc__, full=full, reduced=reduced)
+    sweep(Scheme.for_cifar(runner, "ResNet-50", resnet50), PUBLISHED, [2, 5, 13, 25])
+
+
+if __name__ == "__main__":
+    main()

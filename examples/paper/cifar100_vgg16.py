@@ -1,0 +1,29 @@
+"""Experiment 4: VGG-16 on CIFAR-100, NORM, with no fine-tuning. Test error in percent.
+
+    python -m examples.paper.cifar100_vgg16
+
+`--setting reduced` suits a CPU.
+"""
+
+from examples.networks import vgg16
+from examples.paper.scheme import Norm, Scheme
+from examples.paper.sweeps import sweep
+from examples.runner import Runner, Setting
+
+PUBLISHED = {
+    Norm(1e-7, 1e-6): "+0.3 at 4.67x",
+    Norm(2.5e-7, 1e-6): "+2.67 at 10.47x",
+    Norm(5e-7, 1e-6): "+5.95 at 18.63x",
+    Norm(0, 1e-6): "about 30 at 1x",
+}
+
+
+def main() -> None:
+    full = Setting("cifar100", epochs=200)
+    reduced = Setting("cifar100", epochs=30, seeds=1, width=1 / 8, examples=10_000)
+    runner = Runner("cifar100_vgg16", __doc__, full=full, reduced=reduced)
+    sweep(Scheme.for_cifar(runner, "VGG-16", vgg16), PUBLISHED, [2, 4.67, 10.47, 18.63])
+
+
+if __name__ == "__main__":
+    main()

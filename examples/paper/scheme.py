@@ -1,0 +1,177 @@
+"""The published scheme: train under a penalty, cut by magnitude, and fine-tune.
+
+The paper gives no optimizer or schedule. Here it is Adam, with a cosine decay over the last fifth
+of the epochs. Where there is fine-tuning, it takes that fifth.
+"""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from functools import partial
+from typing import Any, Protocol
+
+import keras
+import numpy as np
+
+import keras_l0
+from examples import recipes
+from examples.augmentation import Augmented
+from examples.datasets import Data
+from examples.lenets import LeNet
+from examples.runner import Run, Runner
+
+
+class Penalty(Protocol):
+    """Prints as its strengths."""
+
+    def attach(self, model: keras.Model) -> None: ...
+
+
+@dataclass(frozen=True)
+class Norm:
+    """One set of strengths, normalized by each layer's size."""
+
+    l0: float
+    l2: float
+    beta: float = 5
+
+    def attach(self, model: keras.Model) -> None:
+        keras_l0.regularize(model, keras_l0.L0L2(self.l0, self.l2, self.beta), normalize=True)
+
+    def __str__(self) -> str:
+        return f"l0 {self.l0:.3g}, l2 {self.l2:.3g}, beta {self.beta:g}"
+
+
+@dataclass(frozen=True)
+class Sep:
+    """An l0 for each layer, or if there are fewer of them, for each run of adjacent layers."""
+
+    l0: tuple[float, ...]
+    l2: float
+    beta: float = 5
+
+    def attach(self, model: keras.Model) -> None:
+        names = [layer.name for layer in model.layers if hasattr(layer, "kernel")]
+        for run, l0 in zip(np.array_split(names, len(self.l0)), self.l0, strict=True):
+            keras_l0.regularize(model, keras_l0.L0L2(l0, self.l2, self.beta), layers=run.tolist())
+
+    def __str__(self) -> str:
+        return f"l0 {' '.join(f'{x:.3g}' for x in self.l0)}, l2 {self.l2:.3g}, beta {self.beta:g}"
+
+
+@dataclass(frozen=True)
+class Plain:
+    """Any regularizer, alike on every kernel."""
+
+    regularizer: keras.Regularizer
+
+    def attach(self, model: keras.Model) -> None:
+        keras_l0.regularize(model, self.regularizer)
+
+    def __str__(self) -> str:
+        return ", ".join(f"{name} {x:.3g}" for name, x in self.regularizer.get_config().items())
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """One network on one data set. Every stage is saved, and resumes from its last epoch."""
+
+    runner: Runner
+    name: str
+    build: Callable[[], keras.Model]
+    data: Data
+    epochs: int
+    batch_size: int
+    augment: bool
+
+    @classmethod
+    def for_lenet(cls, runner: Runner, net: LeNet) -> "Scheme":
+        data, epochs = net.data(runner), net.epochs(runner)
+        return cls(runner, net.name, net.build, data, epochs, recipes.BATCH_SIZE, augment=False)
+
+    @classmethod
+    def for_cifar(cls, runner: Runner, name: str, network: Callable[..., keras.Model]) -> "Scheme":
+        data, setting = runner.data, runner.setting
+        build = partial(network, data.x.shape[1:], int(data.y.max()) + 1, setting.width)
+        return cls(runner, name, build, data, setting.epochs, 128, augment=True)
+
+    @property
+    def tuning_epochs(self) -> int:
+        return max(round(self.epochs / 5), 1)
+
+    def fit_arguments(self, seed: int) -> dict[str, Any]:
+        if self.augment:
+            return {"x": Augmented(self.data, self.batch_size, seed), "verbose": 0}
+        return {"x": self.data.x, "y": self.data.y, "batch_size": self.batch_size, "verbose": 0}
+
+    def compiled(self, model: keras.Model, hold: int = 0, decay: int = 0) -> keras.Model:
+        """With a new optimizer, whose rate holds and then decays for so many epochs."""
+        rate, steps = recipes.RATE, math.ceil(len(self.data.x) / self.batch_size)
+        if decay:
+            holding = {"warmup_target": rate, "warmup_steps": hold * steps} if hold else {}
+            rate = keras.optimizers.schedules.CosineDecay(rate, decay * steps, **holding)
+        if self.runner.tiny:  # Tracing would take longer than training.
+            return recipes.compiled(model, rate, run_eagerly=True)
+        return recipes.compiled(model, rate, steps_per_execution=1 if self.augment else 50)
+
+    def stage(
+        self,
+        label: str,
+        seed: int,
+        start: Callable[[], keras.Model],
+        hold: int,
+        decay: int,
+        *callbacks: Any,
+    ) -> keras.Model:
+        """The model from `start`, trained on for `hold + decay` epochs."""
+        epochs = hold + decay
+
+        def train(backup: Any) -> keras.Model:
+            model = self.compiled(start(), hold, decay)
+            model.fit(**self.fit_arguments(seed), epochs=epochs, callbacks=[backup, *callbacks])
+            return model
+
+        return self.runner.model(f"{self.name}, {label}, {epochs} epochs", seed, train)
+
+    def trained(self, penalty: Penalty, seed: int, to_the_end: bool = True) -> keras.Model:
+        """Trained from random weights under a penalty, to the end or up to fine-tuning."""
+
+        def start() -> keras.Model:
+            model = self.build()
+            penalty.attach(model)
+            return model
+
+        hold = self.epochs - self.tuning_epochs
+        return self.stage(str(penalty), seed, start, hold, self.tuning_epochs * to_the_end)
+
+    def dense(self, l2: float, seed: int) -> Run:
+        """The yardstick: as many epochs, with ordinary weight decay."""
+        return recipes.score(self.trained(Plain(keras.regularizers.L2(l2)), seed), self.data)
+
+    def pruned(self, penalty: Penalty, ratio: float, seed: int) -> Run:
+        """The whole scheme, with global pruning."""
+        start = partial(self.trained, penalty, seed, to_the_end=False)
+        cut = keras_l0.Pruning(compression=ratio, end_epoch=0)
+        model = self.stage(f"{penalty}, {ratio:g}x", seed, start, 0, self.tuning_epochs, cut)
+        return recipes.score(model, self.data)
+
+    def compressed(self, ratio: float, seed: int) -> Run:
+        """`compress` with its defaults, in as many epochs."""
+        model = self.compiled(self.build())
+
+        def train(backup: Any) -> keras.Model:
+            options = self.fit_arguments(seed)
+            options["callbacks"] = [backup]
+            return keras_l0.compress(model, compression=ratio, epochs=self.epochs, **options)
+
+        small = self.runner.model(f"{self.name}, compress, {ratio:g}x", seed, train)
+        return recipes.score(small, self.data, baseline=model)
+
+    def curve(
+        self, model: keras.Model, ratios: tuple[float, ...], seed: int, **options: Any
+    ) -> Run:
+        """The error after a cut to each ratio, by keys such as `"8x"`."""
+        x, y = self.data.x_test, self.data.y_test
+        options |= {"batch_size": 500, "seed": seed, "verbose": False}
+        points = keras_l0.compression_curve(model, x, y, ratios=ratios, **options).points
+        return {f"{point.ratio:g}x": 100 * (1 - point.metrics["accuracy"]) for point in points}

@@ -1,0 +1,79 @@
+"""Runs each published experiment, and the comparison with TF-MOT, in its tiny setting."""
+
+import importlib
+import json
+import sys
+
+import keras
+import numpy as np
+import pytest
+from helpers import ROOT, run_python
+from matplotlib import pyplot
+
+from examples import augmentation, networks
+from examples.runner import Runner
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    monkeypatch.setattr(sys, "argv", ["script", "--setting", "tiny", "--output", str(tmp_path)])
+    yield tmp_path
+    pyplot.close("all")
+
+
+def results(folder):
+    rows = json.loads((folder / "results.json").read_text())["rows"]
+    assert all(label in (folder / "table.md").read_text() for label in rows)
+    return [run for runs in rows.values() for run in runs]
+
+
+def experiment(name, output):
+    importlib.import_module(f"examples.paper.{name}").main()
+    return results(output / f"{name}-tiny")
+
+
+@pytest.mark.parametrize("name", ["penalties", "cifar100_vgg16", "cifar100_resnet50"])
+def test_an_experiment_draws_its_curves(name, tiny):
+    runs = experiment(name, tiny)
+    assert runs and all(0 < run["2x"] < 100 for run in runs)
+    assert list((tiny / f"{name}-tiny").glob("*.png"))
+
+
+@pytest.mark.parametrize(
+    ("name", "ratios"),
+    [("mnist", [1, 90, 96, 90]), ("cifar10", [1, 6.92, 1, 5]), ("structural", [9.21])],
+)
+def test_an_experiment_reaches_its_ratios(name, ratios, tiny):
+    assert [run["compression"] for run in experiment(name, tiny)] == pytest.approx(ratios, rel=0.05)
+
+
+def test_tfmot_keeps_as_many_weights_as_we_do(tmp_path):
+    run_python("-m", "examples.benchmarks.rivals", "--setting=tiny", "--output", tmp_path, cwd=ROOT)
+    ours, magnitude, *tfmot = results(tmp_path / "rivals-tiny")
+    assert magnitude["compression"] == pytest.approx(ours["compression"], rel=0.01)
+    assert [sum(run["kept"]) for run in tfmot] == pytest.approx([sum(ours["nonzero"])] * 2, abs=3)
+    assert tfmot[0]["kept"] == pytest.approx(ours["nonzero"], abs=1) != tfmot[1]["kept"]
+
+
+def test_finished_runs_are_kept_and_seeded(tiny):
+    def job(seed):
+        calls.append(seed)
+        return {"error": float(keras.random.normal(()))}
+
+    calls = []
+    first, again = (Runner("any", "").row("row", job) for _ in range(2))
+    assert first == again and calls == [0]
+    assert Runner("other", "").row("row", job)[0]["error"] == first[0]["error"]
+
+
+def test_augmentation_only_mirrors_and_moves():
+    image = np.zeros((32, 32, 1))
+    image[16, 10] = 1
+    moved = augmentation.flipped_and_cropped(np.stack([image] * 400), np.random.default_rng(0))
+    which, rows, columns, _ = np.nonzero(moved)
+    assert list(which) == list(range(400)) and set(rows) == set(range(12, 21))
+    assert set(columns) == set(range(6, 15)) | set(range(17, 26))
+
+
+def test_resnet20_has_the_published_size():
+    assert networks.resnet20().count_params() == 274_042
