@@ -30,8 +30,9 @@ class Tuning(NamedTuple):
 
 
 # What was tried, on LeNet-300-100 at 90x. The first did best on the validation split.
-MAGNITUDE = [Tuning(2e-3, 1e-4), Tuning(6e-3, 1e-4), Tuning(6e-3, 1e-5), Tuning(2e-3, 1e-5)]
-TFMOT = [Tuning(2e-3, 1e-4), Tuning(6e-3, 1e-4), Tuning(6e-3, 1e-5), Tuning(2e-3, 1e-5)]
+TRIED = [Tuning(rate, l2) for rate in (6e-3, 2e-3) for l2 in (1e-4, 1e-5)]
+TRIED += [Tuning(1.5e-2, 1e-4), Tuning(6e-3, 3e-4)]
+MAGNITUDE = TFMOT = TRIED
 RATIOS = {LENET300: (30, 90, 150), LENET5: (100, 359, 500)}
 
 

@@ -27,8 +27,9 @@ class AutoPruning(PruningCallback):
     """Reaches a ratio within one `fit`, with no strengths to tune.
 
     It applies the l2 + l0 penalty, steers it so that the live weights arrive at the budget, cuts
-    at 80% of the steps, and fine-tunes. A classifier's logits get a small penalty too. If you have
-    no learning-rate schedule, it anneals the rate over the second half, and for Adam and its kin
+    at 80% of the steps, and fine-tunes. A classifier's logits get a small penalty too, and if it
+    has no dropout or BatchNormalization, its ReLU `Dense` layers get 5% dropout. If you have no
+    learning-rate schedule, it anneals the rate over the second half, and for Adam and its kin
     raises it up to threefold as the network thins. It logs `"compression"` and the steered strength
     `"l0"`; the logged loss does not include its penalties. Only the masks stay on the model.
 
