@@ -49,3 +49,12 @@ def test_it_acts_in_training_steps_alone():
     model.fit(X, LABELS, 64, 30, 0, callbacks, validation_data=(X, LABELS))
     assert losses[0]["val_loss"] == pytest.approx(before, rel=1e-6) != losses[0]["loss"]
     assert model.get_config() == config
+
+
+@pytest.mark.parametrize("taught", [False, True])
+def test_a_teacher_takes_its_place(taught, monkeypatch):
+    calls, original = [], dropout.dropping_relu
+    monkeypatch.setattr(dropout, "dropping_relu", lambda x: calls.append(x) or original(x))
+    teacher = classifier() if taught else None
+    keras_l0.compress(classifier(), X, LABELS, compression=2, epochs=1, teacher=teacher, verbose=0)
+    assert bool(calls) != taught

@@ -36,6 +36,11 @@ class _ShrinkingPruning(AutoPruning):
         self.successor = None
         self._handover = Handover(self.model) if self._may_shrink else None
 
+    def _start(self, epoch: int) -> None:
+        super()._start(epoch)
+        if self._teacher is not None:  # It curbs overfitting, so dropout would only cost capacity.
+            self._hidden = []
+
     @contextmanager
     def _during_step(self) -> Iterator[None]:
         with ExitStack() as stack:
