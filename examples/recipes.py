@@ -1,6 +1,7 @@
 """The training choices that the experiments and benchmarks have in common."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -41,10 +42,15 @@ def error(model: keras.Model, data: Data) -> float:
     return 100 * float(np.mean(guesses != data.y_test))
 
 
-def score(model: keras.Model, data: Data, baseline: keras.Model | None = None) -> dict[str, Any]:
+def score(
+    model: keras.Model,
+    data: Data,
+    baseline: keras.Model | None = None,
+    measure: Callable[[keras.Model, Data], float] = error,
+) -> dict[str, Any]:
     report = keras_l0.report(model, baseline=baseline)
     return {
-        "error": error(model, data),
+        "error": measure(model, data),
         "compression": report.compression,
         "nonzero": [layer.nonzero for layer in report.layers],
     }

@@ -72,6 +72,11 @@ def text(epochs: int) -> Task:
     return Task(data, stack, 10, 64, epochs)
 
 
+def unexplained_variance(model: keras.Model, data: Data) -> float:
+    residuals = np.asarray(model(data.x_test)) - data.y_test
+    return 100 * float(np.square(residuals).mean() / data.y_test.var())
+
+
 def attempt(task: Task, data: Data, rival_rate: float | None, _: int) -> Run:
     rate = recipes.RATE * (rival_rate or 1) * (5 if task.regression else 1)
     model = keras.Sequential(
@@ -94,11 +99,8 @@ def attempt(task: Task, data: Data, rival_rate: float | None, _: int) -> Run:
             batch_size=task.batch_size,
             verbose=0,
         )
-    run = recipes.score(small, data, baseline=model)
-    if task.regression:
-        residuals = np.asarray(small(data.x_test)) - data.y_test
-        run["error"] = 100 * float(np.square(residuals).mean() / data.y_test.var())
-    return run
+    measure = unexplained_variance if task.regression else recipes.error
+    return recipes.score(small, data, baseline=model, measure=measure)
 
 
 def main() -> None:
