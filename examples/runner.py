@@ -90,7 +90,7 @@ class Runner:
         return values[:1] if self.tiny else values
 
     def candidates(self, chosen: T, *others: T) -> tuple[T, ...]:
-        """The one that did best on the validation split, or there, all that were tried."""
+        """The chosen one, or on the validation split, all of them."""
         return (chosen, *others) if self.validation else (chosen,)
 
     def path(self, label: str, seed: int, suffix: str) -> Path:

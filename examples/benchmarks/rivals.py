@@ -29,10 +29,11 @@ class Tuning(NamedTuple):
     l2: float
 
 
-# What was tried, on LeNet-300-100 at 90x. The first did best on the validation split.
+# What was tried, on LeNet-300-100 at 90x.
 TRIED = [Tuning(rate, l2) for rate in (6e-3, 2e-3) for l2 in (1e-4, 1e-5)]
-TRIED += [Tuning(1.5e-2, 1e-4), Tuning(6e-3, 3e-4)]
-MAGNITUDE = TFMOT = TRIED
+TRIED += [Tuning(1.5e-2, 1e-4), Tuning(6e-3, 3e-4), Tuning(6e-3, 1e-3), Tuning(1.5e-2, 3e-4)]
+# What did best on the validation split. TF-MOT was tuned with a sparsity for each layer.
+MAGNITUDE, TFMOT = Tuning(6e-3, 3e-4), Tuning(6e-3, 1e-4)
 RATIOS = {LENET300: (30, 90, 150), LENET5: (100, 359, 500)}
 
 
@@ -86,14 +87,14 @@ def with_tfmot(
 def rows(runner: Runner, net: LeNet, ratio: float) -> dict[str, list[Run]]:
     ours = lenets.compress_row(runner, net, ratio)
     tfmot_job = partial(with_tfmot, runner, net, ours)
-    rivals: dict[str, tuple[Any, list[Tuning]]] = {
+    rivals: dict[str, tuple[Any, Tuning]] = {
         "Global magnitude": (partial(magnitude, runner, net, ratio), MAGNITUDE),
         "TF-MOT, tuned per layer": (partial(tfmot_job, False), TFMOT),
         "TF-MOT, one sparsity": (partial(tfmot_job, True), TFMOT),
     }
     found = {"keras_l0.compress": ours}
-    for name, (job, tunings) in rivals.items():
-        for tuning in runner.candidates(*tunings):
+    for name, (job, best) in rivals.items():
+        for tuning in runner.candidates(best, *(x for x in TRIED if x != best)):
             label = f"{net.name}, {name}, {ratio:g}x, rate {tuning.rate:g}, l2 {tuning.l2:g}"
             found[name] = runner.row(label, partial(job, tuning))
     return found

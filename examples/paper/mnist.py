@@ -11,20 +11,28 @@ from examples import lenets
 from examples.lenets import LENET5, LENET300
 from examples.paper.scheme import Norm, Penalty, Scheme, Sep
 
-# The ratio, and the strengths that were tried. The first did best on the validation split.
+# The ratio, and the strengths that were tried. For LeNet-300-100 the first did best on the
+# validation split. LeNet-5's are guesses, not yet tuned.
 TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
     LENET300: {
         "NORM": (
             90,
-            [Norm(3e-5, 1e-5), Norm(6e-5, 1e-5), Norm(4e-5, 1e-5, 15), Norm(4e-5, 1e-4, 10)],
+            [
+                Norm(6e-5, 1e-5),
+                Norm(3e-5, 1e-5),
+                Norm(6e-5, 0, 20),
+                Norm(1e-4, 1e-6, 10),
+                Norm(3e-5, 1e-6, 10),
+            ],
         ),
         "SEP": (
             96,
             [
-                Sep((4e-5,) * 3, 1e-4),
                 Sep((6e-5, 4e-5, 1e-5), 1e-4),
-                Sep((8e-5,) * 3, 5e-5, 2.5),
-                Sep((6e-5,) * 3, 2e-4, 3),
+                Sep((4e-5,) * 3, 1e-4),
+                Sep((3e-5,) * 3, 1e-4),
+                Sep((3e-5, 4e-5, 2e-5), 3e-5),
+                Sep((6e-5,) * 3, 3e-5, 2.5),
             ],
         ),
     },

@@ -21,7 +21,7 @@ from examples.paper.scheme import Plain, Scheme
 from examples.runner import Run, Runner, Setting
 from keras_l0 import L0, L0L2
 
-# The strengths that were tried. The first did best on the validation split.
+# Guesses, not yet tuned. The first of each runs; `--validation` compares them all.
 PENALTIES = {
     "l2 + l0": [L0L2(2e-5, 1e-5), L0L2(5e-5, 1e-5)],
     "l0": [L0(2e-5), L0(5e-5)],
