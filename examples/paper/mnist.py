@@ -28,11 +28,11 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
         "SEP": (
             96,
             [
+                Sep((6e-5,) * 3, 3e-5, 2.5),
                 Sep((6e-5, 4e-5, 1e-5), 1e-4),
                 Sep((4e-5,) * 3, 1e-4),
                 Sep((3e-5,) * 3, 1e-4),
                 Sep((3e-5, 4e-5, 2e-5), 3e-5),
-                Sep((6e-5,) * 3, 3e-5, 2.5),
             ],
         ),
     },
