@@ -28,7 +28,11 @@ def lenet5(api: Any = keras) -> keras.Model:
 
 
 def _convolved(x: Any, filters: int, size: int = 3, stride: int = 1, relu: bool = True) -> Any:
-    x = layers.Conv2D(filters, size, stride, "same", use_bias=False)(x)
+    padding = "same"
+    if x.shape[1] < size and stride == 1:
+        # Equal to "same", whose oneDNN gradient is very slow on a map smaller than the kernel.
+        x, padding = layers.ZeroPadding2D(size // 2)(x), "valid"
+    x = layers.Conv2D(filters, size, stride, padding, use_bias=False)(x)
     x = layers.BatchNormalization(momentum=0.9)(x)
     return layers.ReLU()(x) if relu else x
 
