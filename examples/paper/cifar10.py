@@ -6,6 +6,7 @@
 """
 
 from functools import partial
+from itertools import product
 
 from examples.networks import resnet20, vgg16
 from examples.paper.scheme import Norm, Penalty, Scheme, Sep
@@ -13,10 +14,13 @@ from examples.runner import Runner, Setting
 
 SETTINGS = {
     "full": Setting("cifar10", epochs=200),
-    "vgg16": Setting("cifar10", epochs=15, seeds=1, width=1 / 8),
+    "vgg16": Setting("cifar10", epochs=20, seeds=1, width=1 / 8),
     "resnet20": Setting("cifar10", epochs=15, seeds=1),
 }
 DECAY = 1e-5
+VGG_L0 = (1e-7, 2.5e-8)
+"""The first did better at 14.76x with `--setting vgg16 --validation --epochs 6`."""
+# Guesses, not yet tuned.
 RESNET_PENALTIES: dict[str, Penalty] = {
     "NORM": Norm(3e-6, DECAY / 10),
     "SEP": Sep((2e-6, 3e-6, 4e-6), DECAY),
@@ -31,9 +35,9 @@ PUBLISHED = {
 }
 
 
-def vgg_penalty(runner: Runner) -> Norm:
+def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     """A narrower network has fewer weights, so each has to cost more."""
-    return Norm(1e-7 / runner.setting.width**2, DECAY / 10)
+    return Norm(l0 / runner.setting.width**2, DECAY / 10)
 
 
 def main() -> None:
@@ -41,8 +45,11 @@ def main() -> None:
     if runner.name != "resnet20":
         vgg = Scheme.for_cifar(runner, "VGG-16", vgg16)
         runner.row("VGG-16, dense", partial(vgg.dense, DECAY))
-        for ratio in runner.sweep(6.92, 14.76):
-            runner.row(f"VGG-16, NORM, {ratio}x", partial(vgg.pruned, vgg_penalty(runner), ratio))
+        for ratio, l0 in product(runner.sweep(6.92, 14.76), runner.candidates(*VGG_L0)):
+            penalty = vgg_penalty(runner, l0)
+            runner.row(f"VGG-16, NORM, {ratio}x, {penalty}", partial(vgg.pruned, penalty, ratio))
+        if not runner.tiny:
+            runner.row("VGG-16, compress, 14.76x", partial(vgg.compressed, 14.76))
     if runner.name != "vgg16":
         resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
         runner.row("ResNet-20, dense", partial(resnet.dense, DECAY))

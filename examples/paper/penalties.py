@@ -21,12 +21,12 @@ from examples.paper.scheme import Plain, Scheme
 from examples.runner import Run, Runner, Setting
 from keras_l0 import L0, L0L2
 
-# Guesses, not yet tuned. The first of each runs; `--validation` compares them all.
+# The first of each runs. It had the lower mean error over the ratios on the validation split.
 PENALTIES = {
-    "l2 + l0": [L0L2(2e-5, 1e-5), L0L2(5e-5, 1e-5)],
-    "l0": [L0(2e-5), L0(5e-5)],
-    "l1": [L1(1e-4), L1(2.5e-4)],
-    "l2": [L2(3e-4), L2(1e-3)],
+    "l2 + l0": [L0L2(5e-5, 1e-5), L0L2(2e-5, 1e-5)],
+    "l0": [L0(5e-5), L0(2e-5)],
+    "l1": [L1(2.5e-4), L1(1e-4)],
+    "l2": [L2(1e-3), L2(3e-4)],
 }
 RATE, STRENGTH = 0.04, 0.01
 
