@@ -29,3 +29,4 @@ def curves(ax: Axes, rows: Mapping[str, list[Run]], ratios: Sequence[float]) -> 
     for label, runs in rows.items():
         if runs:
             error_line(ax, label, ratios, [[run[f"{x:g}x"] for run in runs] for x in ratios])
+    ax.xaxis.set_major_locator(ticker.FixedLocator(ratios))
