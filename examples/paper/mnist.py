@@ -37,7 +37,7 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
         ),
     },
     LENET5: {
-        "NORM": (200, [Norm(2e-6, 1e-6), Norm(1e-5, 1e-6)]),
+        "NORM": (200, [Norm(2e-6, 1e-6), Norm(4e-7, 1e-6), Norm(1e-5, 0, 10), Norm(2e-6, 0, 20)]),
         "SEP": (359, [Sep((5e-5,) * 4, 3e-5), Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5)]),
     },
 }
