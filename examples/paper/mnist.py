@@ -11,8 +11,8 @@ from examples import lenets
 from examples.lenets import LENET5, LENET300
 from examples.paper.scheme import Norm, Penalty, Scheme, Sep
 
-# The ratio, and the strengths that were tried. For LeNet-300-100 the first did best on the
-# validation split. LeNet-5's are guesses, not yet tuned.
+# The ratio, and the strengths that were tried. The first did best on the validation split, for
+# LeNet-5 with `--epochs 19`.
 TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
     LENET300: {
         "NORM": (
@@ -37,7 +37,7 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
         ),
     },
     LENET5: {
-        "NORM": (200, [Norm(2e-6, 1e-6), Norm(4e-7, 1e-6), Norm(1e-5, 0, 10), Norm(2e-6, 0, 20)]),
+        "NORM": (200, [Norm(1e-5, 0, 10), Norm(2e-6, 0, 20), Norm(2e-6, 1e-6), Norm(4e-7, 1e-6)]),
         "SEP": (359, [Sep((5e-5,) * 4, 3e-5), Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5)]),
     },
 }
