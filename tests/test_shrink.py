@@ -239,6 +239,32 @@ def test_prune_neurons_refuses_what_it_cannot_do(fraction, message):
         keras_l0.prune_neurons(chain((4,), layers.Dense(4), layers.Dense(3)), fraction)
 
 
+@pytest.mark.parametrize(
+    ("fraction", "left"),
+    [(0, [5, 8, 19, 32, 100]), (0.1, [5, 8, 16, 32, 88]), (0.9, [5, 8, 8, 8, 8])],
+)
+def test_prune_neurons_rounds_to_a_multiple_and_leaves_narrower_layers(fraction, left):
+    model = chain((4,), *(layers.Dense(units) for units in (5, 8, 19, 32, 100, 20)))
+    assert widths(keras_l0.prune_neurons(model, fraction, multiple_of=8)) == [*left, 20]
+
+
+def test_prune_neurons_rounds_coupled_layers_and_each_group_of_a_convolution():
+    image = keras.Input((4, 4, 3))
+    stem = layers.Conv2D(24, 1, name="stem")(image)
+    joined = stem + layers.Conv2D(24, 1, name="block")(stem)
+    grouped = layers.Conv2D(40, 1, groups=2, name="grouped")(joined)
+    model = keras.Model(image, layers.Conv2D(2, 1)(grouped))
+    small = keras_l0.prune_neurons(model, 0.25, multiple_of=4)
+    assert [small.get_layer(x).filters for x in ("stem", "block", "grouped")] == [16, 16, 32]
+
+
+@pytest.mark.parametrize("multiple", [0, 2.0, True, None, 16])
+def test_prune_neurons_refuses_a_multiple_that_is_invalid_or_removes_nothing(multiple):
+    model = chain((4,), layers.Dense(10), layers.Dense(3))
+    with pytest.raises(ValueError, match=f"multiple_of={multiple}"):
+        keras_l0.prune_neurons(model, 0.5, multiple_of=multiple)
+
+
 def test_prune_neurons_on_an_application(tmp_path):
     model = keras.applications.MobileNetV2((32, 32, 3), alpha=0.35, weights=None, classes=4)
     small = keras_l0.prune_neurons(model, 0.3)

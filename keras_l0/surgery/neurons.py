@@ -1,6 +1,6 @@
 """Neuron pruning: removes the units and filters of least l2 norm."""
 
-from numbers import Real
+from numbers import Integral, Real
 
 import keras
 import numpy as np
@@ -12,7 +12,15 @@ from keras_l0.surgery.rebuilding import Removal
 from keras_l0.weights import Layers
 
 
-def prune_neurons(model: keras.Model, fraction: float, *, layers: Layers = None) -> keras.Model:
+def _rounded(left: int, width: int, multiple: int) -> int:
+    """The nearest positive multiple to `left`, or the whole `width` where that is nearer."""
+    choices = [width, *reversed(range(multiple, width, multiple))]
+    return min(choices, key=lambda choice: abs(choice - left))
+
+
+def prune_neurons(
+    model: keras.Model, fraction: float, *, layers: Layers = None, multiple_of: int = 1
+) -> keras.Model:
     """Returns a model without each layer's `fraction` of units or filters of least l2 norm.
 
     Coupled units, such as the two sides of a residual addition, are ranked by their joint norm
@@ -23,16 +31,24 @@ def prune_neurons(model: keras.Model, fraction: float, *, layers: Layers = None)
         model: A Sequential or Functional model.
         fraction: The share of each layer's units to remove, in [0, 1).
         layers: Layers, names or a predicate. Units coupled to theirs go too.
+        multiple_of: Rounds each narrowed layer's width to the nearest multiple of this. Processors
+            work on tiles of 8 or 16 channels, and a part of a tile takes as long as all of it.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(10), keras.layers.Dense(2)])
     >>> [layer.units for layer in prune_neurons(model, 0.3).layers]
     [7, 2]
+    >>> [layer.units for layer in prune_neurons(model, 0.3, multiple_of=4).layers]
+    [8, 2]
     """
     if isinstance(fraction, bool) or not isinstance(fraction, Real) or not 0 <= fraction < 1:
         hint = ""
         if isinstance(fraction, Real) and 1 < fraction < 100:
             hint = f" For {fraction:g}%, pass fraction={fraction / 100:g}."
         raise ValueError(f"`fraction` must be in [0, 1). Received: fraction={fraction!r}.{hint}")
+    if isinstance(multiple_of, bool) or not isinstance(multiple_of, Integral) or multiple_of < 1:
+        raise ValueError(
+            f"`multiple_of` must be a whole number from 1. Received: multiple_of={multiple_of!r}."
+        )
     graph = tracing.trace(model)
     weights.require_finite(model)
     kernels, skipped = weights.find_kernels(model, layers)
@@ -59,14 +75,17 @@ def prune_neurons(model: keras.Model, fraction: float, *, layers: Layers = None)
     for ids, blocks in sides:
         for block in graph.group[ids].reshape(blocks, -1):
             groups = np.unique(block[candidates[block] & ~decided[block]])
-            count = min(round(fraction * len(groups)), len(groups) - 1)
+            width = int(keep[block].sum())
+            left = _rounded(width - round(fraction * len(groups)), width, multiple_of)
+            count = min(width - left, len(groups) - 1)
             keep[groups[np.argsort(energy[groups], kind="stable")[: max(count, 0)]]] = False
             decided[groups] = True
     liveness.make_legal(graph, keep, energy)
     if fraction and keep.all():
+        rounding = f" and multiple_of={multiple_of}" if multiple_of > 1 else ""
         raise ValueError(
-            f"No unit can be removed at fraction={fraction}: the selected layers are too narrow, "
-            "or hold the model's outputs, or touch layers that keep their channels. "
+            f"No unit can be removed at fraction={fraction}{rounding}: the selected layers are too "
+            "narrow, or hold the model's outputs, or touch layers that keep their channels. "
             "`print(keras_l0.surgery.explain(model))` says which."
         )
     liveness.find_constants(graph, state)
