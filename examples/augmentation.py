@@ -7,14 +7,13 @@ import numpy as np
 
 from examples.datasets import Data
 
-PADDING = 4
-
 
 def flipped_and_cropped(images: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """Mirrors half of the images, and moves each by up to `PADDING` pixels."""
+    """Mirrors half of the images, and moves each by up to an eighth of its height."""
     _, height, width, _ = images.shape
-    padded = np.pad(images, [(0, 0), (PADDING,) * 2, (PADDING,) * 2, (0, 0)], "reflect")
-    corners = random.integers(0, 2 * PADDING + 1, (len(images), 2))
+    margin = height // 8
+    padded = np.pad(images, [(0, 0), (margin,) * 2, (margin,) * 2, (0, 0)], "reflect")
+    corners = random.integers(0, 2 * margin + 1, (len(images), 2))
     directions = random.choice([1, -1], len(images))
     return np.stack(
         [

@@ -16,6 +16,12 @@ class Data(NamedTuple):
             self.x.reshape(-1, *shape), self.y, self.x_test.reshape(-1, *shape), self.y_test
         )
 
+    def halved(self) -> "Data":
+        """With the mean of each square of four pixels."""
+        _, height, width, channels = self.x.shape
+        squares = self.shaped((height // 2, 2, width // 2, 2, channels))
+        return Data(squares.x.mean((2, 4)), self.y, squares.x_test.mean((2, 4)), self.y_test)
+
     def for_validation(self) -> "Data":
         """A fixed sixth of the training set in place of the test set, to make choices on."""
         order = np.random.default_rng(0).permutation(len(self.x))

@@ -29,13 +29,19 @@ T = TypeVar("T")
 
 @dataclass(frozen=True)
 class Setting:
-    """The size of an experiment. `width` scales a network's filters; `examples` limits its data."""
+    """The size of an experiment.
+
+    `width` scales a network's filters, `examples` limits its data, and `halved` halves the sides of
+    its images. `haste` multiplies the published scheme's learning rate, for a short run.
+    """
 
     data: str
     epochs: int
     seeds: int = 3
     width: float = 1.0
     examples: int | None = None
+    halved: bool = False
+    haste: float = 1.0
 
 
 TINY = Setting("digits", epochs=2, seeds=1, width=1 / 32, examples=128)
@@ -83,7 +89,8 @@ class Runner:
 
     def prepared(self, data: datasets.Data) -> datasets.Data:
         data = data.for_validation() if self.validation else data
-        return datasets.Data(*(part[: self.setting.examples] for part in data))
+        data = datasets.Data(*(part[: self.setting.examples] for part in data))
+        return data.halved() if self.setting.halved else data
 
     def sweep(self, *values: T) -> tuple[T, ...]:
         """All the values, or in the tiny setting the first."""

@@ -10,7 +10,7 @@ import pytest
 from helpers import ROOT, run_python
 from matplotlib import pyplot
 
-from examples import augmentation, networks
+from examples import augmentation, datasets, networks
 from examples.runner import Runner
 
 
@@ -73,6 +73,12 @@ def test_augmentation_only_mirrors_and_moves():
     which, rows, columns, _ = np.nonzero(moved)
     assert list(which) == list(range(400)) and set(rows) == set(range(12, 21))
     assert set(columns) == set(range(6, 15)) | set(range(17, 26))
+
+
+def test_halving_averages_neighbouring_pixels():
+    images = np.arange(16.0).reshape(1, 2, 4, 2)
+    data = datasets.Data(images, [0], -images, [1]).halved()
+    assert data.x.tolist() == (-data.x_test).tolist() == [[[[5, 6], [9, 10]]]]
 
 
 def test_resnet20_has_the_published_size():

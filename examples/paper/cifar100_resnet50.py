@@ -19,7 +19,9 @@ PUBLISHED = {Norm(l0, 1e-6, beta): "" for beta in (5, 10) for l0 in (1e-7, 5e-7,
 
 def main() -> None:
     full = Setting("cifar100", epochs=100)
-    reduced = Setting("cifar100", epochs=15, seeds=1, width=1 / 16, examples=10_000)
+    reduced = Setting(
+        "cifar100", epochs=25, seeds=1, width=1 / 16, examples=10_000, halved=True, haste=4
+    )
     runner = Runner("cifar100_resnet50", __doc__, full=full, reduced=reduced)
     sweep(Scheme.for_cifar(runner, "ResNet-50", resnet50), PUBLISHED, [2, 5, 13, 25])
 

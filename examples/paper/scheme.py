@@ -106,7 +106,8 @@ class Scheme:
 
     def compiled(self, model: keras.Model, hold: int = 0, decay: int = 0) -> keras.Model:
         """With a new optimizer, whose rate holds and then decays for so many epochs."""
-        rate, steps = recipes.RATE, math.ceil(len(self.data.x) / self.batch_size)
+        rate = recipes.RATE * self.runner.setting.haste
+        steps = math.ceil(len(self.data.x) / self.batch_size)
         if decay:
             holding = {"warmup_target": rate, "warmup_steps": hold * steps} if hold else {}
             rate = keras.optimizers.schedules.CosineDecay(rate, decay * steps, **holding)
