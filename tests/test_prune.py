@@ -95,6 +95,18 @@ def test_a_layer_of_small_scale_is_not_cut_off():
     assert np.ptp(model(X), axis=0).max() > 0
 
 
+@pytest.mark.parametrize(("skip", "verdict"), [(True, "lead around"), (False, "unlikely to work")])
+def test_a_starved_layer_is_less_alarming_beside_a_skip_connection(skip, verdict):
+    inputs = keras.Input((4,))
+    branch = keras.layers.Dense(
+        4, kernel_initializer=keras.initializers.Constant(1e-6), name="weak"
+    )
+    hidden = inputs + branch(inputs) if skip else branch(inputs)
+    model = keras.Model(inputs, keras.layers.Dense(4, kernel_initializer="ones")(hidden))
+    with pytest.warns(UserWarning, match=f"left in weak/kernel.*{verdict}"):
+        keras_l0.prune(model, sparsity=15 / 32)
+
+
 @pytest.mark.filterwarnings("ignore:At sparsity")
 @pytest.mark.parametrize("method", ["global", "layerwise", "random"])
 def test_tiny_equal_and_zero_kernels(method):

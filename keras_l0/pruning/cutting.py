@@ -133,13 +133,15 @@ class Cutter:
             masks, tidied = self._select(scores, target, idle)
             self._warn(f"At {target} no path led through the network, so one was kept.", warn)
         elif self._method != "layerwise":
-            starved = [
-                kernel.name
+            starved = {
+                key: kernel.name
                 for kernel, key in zip(self.kernels, self._keys, strict=True)
                 if kernel.size > 1 and np.count_nonzero(masks[key]) == 1
-            ]
-            if starved:
-                self._warn(f"At {target} only one weight is left in {', '.join(starved)}.", warn)
+            }
+            if starved and warn:
+                without = masks | {key: np.zeros_like(masks[key]) for key in starved}
+                message = f"At {target} only one weight is left in {', '.join(starved.values())}."
+                self._warn(message, warn, bypassed=bool(idle and idle.is_connected(without)))
         del scores
         if idle and tidied is not masks:
             self._fold(idle, masks, tidied)
@@ -263,10 +265,11 @@ class Cutter:
         # Workers share their weights and nothing else.
         return zlib.crc32(weights.read(self.kernels[0].variable).tobytes())
 
-    def _warn(self, message: str, enabled: bool) -> None:
+    def _warn(self, message: str, enabled: bool, bypassed: bool = False) -> None:
         if enabled and message not in self._warned:
             self._warned.add(message)
             advice = "" if self._reclaim else ", or use `AutoPruning`, which weighs layers' scales"
-            warnings.warn(
-                f"{message} The model is unlikely to work: ask for less{advice}.", stacklevel=4
-            )
+            verdict = "The model is unlikely to work:"
+            if bypassed:
+                verdict = "Other paths lead around, so evaluate the model. If it is worse,"
+            warnings.warn(f"{message} {verdict} ask for less{advice}.", stacklevel=4)
