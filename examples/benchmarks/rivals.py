@@ -109,9 +109,10 @@ def main() -> None:
     for index, (net, points) in enumerate(results.items(), 1):
         ax = figure.add_subplot(1, len(results), index, title=f"{net.name} on MNIST")
         for name in points[0]:
-            done = [point[name] for point in points if point[name]]
-            ratios = [np.mean([run["compression"] for run in runs]) for runs in done]
-            figures.error_line(ax, name, ratios, [[run["error"] for run in runs] for runs in done])
+            done = {x: row[name] for x, row in zip(trials[net], points, strict=True) if row[name]}
+            errors = [[run["error"] for run in runs] for runs in done.values()]
+            figures.error_line(ax, name, list(done), errors)
+        ax.set_xlabel("Compression asked for")
     figure.savefig(runner.folder / "rivals.png", dpi=90)
     runner.finish(["error", "compression"])
 

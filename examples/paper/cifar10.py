@@ -20,7 +20,7 @@ SETTINGS = {
 DECAY = 1e-5
 VGG_L0 = (1e-7, 2.5e-8)
 """The first did better at 14.76x with `--setting vgg16 --validation --epochs 6`."""
-# Guesses, not yet tuned.
+# Not tuned.
 RESNET_PENALTIES: dict[str, Penalty] = {
     "NORM": Norm(3e-6, DECAY / 10),
     "SEP": Sep((2e-6, 3e-6, 4e-6), DECAY),
