@@ -20,7 +20,7 @@ PUBLISHED = {
 
 def main() -> None:
     full = Setting("cifar100", epochs=200)
-    reduced = Setting("cifar100", epochs=30, seeds=1, width=1 / 8, examples=10_000, haste=4)
+    reduced = Setting("cifar100", epochs=30, seeds=1, width=1 / 8, examples=10_000)
     runner = Runner("cifar100_vgg16", __doc__, full=full, reduced=reduced)
     sweep(Scheme.for_cifar(runner, "VGG-16", vgg16), PUBLISHED, [2, 4.67, 10.47, 18.63])
 
