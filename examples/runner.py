@@ -32,7 +32,7 @@ class Setting:
     """The size of an experiment.
 
     `width` scales a network's filters, `examples` limits its data, and `halved` halves the sides of
-    its images. `haste` multiplies the published scheme's learning rate, for a short run.
+    its images. `haste` multiplies the learning rate of `Scheme`, for a short run.
     """
 
     data: str
