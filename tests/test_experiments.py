@@ -11,6 +11,7 @@ from helpers import ROOT, run_python
 from matplotlib import pyplot
 
 from examples import augmentation, datasets, networks
+from examples.benchmarks import widths
 from examples.runner import Runner
 
 
@@ -64,6 +65,15 @@ def test_finished_runs_are_kept_and_seeded(tiny):
     first, again = (Runner("any", "").row("row", job) for _ in range(2))
     assert first == again and calls == [0]
     assert Runner("other", "").row("row", job)[0]["error"] == first[0]["error"]
+
+
+def test_the_widths_benchmark_reports_each_network(monkeypatch, capsys):
+    monkeypatch.setattr(sys, "argv", ["script", "--width", "0.125", "--seconds", "0.01"])
+    monkeypatch.setattr(widths, "FRACTIONS", (0.3,))
+    widths.main()
+    rows = [line.split("|") for line in capsys.readouterr().out.splitlines()[2:]]
+    saved = [float(row[2].strip(" %")) for row in rows]
+    assert saved == pytest.approx([0, 50, 38], abs=1)
 
 
 def test_augmentation_only_mirrors_and_moves():

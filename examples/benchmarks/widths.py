@@ -18,6 +18,8 @@ from examples import latency
 from examples.networks import vgg16
 from keras_l0.tables import Table, Value
 
+FRACTIONS = (0.15, 0.3, 0.45)
+
 
 def exported(model: keras.Model) -> bytes:
     with tempfile.TemporaryDirectory() as folder:
@@ -34,7 +36,7 @@ def main() -> None:
     keras.utils.set_random_seed(0)
     whole = vgg16(width=args.width)
     models = {"Whole": whole}
-    for fraction, multiple in product((0.15, 0.3, 0.45), (1, 16)):
+    for fraction, multiple in product(FRACTIONS, (1, 16)):
         label = f"fraction={fraction}, multiple_of={multiple}"
         models[label] = keras_l0.prune_neurons(whole, fraction, multiple_of=multiple)
     flops = {label: keras_l0.report(model).flops or 0 for label, model in models.items()}
