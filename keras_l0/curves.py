@@ -101,7 +101,8 @@ def compression_curve(
 ) -> Curve:
     """Cuts a copy of the model at each ratio and evaluates it. `model` is not changed.
 
-    The loss is reported without this package's penalty, which would fall with every cut.
+    The loss is reported without this package's penalty, which would fall with every cut. Each copy
+    is traced anew, so with many ratios TensorFlow may warn of retracing. The results stand.
 
     Args:
         model: A compiled, trained model.
