@@ -20,8 +20,8 @@ import keras
 import numpy as np
 
 from examples import datasets
-from keras_l0 import files
-from keras_l0.tables import Table, Value
+from keras_l0._utils import files
+from keras_l0._utils.tables import Table, Value
 
 Run = dict[str, Any]
 T = TypeVar("T")

@@ -9,20 +9,20 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
-    from keras_l0.auto.callback import AutoPruning
-    from keras_l0.auto.compressing import compress
     from keras_l0.curves import compression_curve
     from keras_l0.export.errors import ExportError
     from keras_l0.export.exporting import export_tflite
-    from keras_l0.penalize import regularize
-    from keras_l0.pruning.callback import Pruning
+    from keras_l0.measure.reports import report
     from keras_l0.pruning.oneshot import keep_pruned, prune
-    from keras_l0.pruning.pruner import Pruner
+    from keras_l0.pruning.regularizing import regularize
+    from keras_l0.pruning.stripping import strip
     from keras_l0.regularizers import L0, L0L2
-    from keras_l0.reports import report
-    from keras_l0.stripping import strip
     from keras_l0.surgery.neurons import prune_neurons
     from keras_l0.surgery.shrinking import shrink
+    from keras_l0.training.automatic import AutoPruning
+    from keras_l0.training.compressing import compress
+    from keras_l0.training.gradual import Pruning
+    from keras_l0.training.pruner import Pruner
 
 __version__ = "0.1.0"
 
@@ -48,20 +48,20 @@ __all__ = [
 _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
-    "AutoPruning": "auto.callback",
+    "AutoPruning": "training.automatic",
     "ExportError": "export.errors",
-    "Pruner": "pruning.pruner",
-    "Pruning": "pruning.callback",
-    "compress": "auto.compressing",
+    "Pruner": "training.pruner",
+    "Pruning": "training.gradual",
+    "compress": "training.compressing",
     "compression_curve": "curves",
     "export_tflite": "export.exporting",
     "keep_pruned": "pruning.oneshot",
     "prune": "pruning.oneshot",
     "prune_neurons": "surgery.neurons",
-    "regularize": "penalize",
-    "report": "reports",
+    "regularize": "pruning.regularizing",
+    "report": "measure.reports",
     "shrink": "surgery.shrinking",
-    "strip": "stripping",
+    "strip": "pruning.stripping",
 }
 
 

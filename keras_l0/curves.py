@@ -12,12 +12,15 @@ import numpy as np
 import rich.console
 import rich.progress
 
-from keras_l0 import _internals, copying, evaluation, files, penalize, weights
+from keras_l0._utils import files
+from keras_l0._utils.tables import Table, Tabular
+from keras_l0.measure import evaluation
+from keras_l0.model import copying, internals, weights
+from keras_l0.pruning import regularizing
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.oneshot import prune
 from keras_l0.pruning.schedules import Target
 from keras_l0.regularizers import users_own
-from keras_l0.tables import Table, Tabular
 
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
@@ -79,11 +82,15 @@ class Curve(Tabular):
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"Cannot read '{path}' as a curve's JSON file: {error}.") from error
 
-    def plot(self, metric: str | None = None, ax: Any = None) -> Any:
-        """Draws the curve with `keras_l0.plots.curves`, and returns the axes."""
-        from keras_l0 import plots
+    def line(self) -> tuple[str, list[tuple[float, dict[str, float]]]]:
+        """The label, and each point's compression with its metrics."""
+        return self.label, [(point.compression, point.metrics) for point in self.points]
 
-        return plots.curves(self, metric=metric, ax=ax)
+    def plot(self, metric: str | None = None, ax: Any = None) -> Any:
+        """Draws the curve as `keras_l0.plots.curves` does, and returns the axes."""
+        from keras_l0._utils import charts
+
+        return charts.against_compression([self.line()], metric or self.metric, ax)
 
 
 def compression_curve(
@@ -144,12 +151,12 @@ def compression_curve(
             prune(copy, compression=ratio, method=method, seed=seed)
         if fine_tune:
             with ExitStack() as stack:  # As under `Pruning`, fine-tuning is without the l0 term.
-                for penalty in penalize.penalties(copy):
-                    stack.enter_context(_internals.replaced(penalty, "gate", lambda: 0.0))
+                for penalty in regularizing.penalties(copy):
+                    stack.enter_context(internals.replaced(penalty, "gate", lambda: 0.0))
                 copy.fit(**{"verbose": 0, **fine_tune})
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)
-        penalize.retrace(copy)
+        regularizing.retrace(copy)
         results = copy.evaluate(x, y, batch_size, verbose=0, return_dict=True)
         metric = evaluation.main_name(copy, results)
         nonzero = weights.count_nonzero(copy)

@@ -6,38 +6,11 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0 import reports, weights
+from keras_l0._utils import charts
+from keras_l0._utils.charts import Axes, ticker
 from keras_l0.curves import Curve
-from keras_l0.tables import printable
-
-try:
-    from matplotlib import pyplot, ticker
-    from matplotlib.axes import Axes
-except ImportError as error:
-    raise ImportError("Plots need matplotlib, which the `plots` extra installs.") from error
-
-
-def _axes(ax: Axes | None, height: float = 4.0) -> Axes:
-    return ax or pyplot.subplots(figsize=(6.4, height), layout="constrained")[1]
-
-
-def _literal(text: str) -> str:
-    """Keeps matplotlib from reading a name as a formula."""
-    return printable(text).replace("$", r"\$")
-
-
-def _legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
-    # Given outright, as a name that starts with an underscore would be left out.
-    legend = ax.legend(handles, ["."] * len(labels), **options)
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set_text(_literal(label))
-
-
-def _mark_ratios(axis: Any) -> None:
-    low, high = axis.get_data_interval()
-    axis.set_major_locator(ticker.LogLocator(subs=(1, 2, 5) if high > 4 * low else "all"))
-    axis.set_major_formatter("{x:g}x")
-    axis.set_minor_formatter(ticker.NullFormatter())
+from keras_l0.measure import reports
+from keras_l0.model import weights
 
 
 def curves(*curves: Curve, metric: str | None = None, ax: Axes | None = None) -> Axes:
@@ -51,19 +24,7 @@ def curves(*curves: Curve, metric: str | None = None, ax: Axes | None = None) ->
     if not curves:
         raise ValueError("Pass at least one result of `compression_curve`.")
     metric = metric or curves[0].metric
-    for curve in curves:
-        if metric not in (known := list(curve.points[0].metrics)):
-            raise ValueError(f"Curve {curve.label!r} has no metric {metric!r}. It has {known}.")
-    ax = _axes(ax)
-    for curve in curves:
-        pairs = sorted((point.compression, point.metrics[metric]) for point in curve.points)
-        ax.plot(*zip(*pairs, strict=True), marker="o", markersize=4, gid=curve.label)
-    ax.set(xscale="log", xlabel="Compression", ylabel=_literal(metric))
-    _mark_ratios(ax.xaxis)
-    ax.grid(alpha=0.3)
-    lines = [line for line in ax.lines if line.get_gid() is not None]
-    _legend(ax, lines, [str(line.get_gid()) for line in lines])
-    return ax
+    return charts.against_compression([curve.line() for curve in curves], metric, ax)
 
 
 def layers(
@@ -73,16 +34,16 @@ def layers(
     now = reports.report(model).layers
     before = {x.name: x.parameters for x in reports.report(baseline or model).layers}
     sizes = [before.get(kernel.name, kernel.parameters) for kernel in now]
-    ax = _axes(ax, 1.6 + 0.3 * len(now))
+    ax = charts.axes(ax, 1.6 + 0.3 * len(now))
     rows = np.arange(len(now))
     dense = ax.barh(rows, sizes, color="0.85")
     left = ax.barh(rows, [kernel.nonzero for kernel in now])
     shares = [f"{x.nonzero:,} ({x.nonzero / n:.1%})" for x, n in zip(now, sizes, strict=True)]
     ax.bar_label(dense, shares, padding=3, fontsize="small")
-    ax.set_yticks(rows, [_literal(kernel.name) for kernel in now])
+    ax.set_yticks(rows, [charts.literal(kernel.name) for kernel in now])
     largest = max(sizes, default=1)
     ax.set(xscale="log", xlabel="Weights", xlim=(1, 4 * largest**1.25), ylim=(len(now) - 0.4, -0.6))
-    _legend(ax, [left, dense], ["left", "pruned"], ncols=2, loc=(0, 1.02), frameon=False)
+    charts.legend(ax, [left, dense], ["left", "pruned"], ncols=2, loc=(0, 1.02), frameon=False)
     return ax
 
 
@@ -94,10 +55,10 @@ def histograms(before: keras.Model, after: keras.Model, *, ax: Axes | None = Non
     ]
     reach = max(float(np.abs(x).max()) for x in values) or 1
     edges = np.linspace(-reach, reach, 102)  # An odd number of bins, so that zero has its own.
-    ax = _axes(ax)
+    ax = charts.axes(ax)
     steps = [ax.stairs(np.histogram(x, edges)[0], edges, fill=True, alpha=0.6) for x in values]
     ax.set(yscale="log", xlabel="Weight", ylabel="Count")
-    _legend(ax, steps, ["before", "after"])
+    charts.legend(ax, steps, ["before", "after"])
     return ax
 
 
@@ -109,12 +70,12 @@ def training(
     if "compression" not in logs:
         raise ValueError("This history has no 'compression': its `fit` had no pruning callback.")
     epochs = np.array(getattr(history, "epoch", None) or range(len(logs["compression"]))) + 1
-    ax = _axes(ax)
+    ax = charts.axes(ax)
     ax.plot(epochs, logs["compression"], color="C0")
     ax.set(yscale="log", xlabel="Epoch")
     ax.set_ylabel("Compression", color="C0")
     ax.xaxis.set_major_locator(ticker.MaxNLocator(integer=True))
-    _mark_ratios(ax.yaxis)
+    charts.mark_ratios(ax.yaxis)
     ax.grid(alpha=0.3)
     strengths = np.array(logs.get("l0", []), float)
     if strengths.any():

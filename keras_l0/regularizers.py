@@ -12,7 +12,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_l0._fusing import fused
+from keras_l0._utils.fusing import fused
 
 PACKAGE = "keras_l0"
 Regularizer = Callable[[Any], Any]
@@ -54,7 +54,7 @@ def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
     return _as_loss(with_gradient(weights, ops.convert_to_tensor(l0, weights.dtype)))
 
 
-def pull(weights: Any, strengths: Any) -> Any:
+def gradient_only_penalty(weights: Any, strengths: Any) -> Any:
     """Zero, with the gradient of the penalty at `strengths = [l0, l2, beta]`."""
 
     @ops.custom_gradient

@@ -9,7 +9,7 @@ import numpy as np
 from ai_edge_litert.interpreter import Interpreter
 from keras import layers
 
-from keras_l0 import weights
+from keras_l0.model import weights
 
 ROOT = Path(__file__).parent.parent
 X = np.random.default_rng(0).normal(size=(64, 10)).astype("float32")
@@ -96,7 +96,9 @@ def run_python(*arguments, check=True, cwd=ROOT, **environment):
         capture_output=True,
         text=True,
         cwd=cwd,
-        env=os.environ | {"PYTHONPATH": str(ROOT / "tests")} | environment,
+        env=os.environ
+        | {"PYTHONPATH": os.pathsep.join([str(ROOT), str(ROOT / "tests")])}
+        | environment,
         timeout=600,
     )
     assert not check or result.returncode == 0, result.stderr[-4000:]

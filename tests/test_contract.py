@@ -10,7 +10,7 @@ from keras import layers as L
 from keras import optimizers
 
 import keras_l0
-from keras_l0 import weights
+from keras_l0.model import weights
 
 
 @keras.saving.register_keras_serializable("tests")

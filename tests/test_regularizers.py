@@ -6,7 +6,8 @@ from helpers import X, fit, flat, mlp, reloaded, run_code, subclassed
 from keras import layers
 
 import keras_l0
-from keras_l0 import L0, L0L2, _fusing, regularizers
+from keras_l0 import L0, L0L2, regularizers
+from keras_l0._utils import fusing
 
 W = np.array([[0.0, -0.0, 0.3], [-0.02, 2.0, -1.5]], "float32")
 
@@ -33,8 +34,8 @@ def test_value_and_gradient_match_the_formula(penalty, l2):
 
 @pytest.mark.parametrize("has_xla", [True, False])
 def test_a_large_kernel_gives_the_same_with_and_without_xla(has_xla, monkeypatch):
-    assert _fusing._has_xla()
-    monkeypatch.setattr(_fusing, "_has_xla", lambda: has_xla)
+    assert fusing._has_xla()
+    monkeypatch.setattr(fusing, "_has_xla", lambda: has_xla)
     w, penalty = tf.Variable(np.tile(W, (100, 100))), L0L2(0.3, 0.1, 4.0)
 
     @tf.function
@@ -49,8 +50,10 @@ def test_a_large_kernel_gives_the_same_with_and_without_xla(has_xla, monkeypatch
     np.testing.assert_allclose(gradient, np.tile(gradient_of(penalty)[1], (100, 100)), rtol=1e-5)
 
 
-def test_pull_has_the_gradient_and_no_value():
-    value, gradient = gradient_of(lambda w: regularizers.pull(w, tf.constant([0.3, 0.1, 4.0])))
+def test_the_gradient_only_penalty_has_the_gradient_and_no_value():
+    value, gradient = gradient_of(
+        lambda w: regularizers.gradient_only_penalty(w, tf.constant([0.3, 0.1, 4.0]))
+    )
     assert value == 0
     np.testing.assert_allclose(gradient, gradient_of(L0L2(0.3, 0.1, 4.0))[1], rtol=1e-6)
 

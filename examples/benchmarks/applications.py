@@ -14,7 +14,7 @@ import keras
 import numpy as np
 
 import keras_l0
-from keras_l0.tables import Table, Value
+from keras_l0._utils.tables import Table, Value
 
 NETWORKS = ["VGG16", "ResNet50", "MobileNetV2", "DenseNet121", "EfficientNetB0"]
 

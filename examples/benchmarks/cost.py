@@ -22,7 +22,7 @@ from tensorflow_model_optimization.sparsity import keras as tfmot
 
 import keras_l0
 from examples.networks import lenet300, resnet20
-from keras_l0.tables import Table, Value
+from keras_l0._utils.tables import Table, Value
 
 BATCH_SIZE = 128
 PENALTY = keras_l0.L0L2(1e-6, 1e-6, 5)

@@ -18,8 +18,8 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_l0
 from examples import datasets, latency
-from keras_l0.quiet import silenced
-from keras_l0.tables import Table, Value
+from keras_l0._utils.quiet import silenced
+from keras_l0._utils.tables import Table, Value
 
 RIVAL = "stock sparse"
 OURS = [

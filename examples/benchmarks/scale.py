@@ -17,7 +17,7 @@ from pathlib import Path
 import keras
 
 import keras_l0
-from keras_l0.tables import Table, Value
+from keras_l0._utils.tables import Table, Value
 
 
 def resident_bytes(field: str) -> int:

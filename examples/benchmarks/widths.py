@@ -16,7 +16,7 @@ import keras
 import keras_l0
 from examples import latency
 from examples.networks import vgg16
-from keras_l0.tables import Table, Value
+from keras_l0._utils.tables import Table, Value
 
 FRACTIONS = (0.15, 0.3, 0.45)
 

@@ -9,20 +9,22 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from keras_l0 import _internals, copying, quiet, stripping
+from keras_l0._utils import quiet
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
 from keras_l0.export.inputs import Inputs, leaf_names
+from keras_l0.model import copying, internals
+from keras_l0.pruning import stripping
 
 _HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
 
 
 def convertible(model: keras.Model, unroll: bool) -> keras.Model:
     """The model, or a copy of it that computes in float32 and, if asked, has no loops."""
-    if _internals.is_keras_2(model):
-        wrapped = any(hasattr(layer, "pruning_vars") for layer in _internals.walk(model))
+    if internals.is_keras_2(model):
+        wrapped = any(hasattr(layer, "pruning_vars") for layer in internals.walk(model))
         return stripping.strip(model) if wrapped else model
-    layers = _internals.walk(model)
+    layers = internals.walk(model)
     for layer in layers:
         if getattr(layer, "stateful", False):
             raise ExportError(
@@ -101,7 +103,7 @@ def convert(
 
 def _with_constant_weights(model: keras.Model) -> Callable[[Any], Any]:
     """The model's inference. Keras 3 weights enter as constants: the converter trips on them."""
-    if _internals.is_keras_2(model):
+    if internals.is_keras_2(model):
         return lambda x: model(x, training=False)
 
     def call(x: Any) -> Any:
@@ -122,7 +124,7 @@ def _explain(model: keras.Model, function: Any, log: str) -> str:
         return f"Model {model.name!r} does not convert to TFLite: {' '.join(lines[-6:])[:800]}"
     culprits = (op.name for op in function.graph.get_operations() if op.type in operations)
     scopes = {scope for name in culprits for scope in name.split("/")[:-1]}
-    layers = [x.name for x in _internals.walk(model)[1:] if x.name in scopes]
+    layers = [x.name for x in internals.walk(model)[1:] if x.name in scopes]
     place = f" (in layer {', '.join(map(repr, layers))})" if layers else ""
     return (
         f"TFLite has no builtin operator for {', '.join(operations)}{place} as the model uses it. "

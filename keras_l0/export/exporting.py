@@ -9,12 +9,13 @@ from typing import Any
 
 import keras
 
-from keras_l0 import _internals, copying, files, quiet, weights
+from keras_l0._utils import files, quiet
 from keras_l0.export import building, converting, inputs, micro, verifying
 from keras_l0.export.building import EXACT, Built
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
 from keras_l0.export.report import ExportReport
+from keras_l0.model import copying, internals, weights
 from keras_l0.surgery.shrinking import shrink
 
 TARGETS = ("size", "latency", "micro")
@@ -159,7 +160,7 @@ def _check_arguments(
 
 
 def _shrunk(model: keras.Model) -> tuple[keras.Model, list[str]]:
-    if not _internals.is_graph(model):
+    if not internals.is_graph(model):
         return model, ["Dead units stay: only Keras 3 Sequential and Functional models shrink."]
     try:
         small = shrink(model)

@@ -7,8 +7,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0 import _internals, weights
 from keras_l0.export.errors import ExportError
+from keras_l0.model import internals, weights
 
 MOST_SAMPLES = 1000
 _GENERATED = 32
@@ -51,13 +51,13 @@ def leaf_names(structure: Any, defaults: list[str]) -> list[str]:
 
 def describe(model: keras.Model, samples: Any) -> Inputs:
     """The model's inputs, with `samples` or generated values as the examples."""
-    structure = _internals.input_structure(model)
+    structure = internals.input_structure(model)
     if isinstance(structure, list | tuple) and len(structure) == 1:
         structure = structure[0]
     if structure is None:
         raise ExportError(f"Model {model.name!r} has no known inputs. Call it once on a batch.")
     specs = keras.tree.flatten(structure)
-    declared = _internals.is_keras_2(model) or hasattr(model, "inputs")
+    declared = internals.is_keras_2(model) or hasattr(model, "inputs")
     dtypes = [weights.dtype_name(spec) for spec in specs]
     if "string" in dtypes:
         raise ExportError(
@@ -146,7 +146,7 @@ def _generate(model: Any, shapes: list[Any], dtypes: list[str]) -> list[np.ndarr
     random = np.random.default_rng(0)
     tables = [
         x.input_dim
-        for x in _internals.walk(model)
+        for x in internals.walk(model)
         if hasattr(x, "embeddings") and hasattr(x, "input_dim")
     ]
     # Keras lets float inputs feed an embedding, and then they have to be valid indices.

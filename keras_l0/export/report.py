@@ -3,8 +3,8 @@
 from dataclasses import asdict, dataclass
 from typing import Any
 
+from keras_l0._utils.tables import Table, Tabular
 from keras_l0.export.encoding import TensorReport
-from keras_l0.tables import Table, Tabular
 
 
 @dataclass(frozen=True, repr=False)

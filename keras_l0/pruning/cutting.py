@@ -8,14 +8,14 @@ from collections.abc import Sequence
 import keras
 import numpy as np
 
-from keras_l0 import _internals, weights
-from keras_l0._cell import strategy_of
+from keras_l0._utils.device_values import strategy_of
+from keras_l0.graph import tracing
+from keras_l0.model import internals, weights
+from keras_l0.model.weights import Layers
 from keras_l0.pruning import paths, selection
-from keras_l0.pruning.idle import IdleParameters, MaskSet
+from keras_l0.pruning.dead_units import DeadUnits, MaskSet
 from keras_l0.pruning.masks import Masks, find_maskable
 from keras_l0.pruning.schedules import Target
-from keras_l0.surgery import tracing
-from keras_l0.weights import Layers
 
 METHODS = ("global", "layerwise", "random")
 
@@ -54,7 +54,7 @@ class Cutter:
         self._variables = {id(weight): weight for weight in model.weights}
         self._trainable = weights.trainable_weights(model)
         self._keys = [id(kernel.variable) for kernel in self.kernels]
-        self._graph = tracing.trace(model) if _internals.is_graph(model) else None
+        self._graph = tracing.trace(model) if internals.is_graph(model) else None
         chosen = {id(layer) for layer in weights.chosen_layers(model, layers)}
         self.vectors = [
             piece.variable
@@ -111,7 +111,7 @@ class Cutter:
         scores = self._scores(None)
         self._protect_path(scores)
         masks = self._present() | dict(zip(self._keys, map(np.isinf, scores), strict=True))
-        return self._count(self._idle().without_idle(masks, False))
+        return self._count(self._idle().without_dead(masks, False))
 
     def reached(self, target: Target) -> bool:
         """Whether the real weights meet the target."""
@@ -155,7 +155,7 @@ class Cutter:
         """How many trainable parameters that are not in the selected kernels may be non-zero."""
         return self._count(self._present(), kernels=False)
 
-    def _fold(self, idle: IdleParameters, masks: MaskSet, tidied: MaskSet) -> None:
+    def _fold(self, idle: DeadUnits, masks: MaskSet, tidied: MaskSet) -> None:
         for key, values in idle.folded_biases(masks, tidied).items():
             self._variables[key].assign(values)
 
@@ -163,7 +163,7 @@ class Cutter:
         self.masks.set((self._variables[key], masks[key]) for key in masks if key in self._writable)
 
     def _select(
-        self, scores: list[np.ndarray], target: Target, idle: IdleParameters | None
+        self, scores: list[np.ndarray], target: Target, idle: DeadUnits | None
     ) -> tuple[MaskSet, MaskSet]:
         """The masks by rank, and the same without idle parameters."""
         present = self._present()
@@ -199,11 +199,11 @@ class Cutter:
             return self._count(masks) - (self._count(masks, kernels=False) if exact else 0)
 
         def tidy(keep: int) -> MaskSet:
-            return idle.without_idle(named(ranking.masks(keep)), self._reclaim)
+            return idle.without_dead(named(ranking.masks(keep)), self._reclaim)
 
         keep = selection.most_within(budget, low, high, lambda keep: cost(tidy(keep)))
         masks = named(ranking.masks(keep))
-        tidied = idle.without_idle(masks, self._reclaim)
+        tidied = idle.without_dead(masks, self._reclaim)
         # One more weight can revive a unit and overshoot; idle entries make up the difference.
         spare = budget - cost(tidied)
         for key in self._keys if exact else tidied:
@@ -245,9 +245,9 @@ class Cutter:
         masks = {key: self.masks.get(variable) for key, variable in self._variables.items()}
         return {key: mask for key, mask in masks.items() if mask is not None}
 
-    def _idle(self) -> IdleParameters:
+    def _idle(self) -> DeadUnits:
         assert self._graph is not None
-        return IdleParameters(self._graph, self._writable)
+        return DeadUnits(self._graph, self._writable)
 
     def _count(self, masks: MaskSet, kernels: bool = True) -> int:
         """Trainable parameters that may be non-zero. A bias at zero counts: it trains."""

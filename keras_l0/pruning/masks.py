@@ -6,10 +6,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0 import _internals, penalize, weights
-from keras_l0._cell import Cell, require_supported_backend
-from keras_l0.pruning import tfmot
-from keras_l0.weights import Kernel, Layers, Skipped
+from keras_l0._utils.device_values import DeviceValue, require_supported_backend
+from keras_l0.model import internals, weights
+from keras_l0.model.weights import Kernel, Layers, Skipped
+from keras_l0.pruning import regularizing, tfmot
 
 
 class Mask:
@@ -19,13 +19,13 @@ class Mask:
         self.own = variable.constraint
         self.keep = np.ones(tuple(variable.shape), bool)
         self._variable = variable
-        self._cell: Cell | None = None
+        self._cell: DeviceValue | None = None
 
     def set(self, keep: np.ndarray) -> None:
         self.keep = keep
         factors = keep.astype(self._variable.dtype)
         if self._cell is None:
-            self._cell = Cell(factors, self._variable)
+            self._cell = DeviceValue(factors, self._variable)
         else:
             self._cell.set(factors)
 
@@ -33,7 +33,7 @@ class Mask:
         assert self._cell is not None
         factors = self._cell.get()
         # The optimizer averages before it constrains, and copies the average in when `fit` ends.
-        average = _internals.moving_average(_internals.caller("BaseOptimizer"), self._variable)
+        average = internals.moving_average(internals.caller("BaseOptimizer"), self._variable)
         if average is not None:
             average.assign(average * factors)
         return (values if self.own is None else self.own(values)) * factors
@@ -43,7 +43,7 @@ def find_maskable(model: keras.Model, layers: Layers) -> tuple[list[Kernel], lis
     """The selected kernels that can be masked and the rest; an error if there are none."""
     require_supported_backend()
     kernels, skipped = weights.find_kernels(model, layers)
-    if _internals.is_keras_2(model):
+    if internals.is_keras_2(model):
         wrapped = tfmot.masks(model)
         reason = "a tf_keras kernel needs a mask from TF-MOT's `prune_low_magnitude`"
         skipped += [Skipped(k.name, reason) for k in kernels if id(k.variable) not in wrapped]
@@ -57,7 +57,7 @@ class Masks:
 
     def __init__(self, model: keras.Model) -> None:
         self._model = model
-        self._tfmot = tfmot.masks(model) if _internals.is_keras_2(model) else None
+        self._tfmot = tfmot.masks(model) if internals.is_keras_2(model) else None
 
     def get(self, variable: Any) -> np.ndarray | None:
         """Which entries may be non-zero; None if the weight has no mask."""
@@ -77,7 +77,7 @@ class Masks:
                 self._write(variable, np.ones(tuple(variable.shape), bool))
             changed = bool(bare)
         if changed:
-            penalize.retrace(self._model)
+            regularizing.retrace(self._model)
 
     def set(self, masks: Iterable[tuple[Any, np.ndarray]]) -> None:
         """Sets masks and zeroes the entries that they prune."""
@@ -89,7 +89,7 @@ class Masks:
             self._write(variable, keep)
             self._zero(variable, keep)
         if new:
-            penalize.retrace(self._model)
+            regularizing.retrace(self._model)
 
     def release_nonzero(self) -> None:
         """Frees masked entries that hold values, as they do after older weights are loaded."""
@@ -123,7 +123,7 @@ class Masks:
 
     def _zero(self, variable: Any, keep: np.ndarray) -> None:
         optimizer = None if self._tfmot else getattr(self._model, "optimizer", None)
-        for target in (variable, _internals.moving_average(optimizer, variable)):
+        for target in (variable, internals.moving_average(optimizer, variable)):
             if target is not None:
                 values = np.asarray(target.numpy())
                 target.assign(np.where(keep, values, values.dtype.type(0)))

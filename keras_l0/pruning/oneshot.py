@@ -4,14 +4,14 @@ import warnings
 
 import keras
 
-from keras_l0 import _internals, weights
+from keras_l0.graph import tracing
+from keras_l0.measure.reports import Report
+from keras_l0.model import internals, weights
+from keras_l0.model.weights import Layers
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.idle import IdleParameters
+from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
 from keras_l0.pruning.schedules import Target
-from keras_l0.reports import Report
-from keras_l0.surgery import tracing
-from keras_l0.weights import Layers
 
 
 def prune(
@@ -67,8 +67,8 @@ def keep_pruned(model: keras.Model) -> None:
         warnings.warn(f"Model {model.name!r} has no zeros to keep.", stacklevel=2)
         return
     variables = {id(weight): weight for weight in model.weights}
-    if _internals.is_graph(model):
-        idle = IdleParameters(tracing.trace(model), set(map(id, model.trainable_weights)))
-        for key, mask in idle.without_idle(masks, kernels_too=False).items():
+    if internals.is_graph(model):
+        idle = DeadUnits(tracing.trace(model), set(map(id, model.trainable_weights)))
+        for key, mask in idle.without_dead(masks, kernels_too=False).items():
             masks[key] = mask | (weights.read(variables[key]) != 0)
     Masks(model).set((variables[key], mask) for key, mask in masks.items())

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from keras_l0.surgery.graph import Graph
+from keras_l0.graph.channels import Graph
 
 
 def best_path(graph: Graph, scores: Mapping[int, np.ndarray]) -> dict[int, int]:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from keras_l0 import _internals
+from keras_l0.model import internals
 
 _NEVER = 2**31 - 1
 
 
 def _wrappers(model: Any) -> list[Any]:
-    return [layer for layer in _internals.walk(model) if hasattr(layer, "pruning_vars")]
+    return [layer for layer in internals.walk(model) if hasattr(layer, "pruning_vars")]
 
 
 def masks(model: Any) -> dict[int, Any]:

@@ -5,11 +5,11 @@ from numbers import Integral, Real
 import keras
 import numpy as np
 
-from keras_l0 import weights
-from keras_l0.surgery import liveness, tracing
-from keras_l0.surgery.graph import State
+from keras_l0.graph import liveness, tracing
+from keras_l0.graph.channels import State
+from keras_l0.model import weights
+from keras_l0.model.weights import Layers
 from keras_l0.surgery.rebuilding import Removal
-from keras_l0.weights import Layers
 
 
 def _rounded(left: int, width: int, multiple: int) -> int:

@@ -7,8 +7,8 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0 import copying
-from keras_l0.surgery.graph import Graph, State
+from keras_l0.graph.channels import Graph, State
+from keras_l0.model import copying
 
 
 @dataclass(frozen=True)

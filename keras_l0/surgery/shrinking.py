@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_l0 import weights
-from keras_l0.surgery import liveness, tracing
-from keras_l0.surgery.graph import State
+from keras_l0._utils.tables import Table, Tabular
+from keras_l0.graph import liveness, tracing
+from keras_l0.graph.channels import State
+from keras_l0.model import weights
 from keras_l0.surgery.rebuilding import Removal
-from keras_l0.tables import Table, Tabular
 
 
 def shrink(model: keras.Model) -> keras.Model:

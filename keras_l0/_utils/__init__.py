@@ -1,0 +1,1 @@
+"""Atomic files, tables, charts, quiet logs and back-end helpers. Nothing about models."""

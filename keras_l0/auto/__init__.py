@@ -1,1 +1,0 @@
-"""Reaches a ratio with no tuning: steering, distillation and `compress`."""

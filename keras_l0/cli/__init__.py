@@ -1,0 +1,60 @@
+"""The `keras-l0` command. It imports TensorFlow only to run a command."""
+
+import json
+import math
+import os
+import re
+import sys
+import warnings
+from collections.abc import Sequence
+from contextlib import nullcontext, redirect_stdout
+from typing import Any
+
+from keras_l0._utils import quiet
+from keras_l0._utils.tables import printable
+from keras_l0.cli.arguments import build_parser
+
+_OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance)="
+"""Arguments as the library's messages spell them."""
+
+
+def _say(kind: str, message: object) -> None:
+    text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
+    lines = quiet.without_colour(text).strip().splitlines()
+    print(f"keras-l0: {kind}:", "\n".join(map(printable, lines[:8])), file=sys.stderr)
+
+
+def _finite(value: Any) -> Any:
+    """JSON has no NaN or infinity; they become null."""
+    if isinstance(value, dict):
+        return {key: _finite(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return list(map(_finite, value))
+    return None if isinstance(value, float) and not math.isfinite(value) else value
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    """Runs one command. Returns 0 on success and 1 on failure; bad usage exits with 2."""
+    args = build_parser().parse_args(argv)
+    manners = nullcontext() if args.debug else quiet.native_logs_silenced()
+    with manners, warnings.catch_warnings():
+        warnings.showwarning = lambda message, *_, **__: _say("warning", message)
+        try:
+            with redirect_stdout(sys.stderr):  # Keras prints its progress.
+                from keras_l0.cli import commands
+
+                result = commands.run(args)
+            text = json.dumps(_finite(result.data), indent=2) if args.json else result.text
+        except KeyboardInterrupt:
+            _say("error", "Interrupted.")
+            return 130
+        except Exception as error:
+            if args.debug:
+                raise
+            _say("error", error if str(error) else repr(error))
+            return 1
+    try:
+        print(text, flush=True)
+    except BrokenPipeError:  # As after `| head`; Python would complain again on exit.
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+    return 0

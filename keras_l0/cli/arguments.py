@@ -1,0 +1,117 @@
+"""The commands' arguments."""
+
+import argparse
+import math
+from typing import Any
+
+import keras_l0
+
+_DATA_HELP = (
+    "an .npz file with x and y, or with x_train and y_train and optionally x_val and y_val or "
+    "x_test and y_test; or the name of a tensorflow-datasets set"
+)
+
+
+def _scale(text: str) -> float:
+    top, _, bottom = text.partition("/")
+    try:
+        if 0 < abs(value := float(top) / float(bottom or 1)) < math.inf:
+            return value
+    except (ValueError, ZeroDivisionError):
+        pass
+    raise argparse.ArgumentTypeError(f"expected a factor such as 0.5 or 1/255, got {text!r}")
+
+
+def _count(text: str) -> int:
+    if not text.isdecimal() or not int(text):
+        raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
+    return int(text)
+
+
+def _numbers(text: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 1,2,4, got {text!r}") from None
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="keras-l0", description="Prune Keras models and export small, verified TFLite files."
+    )
+    parser.add_argument("--version", action="version", version=keras_l0.__version__)
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+
+    def command(name: str, summary: str) -> Any:
+        sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
+        sub.add_argument("model", metavar="MODEL", help="a .keras or .h5 file")
+        sub.add_argument("--json", action="store_true", help="print the result as JSON")
+        sub.add_argument("--seed", type=int, help="makes random choices repeatable")
+        sub.add_argument(
+            "--import",
+            dest="modules",
+            action="append",
+            default=[],
+            metavar="MODULE",
+            help="a module or .py file to import first, for the model's custom layers",
+        )
+        sub.add_argument(
+            "--unsafe",
+            action="store_true",
+            help="run code stored in the model file, such as Lambda layers; only if you trust it",
+        )
+        sub.add_argument(
+            "--debug", action="store_true", help="show tracebacks and TensorFlow's log"
+        )
+        return sub
+
+    def data(sub: Any, required: bool) -> None:
+        sub.add_argument("--data", required=required, help=_DATA_HELP)
+        sub.add_argument("--scale", type=_scale, help="multiplies the inputs, as in 1/255")
+
+    def training(sub: Any) -> None:
+        data(sub, required=True)
+        sub.add_argument("--batch-size", type=_count, default=128, help="default: 128")
+        sub.add_argument("--loss", help="a Keras loss name, for a model saved without `compile`")
+        sub.add_argument("--learning-rate", type=float, help="trains with Adam at this rate")
+
+    def method(sub: Any) -> None:
+        sub.add_argument("--method", choices=("global", "layerwise", "random"), default="global")
+
+    sub = command("report", "Count a model's parameters, non-zeros and FLOPs.")
+    sub.add_argument("--baseline", metavar="MODEL", help="the dense model that it came from")
+
+    sub = command("prune", "Cut the smallest weights, with no data.")
+    sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
+    goal = sub.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--compression", type=float, help="how many times fewer parameters")
+    goal.add_argument("--sparsity", type=float, help="the fraction of zeros in the kernels")
+    method(sub)
+    sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these layers")
+
+    sub = command("compress", "Train a model down to a ratio, and remove its dead units.")
+    sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
+    goal = sub.add_mutually_exclusive_group(required=True)
+    goal.add_argument("--compression", type=float, help="how many times fewer parameters")
+    goal.add_argument("--max-drop", type=float, help="the validation metric to give up, as 0.01")
+    sub.add_argument("--epochs", type=_count, required=True, help="aim for 2,500 batches or more")
+    training(sub)
+    sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
+
+    sub = command("curve", "Evaluate a model at several ratios.")
+    sub.add_argument("--ratios", type=_numbers, nargs="+", required=True, help="such as 1,2,4,8")
+    method(sub)
+    training(sub)
+    sub.add_argument("--epochs", type=_count, help="fine-tunes for this long after each cut")
+    sub.add_argument("-o", "--output", help="a .csv or .json file to write")
+    sub.add_argument("--plot", metavar="FILE", help="a .png, .svg or .pdf file to draw")
+
+    sub = command("export", "Write a TFLite file, after checking it against Keras.")
+    sub.add_argument("-o", "--output", required=True, help="the .tflite file to write")
+    sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
+    sub.add_argument("--quantize", choices=("float16", "int8_weights", "int8"))
+    data(sub, required=False)
+    sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
+    sub.add_argument("--c-array", metavar="FILE", help="a C source file to write as well")
+    sub.add_argument("--tolerance", type=float, help="the share of the output's range to accept")
+    return parser

@@ -1,0 +1,1 @@
+"""Counts, FLOPs, budgets, evaluation and reports."""

@@ -1,1 +1,0 @@
-"""What the command line does once its arguments are parsed."""

@@ -1,0 +1,1 @@
+"""Prunes during training: the callbacks, steering, the trainer and `compress`."""

@@ -1,0 +1,76 @@
+"""Trains a model toward a teacher's outputs as well as the labels."""
+
+from collections.abc import Callable
+from typing import Any
+
+import keras
+from keras import ops
+
+from keras_l0.model import weights
+from keras_l0.training import losses
+
+TEACHER_WEIGHT = 0.5
+TEMPERATURE = 2.0
+
+
+def check_teacher(teacher: keras.Model, model: keras.Model) -> None:
+    if not isinstance(teacher, keras.Model):
+        raise TypeError(f"`teacher` must be a Keras 3 model. Received: {type(teacher).__name__}.")
+    weights.require_built(teacher)
+    weights.require_finite(teacher)
+    if hasattr(teacher, "outputs") and hasattr(model, "outputs"):
+        theirs, ours = ([tuple(y.shape[1:]) for y in m.outputs] for m in (teacher, model))
+        if len(theirs) != len(ours) or not all(map(_may_match, theirs, ours)):
+            raise ValueError(f"`teacher` gives outputs of shape {theirs}, and the model {ours}.")
+    if not getattr(model, "loss", None):
+        raise ValueError("`teacher` needs a model compiled with a `loss`.")
+
+
+def _may_match(a: tuple[Any, ...], b: tuple[Any, ...]) -> bool:
+    return len(a) == len(b) and all(m == n or None in (m, n) for m, n in zip(a, b, strict=True))
+
+
+def distilling_loss(model: keras.Model, teacher: keras.Model) -> Callable[..., Any]:
+    """A stand-in for `model.compute_loss` within a training step."""
+
+    def terms(outputs: list[losses.Output]) -> list[Any]:
+        if not outputs or outputs[0].batch.get("x") is None:
+            raise ValueError(
+                "A teacher needs the model's `train_step` to call `compute_loss` with its inputs "
+                "as `x`, and that to use the compiled loss."
+            )
+        batch = outputs[0].batch
+        taught = _by_name(teacher(batch["x"], training=False), teacher)
+        names = list(_by_name(batch["y_pred"], model))
+        # Outputs pair by name where both models have the same names, and otherwise by position.
+        flat = [taught[x] for x in names] if set(names) == set(taught) else list(taught.values())
+        nested = keras.tree.pack_sequence_as(batch["y_pred"], flat)
+        return [TEACHER_WEIGHT * x.weight * _imitation(x, x.of(nested)) for x in outputs]
+
+    return losses.extended(model, terms, label_share=1 - TEACHER_WEIGHT)
+
+
+def _by_name(outputs: Any, model: keras.Model) -> dict[Any, Any]:
+    paths, values = zip(*keras.tree.flatten_with_path(outputs), strict=True)
+    names = getattr(model, "output_names", None) or []
+    if not isinstance(outputs, dict) and len(set(names)) == len(values):
+        paths = tuple((name,) for name in names)
+    return dict(zip(paths, values, strict=True))
+
+
+def _imitation(output: losses.Output, taught: Any) -> Any:
+    """The distance from the teacher that suits an output's own loss."""
+    if output.is_classifier:
+        theirs = ops.log_softmax(ops.stop_gradient(output.logits(taught, own=False)) / TEMPERATURE)
+        ours = ops.log_softmax(output.logits(output.values) / TEMPERATURE)
+        return TEMPERATURE**2 * output.reduce(ops.sum(ops.exp(theirs) * (theirs - ours), -1))
+    # Some losses take only labels as their targets, never outputs.
+    labels_only = "hinge" in output.kind or output.kind == "ctc"
+    if output.kind == "custom":
+        labels_only = _sizes(output.labels) != _sizes(output.values)
+    loss = keras.losses.MeanSquaredError(output.loss.reduction) if labels_only else output.loss
+    return loss(ops.stop_gradient(taught), output.values, output.sample_weight)
+
+
+def _sizes(tensor: Any) -> list[Any]:
+    return [size for size in tuple(getattr(tensor, "shape", ()))[1:] if size != 1]
