@@ -14,7 +14,7 @@ import keras_l0
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
 from keras_l0.cli import data, models
-from keras_l0.model import copying
+from keras_l0.model import compiling
 
 
 class Result(NamedTuple):
@@ -166,7 +166,7 @@ def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:
         )
     if args.learning_rate or not model.optimizer:
         optimizer = keras.optimizers.Adam(args.learning_rate or 1e-3)
-        model.compile(**copying.compile_arguments(model) | {"optimizer": optimizer})
+        model.compile(**compiling.compile_arguments(model) | {"optimizer": optimizer})
     data.require_targets_fit(args.data, sets, model)
     return model, sets
 

@@ -9,7 +9,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.model import internals, weights
+from keras_l0.model import compiling, internals, weights
 
 Config = dict[str, Any]
 
@@ -187,41 +187,5 @@ def trainable_copy(model: keras.Model) -> keras.Model:
         # What was set on a weight directly is in no config.
         new.regularizer = old.regularizer
         new.constraint = getattr(old.constraint, "own", old.constraint)
-    compile_like(copy, model)
+    compiling.compile_like(copy, model, copier.pairs)
     return copy
-
-
-def compile_like(copy: keras.Model, model: keras.Model) -> None:
-    """Compiles `copy` as `model` was, with a fresh optimizer and fresh metrics."""
-    if getattr(model, "compiled", False):
-        copy.compile(**compile_arguments(model))
-        if getattr(model.optimizer, "built", False) and copy.trainable_variables:
-            # Saved without its slots, it would make Keras warn on every load.
-            copy.optimizer.build(copy.trainable_variables)
-
-
-def compile_arguments(model: keras.Model) -> Config:
-    """What `compile` was given, with new objects wherever the old ones hold state."""
-
-    def fresh(value: Any) -> Any:
-        if isinstance(value, keras.Metric | keras.optimizers.Optimizer):
-            return _remake(value)
-        return value
-
-    arguments = internals.compile_arguments(model)
-    return {
-        **{key: keras.tree.map_structure(fresh, value) for key, value in arguments.items()},
-        "optimizer": fresh(model.optimizer),
-    }
-
-
-def _remake(thing: Any) -> Any:
-    leaves = internals.leaf_optimizers(thing) if hasattr(thing, "learning_rate") else []
-    parts = [thing, *leaves, *(part for x in (thing, *leaves) for part in vars(x).values())]
-    named = (part if inspect.isfunction(part) else type(part) for part in parts)
-    custom = {x.__name__: x for x in named if not x.__module__.startswith(("keras.", "builtins"))}
-    with keras.saving.custom_object_scope(custom):
-        new = type(thing).from_config(thing.get_config())
-    for old_leaf, new_leaf in zip(leaves, internals.leaf_optimizers(new), strict=False):
-        internals.copy_decay_exclusions(old_leaf, new_leaf)
-    return new

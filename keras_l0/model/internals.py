@@ -5,7 +5,7 @@
 
 import functools
 import inspect
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
@@ -204,7 +204,48 @@ def compile_arguments(model: Any) -> dict[str, Any]:
     return dict(model._compile_config.config)
 
 
-def copy_decay_exclusions(old: Any, new: Any) -> None:
-    """Carries over `exclude_from_weight_decay(var_names=...)`, which no config records."""
-    if getattr(old, "_exclude_from_weight_decay_pattern", None) is not None:
-        new.exclude_from_weight_decay(var_names=[old._exclude_from_weight_decay_pattern.pattern])
+def copy_decay_exclusions(old: Any, new: Any, pairs: Iterable[tuple[Any, Any]] = ()) -> None:
+    """Carries over `exclude_from_weight_decay`, which no config records."""
+    # Keras 3.10 sets neither attribute until that method is called.
+    if not any(name.startswith("_exclude_from_weight_decay") for name in vars(old)):
+        return
+    excluded, pattern = old._exclude_from_weight_decay, old._exclude_from_weight_decay_pattern
+    new.exclude_from_weight_decay(
+        [now for was, now in pairs if old._var_key(was) in excluded], pattern and [pattern.pattern]
+    )
+
+
+def applying_optimizer() -> Any:
+    """The optimizer that is applying gradients now, or None. A constraint is told nothing of it."""
+    from keras.src.backend.common import global_state
+
+    # `apply` opens a name scope that records its owner.
+    owners = (scope.caller for scope in global_state.get_global_attribute("name_scope_stack") or [])
+    return next((x for x in reversed([*owners]) if isinstance(x, keras.Optimizer)), None)
+
+
+def given_rate(optimizer: Any) -> Any:
+    """A leaf optimizer's learning rate as it holds it: a variable, a schedule or a function."""
+    return optimizer._learning_rate
+
+
+def optimizer_config(optimizer: Any) -> dict[str, Any]:
+    """A leaf optimizer's config with its live schedule, which need not have a config itself."""
+    rate = optimizer._learning_rate
+    if isinstance(rate, keras.Variable):
+        return dict(optimizer.get_config())
+    stand_in = object.__new__(type(optimizer))
+    vars(stand_in).update(vars(optimizer), _learning_rate=keras.ops.zeros(()))
+    return dict(stand_in.get_config(), learning_rate=rate)
+
+
+def optimizer_map(optimizer: Any) -> Any:
+    """What a `MultiOptimizer` chooses each variable's optimizer with."""
+    return optimizer._optimizer_map
+
+
+def empty_metric(metric: Any) -> tuple[Any, dict[str, Any]]:
+    """A new metric of the same class that tracks nothing yet, and the attributes that it lacks."""
+    new = object.__new__(type(metric))
+    keras.Metric.__init__(new, metric._dtype_policy, metric.name)
+    return new, {name: value for name, value in vars(metric).items() if name not in vars(new)}

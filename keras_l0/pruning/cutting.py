@@ -1,9 +1,9 @@
-"""Cuts a model to a target: scores its kernels, fits the budget, and writes the masks."""
+"""Applies a cut to a model: reads its kernels, joins score, pattern and cost, and writes masks."""
 
 import math
 import warnings
 import zlib
-from collections.abc import Sequence
+from collections.abc import Iterable
 
 import keras
 import numpy as np
@@ -12,9 +12,12 @@ from keras_l0._utils.device_values import strategy_of
 from keras_l0.graph import tracing
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import paths, selection
-from keras_l0.pruning.dead_units import DeadUnits, MaskSet
+from keras_l0.pruning import costs, paths, selection
+from keras_l0.pruning import scores as scoring
+from keras_l0.pruning.costs import Limit, MaskSet
+from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
+from keras_l0.pruning.patterns import PRUNED, SINGLE, Pattern
 from keras_l0.pruning.schedules import Target
 
 METHODS = ("global", "layerwise", "random")
@@ -33,7 +36,9 @@ class Cutter:
         method: One of `METHODS`.
         layers: Which layers' kernels to prune.
         seed: For `method="random"`.
+        pattern: Which entries stay or go together.
         reclaim: Whether kernel entries of dead units give their budget to the next largest.
+        parameters: The dense model's trainable parameters, if `model` is a shrunk one.
     """
 
     def __init__(
@@ -42,63 +47,75 @@ class Cutter:
         method: str = "global",
         layers: Layers = None,
         seed: int | None = None,
+        pattern: Pattern = SINGLE,
+        *,
         reclaim: bool = False,
+        parameters: int | None = None,
     ) -> None:
         check_method(method)
-        self.kernels, self.skipped = find_maskable(model, layers)
+        self.kernels, self.skipped = find_maskable(model, layers, pattern)
         weights.require_finite(model)
-        self.masks = Masks(model)
-        self.parameters = weights.count_parameters(model)
+        self.masks, self.pattern = Masks(model), pattern
+        self.parameters = parameters or weights.count_parameters(model)
         self.size = sum(kernel.size for kernel in self.kernels)
-        self._model, self._method, self._reclaim = model, method, reclaim
+        self.keys = [id(kernel.variable) for kernel in self.kernels]
+        # Emptying a dead unit would break into the pattern's groups.
+        self.reclaims = reclaim and pattern == SINGLE
+        self._model, self._layerwise = model, method == "layerwise"
         self._variables = {id(weight): weight for weight in model.weights}
-        self._trainable = weights.trainable_weights(model)
-        self._keys = [id(kernel.variable) for kernel in self.kernels]
+        self._sizes = {id(w): weights.size(w) for w in weights.trainable_weights(model)}
         self._graph = tracing.trace(model) if internals.is_graph(model) else None
         chosen = {id(layer) for layer in weights.chosen_layers(model, layers)}
+        kernels = {id(kernel.variable) for kernel in weights.all_kernels(model)}
         self.vectors = [
             piece.variable
             for piece in (self._graph.slices.values() if self._graph else ())
             if piece.variable.trainable
             and id(piece.layer) in chosen
-            and id(piece.variable) not in self._keys
+            and id(piece.variable) not in kernels
         ]
-        self._writable = {*self._keys, *map(id, self.vectors)}
-        self._random = (
-            np.random.default_rng(self._shared_seed() if seed is None else seed)
-            if method == "random"
-            else None
-        )
+        self._writable = {*self.keys, *map(id, self.vectors)}
+        self._score: scoring.Score = scoring.magnitude
+        if method == "random":
+            seed = self._shared_seed() if seed is None else seed
+            self._score = scoring.random(np.random.default_rng(seed))
         self._warned: set[str] = set()
 
     def attach(self, target: Target | None) -> None:
         """Masks every weight that cuts toward `target` can touch, without pruning any."""
-        biases = self.vectors if self._reclaim or (target and target.compression) else []
+        biases = self.vectors if self.reclaims or (target and target.compression) else []
         self.masks.attach([kernel.variable for kernel in self.kernels] + biases)
 
-    def budget(self, compression: float) -> int:
-        return math.floor(self.parameters / compression * (1 + 1e-12))
+    def limit(self, target: Target) -> Limit:
+        """What the target counts, and how many of that it allows."""
+        if target.compression is not None:
+            most = math.floor(self.parameters / target.compression * (1 + 1e-12))
+            return Limit(costs.nonzeros(self._sizes), most)
+        sizes = {id(kernel.variable): kernel.size for kernel in self.kernels}
+        return Limit(costs.nonzeros(sizes), sum(self._kept_at(target.sparsity or 0)))
+
+    def room(self, target: Target) -> int:
+        """How many kernel entries the target allows while no unit is dead."""
+        nothing = self.named(np.zeros(0, bool) for _ in self.keys)
+        return self.limit(target).spare(self.present() | nothing)
 
     def check(self, target: Target) -> None:
         """Refuses a ratio that cannot be reached, naming the highest that can."""
         if target.compression is None:
             return
-        if frozen := [
-            k.name for k in self.kernels if not any(k.variable is w for w in self._trainable)
-        ]:
+        if frozen := [k.name for k in self.kernels if id(k.variable) not in self._sizes]:
             raise ValueError(
                 f"Compression counts trainable parameters, and {frozen[0]} is frozen. Unfreeze it, "
                 "leave it out of `layers`, or pass `sparsity`."
             )
-        if self.outside_kernels() + len(self.kernels) <= self.budget(target.compression):
+        if self.room(target) >= len(self.kernels) * self.pattern.group_size:
             return
-        least = self._fewest()
-        if least > self.budget(target.compression):
+        if (least := self._fewest()) > self.limit(target).most:
             raise ValueError(
                 f"{target} cannot be reached: the highest is "
                 f"{self.highest_compression():g}. Of {self.parameters:,} "
-                f"trainable parameters {least:,} have to stay: one in each selected kernel, the "
-                "biases and scales in use, and all that is not selected."
+                f"trainable parameters {least:,} have to stay: some in each selected kernel, the "
+                "biases and scales in use, and all that is not selected or is skipped."
             )
 
     def highest_compression(self) -> float:
@@ -106,158 +123,123 @@ class Cutter:
 
     def _fewest(self) -> int:
         """The parameters left with one path through the network."""
-        if self._graph is None:
-            return self.outside_kernels() + len(self.kernels)
-        scores = self._scores(None)
+        scores, dead = self.scores(), self.dead_units()
         self._protect_path(scores)
-        masks = self._present() | dict(zip(self._keys, map(np.isinf, scores), strict=True))
-        return self._count(self._idle().without_dead(masks, False))
+        masks = self.ranked(scores, 0)
+        return costs.nonzeros(self._sizes)(dead.without_dead(masks, False) if dead else masks)
 
     def reached(self, target: Target) -> bool:
         """Whether the real weights meet the target."""
-        if target.compression is not None:
-            return weights.count_nonzero(self._model) <= self.budget(target.compression)
-        left = sum(np.count_nonzero(weights.read(kernel.variable)) for kernel in self.kernels)
-        return bool(left <= sum(self._kept_at(target.sparsity or 0)))
+        real = {key: weights.read(variable) != 0 for key, variable in self._variables.items()}
+        return self.limit(target).spare(real) >= 0
 
-    def cut(self, target: Target, scales: Sequence[float] | None = None, warn: bool = True) -> None:
-        """Prunes to `target`, ranking by magnitude over each kernel's scale."""
-        scores = self._scores(scales)
+    def scores(self, given: Iterable[np.ndarray] | None = None) -> list[np.ndarray]:
+        """The method's scores, or the `given` ones, with `PRUNED` for what is masked."""
+        if given is None:
+            given = (self._score(weights.read(kernel.variable)) for kernel in self.kernels)
+        result = []
+        for kernel, score in zip(self.kernels, given, strict=True):
+            if not np.isfinite(score.max()):
+                weights.require_finite(self._model)
+            if (keep := self.masks.get(kernel.variable)) is not None:
+                score = np.where(keep, score, score.dtype.type(PRUNED))
+            result.append(self.pattern.levelled(score))
+        return result
+
+    def cut(
+        self, target: Target, scores: Iterable[np.ndarray] | None = None, final: bool = True
+    ) -> None:
+        """Prunes to `target`, by the method's scores or by these, which are used up.
+
+        A cut that is not `final` is one on the way: it gives no warnings, and need not complete
+        the pattern.
+        """
+        scores, dead = self.scores(scores), self.dead_units()
         best = selection.protect_best(scores)
-        idle = self._idle() if self._graph else None
-        masks, tidied = self._select(scores, target, idle)
-        if idle and not idle.is_connected(masks) and idle.is_connected(self._present()):
+        masks, tidied = self._select(scores, target, dead, final)
+        if dead and not dead.is_connected(masks) and dead.is_connected(self.present()):
             for score, (index, value) in zip(scores, best, strict=True):
                 score.flat[index] = value
             self._protect_path(scores)
-            masks, tidied = self._select(scores, target, idle)
-            self._warn(f"At {target} no path led through the network, so one was kept.", warn)
-        elif self._method != "layerwise":
-            starved = {
-                key: kernel.name
-                for kernel, key in zip(self.kernels, self._keys, strict=True)
-                if kernel.size > 1 and np.count_nonzero(masks[key]) == 1
-            }
-            if starved and warn:
-                without = masks | {key: np.zeros_like(masks[key]) for key in starved}
-                message = f"At {target} only one weight is left in {', '.join(starved.values())}."
-                self._warn(message, warn, bypassed=bool(idle and idle.is_connected(without)))
+            masks, tidied = self._select(scores, target, dead, final)
+            if final:
+                self._warn(f"At {target} no path led through the network, so one was kept.")
+        elif final and not self._layerwise:
+            self._warn_of_starved(masks, target, dead)
         del scores
-        if idle and tidied is not masks:
-            self._fold(idle, masks, tidied)
-        del idle
-        self._write(tidied)
+        if dead and tidied is not masks:
+            self.fold(dead, masks, tidied)
+        del dead
+        self.write(tidied)
 
-    def _named(self, arrays: Sequence[np.ndarray]) -> MaskSet:
-        return dict(zip(self._keys, arrays, strict=True))
-
-    def outside_kernels(self) -> int:
-        """How many trainable parameters that are not in the selected kernels may be non-zero."""
-        return self._count(self._present(), kernels=False)
-
-    def _fold(self, idle: DeadUnits, masks: MaskSet, tidied: MaskSet) -> None:
-        for key, values in idle.folded_biases(masks, tidied).items():
-            self._variables[key].assign(values)
-
-    def _write(self, masks: MaskSet) -> None:
-        self.masks.set((self._variables[key], masks[key]) for key in masks if key in self._writable)
+    def ranked(self, scores: list[np.ndarray], keep: int, final: bool = True) -> MaskSet:
+        """The model's masks with the best `keep` kernel entries left."""
+        ranking = selection.PatternRanking(scores, keep, self.pattern, final, self._layerwise)
+        return self.present() | self.named(ranking.masks(keep))
 
     def _select(
-        self, scores: list[np.ndarray], target: Target, idle: DeadUnits | None
+        self, scores: list[np.ndarray], target: Target, dead: DeadUnits | None, final: bool
     ) -> tuple[MaskSet, MaskSet]:
-        """The masks by rank, and the same without idle parameters."""
-        present = self._present()
-        ranker = (
-            selection.LayerwiseRanking if self._method == "layerwise" else selection.GlobalRanking
+        """The masks by rank, and the same without the parameters of dead units."""
+        present, limit, low = self.present(), self.limit(target), self.room(target)
+        if target.sparsity is not None and self._layerwise:
+            masks = present | self.named(
+                selection.PatternRanking([score], keep, self.pattern, final).masks(keep)[0]
+                for score, keep in zip(scores, self._kept_at(target.sparsity), strict=True)
+            )
+            return masks, masks
+        if dead is None or (target.sparsity is not None and not self.reclaims):
+            return (masks := self.ranked(scores, low, final)), masks
+
+        low = max(low, len(self.kernels))
+        high = self.size if self.reclaims else low + sum(map(weights.size, self.vectors))
+        ranking = selection.PatternRanking(scores, high, self.pattern, final, self._layerwise)
+
+        def with_best(keep: int) -> tuple[MaskSet, MaskSet]:
+            masks = present | self.named(ranking.masks(keep))
+            return masks, dead.without_dead(masks, self.reclaims)
+
+        masks, tidied = with_best(
+            selection.most_within(limit.most, low, high, lambda n: limit.cost(with_best(n)[1]))
         )
-
-        def named(masks: list[np.ndarray]) -> MaskSet:
-            return present | dict(zip(self._keys, masks, strict=True))
-
-        if target.compression is None:
-            counts = self._kept_at(target.sparsity or 0)
-            if self._method == "layerwise":
-                ranked = [
-                    selection.GlobalRanking([s], n).masks(n)[0]
-                    for s, n in zip(scores, counts, strict=True)
-                ]
-                return (masks := named(ranked)), masks
-            budget, exact = counts[0] + self._count(present, kernels=False), True
-        else:
-            budget, exact = self.budget(target.compression), False
-
-        fixed = self._count(present, kernels=False)
-        low = max(budget - fixed, len(self.kernels))
-        if idle is None or (exact and not self._reclaim):
-            return (masks := named(ranker(scores, low).masks(low))), masks
-        if exact:
-            budget -= fixed
-        high = self.size if self._reclaim else low + sum(map(weights.size, self.vectors))
-        ranking = ranker(scores, high)
-
-        def cost(masks: MaskSet) -> int:
-            return self._count(masks) - (self._count(masks, kernels=False) if exact else 0)
-
-        def tidy(keep: int) -> MaskSet:
-            return idle.without_dead(named(ranking.masks(keep)), self._reclaim)
-
-        keep = selection.most_within(budget, low, high, lambda keep: cost(tidy(keep)))
-        masks = named(ranking.masks(keep))
-        tidied = idle.without_dead(masks, self._reclaim)
-        # One more weight can revive a unit and overshoot; idle entries make up the difference.
-        spare = budget - cost(tidied)
-        for key in self._keys if exact else tidied:
+        # One more weight can revive a unit and overshoot; dead entries make up the difference.
+        spare = limit.spare(tidied)
+        for key in tidied if target.sparsity is None else self.keys:
             if spare > 0 and key in self._writable:
                 extra = np.flatnonzero(masks.get(key, True) & ~tidied[key])[:spare]
                 tidied[key].flat[extra] = True
                 spare -= len(extra)
         return masks, tidied
 
-    def _kept_at(self, sparsity: float) -> list[int]:
-        if self._method == "layerwise":
-            return [max(selection.kept_at(sparsity, kernel.size), 1) for kernel in self.kernels]
-        return [max(selection.kept_at(sparsity, self.size), len(self.kernels))]
+    def named(self, arrays: Iterable[np.ndarray]) -> MaskSet:
+        return dict(zip(self.keys, arrays, strict=True))
 
-    def _scores(self, scales: Sequence[float] | None) -> list[np.ndarray]:
-        scores = []
-        for index, kernel in enumerate(self.kernels):
-            score = np.abs(weights.read(kernel.variable))
-            if not np.isfinite(score.max()):
-                weights.require_finite(self._model)
-            if self._random is not None:
-                # Present zeros still go first, so that a resumed run finds its masks again.
-                score = (1 + self._random.random(score.shape, np.float32)) * (score > 0)
-            if scales is not None:
-                score /= np.float32(scales[index])
-            if (keep := self.masks.get(kernel.variable)) is not None:
-                score = np.where(keep, score, score.dtype.type(selection.PRUNED))
-            scores.append(score)
-        return scores
-
-    def _protect_path(self, scores: list[np.ndarray]) -> None:
-        assert self._graph is not None
-        path = paths.best_path(self._graph, dict(zip(self._keys, scores, strict=True)))
-        for key, score in zip(self._keys, scores, strict=True):
-            index = path.get(key, int(score.argmax()))
-            score.flat[index if score.flat[index] != selection.PRUNED else score.argmax()] = np.inf
-
-    def _present(self) -> MaskSet:
+    def present(self) -> MaskSet:
         masks = {key: self.masks.get(variable) for key, variable in self._variables.items()}
         return {key: mask for key, mask in masks.items() if mask is not None}
 
-    def _idle(self) -> DeadUnits:
-        assert self._graph is not None
-        return DeadUnits(self._graph, self._writable)
+    def dead_units(self) -> DeadUnits | None:
+        """A judge of the weights as they are now; None if the model's graph cannot be read."""
+        return DeadUnits(self._graph, self._writable) if self._graph else None
 
-    def _count(self, masks: MaskSet, kernels: bool = True) -> int:
-        """Trainable parameters that may be non-zero. A bias at zero counts: it trains."""
-        return sum(
-            int(np.count_nonzero(masks[id(weight)]))
-            if id(weight) in masks
-            else weights.size(weight)
-            for weight in self._trainable
-            if kernels or id(weight) not in self._keys
-        )
+    def fold(self, dead: DeadUnits, masks: MaskSet, tidied: MaskSet) -> None:
+        for key, values in dead.folded_biases(masks, tidied).items():
+            self._variables[key].assign(values)
+
+    def write(self, masks: MaskSet) -> None:
+        self.masks.set((self._variables[key], masks[key]) for key in masks if key in self._writable)
+
+    def _kept_at(self, sparsity: float) -> list[int]:
+        least = self.pattern.group_size
+        if self._layerwise:
+            return [max(selection.kept_at(sparsity, kernel.size), least) for kernel in self.kernels]
+        return [max(selection.kept_at(sparsity, self.size), least * len(self.kernels))]
+
+    def _protect_path(self, scores: list[np.ndarray]) -> None:
+        path = paths.best_path(self._graph, self.named(scores)) if self._graph else {}
+        for key, score in self.named(scores).items():
+            index = path.get(key, int(score.argmax()))
+            score.flat[index if score.flat[index] != PRUNED else score.argmax()] = np.inf
 
     def _shared_seed(self) -> int:
         if strategy_of(self.kernels[0].variable) is None:
@@ -265,10 +247,23 @@ class Cutter:
         # Workers share their weights and nothing else.
         return zlib.crc32(weights.read(self.kernels[0].variable).tobytes())
 
-    def _warn(self, message: str, enabled: bool, bypassed: bool = False) -> None:
-        if enabled and message not in self._warned:
+    def _warn_of_starved(self, masks: MaskSet, target: Target, dead: DeadUnits | None) -> None:
+        least = self.pattern.group_size
+        starved = {
+            key: kernel.name
+            for kernel, key in zip(self.kernels, self.keys, strict=True)
+            if kernel.size > self.pattern.span and np.count_nonzero(masks[key]) == least
+        }
+        if starved:
+            without = masks | {key: np.zeros_like(masks[key]) for key in starved}
+            what = "weight" if least == 1 else "block"
+            message = f"At {target} only one {what} is left in {', '.join(starved.values())}."
+            self._warn(message, bypassed=bool(dead and dead.is_connected(without)))
+
+    def _warn(self, message: str, bypassed: bool = False) -> None:
+        if message not in self._warned:
             self._warned.add(message)
-            advice = "" if self._reclaim else ", or use `AutoPruning`, which weighs layers' scales"
+            advice = "" if self.reclaims else ", or use `AutoPruning`, which weighs layers' scales"
             verdict = "The model is unlikely to work:"
             if bypassed:
                 verdict = "Other paths lead around, so evaluate the model. If it is worse,"

@@ -7,9 +7,7 @@ import numpy as np
 
 from keras_l0.graph import liveness
 from keras_l0.graph.channels import Graph, Link, State
-
-MaskSet = dict[int, np.ndarray]
-"""Masks by the `id` of their weights. A weight that is not in it is whole."""
+from keras_l0.pruning.costs import MaskSet
 
 
 class DeadUnits:
@@ -43,7 +41,7 @@ class DeadUnits:
         return masks | {key: keep & masks.get(key, True) for key, keep in units.items()}
 
     def unit_masks(self, masks: MaskSet, kernels_too: bool) -> MaskSet:
-        """For each weight that has idle units under `masks`, which entries belong to none."""
+        """For each weight that has dead units under `masks`, which entries belong to none."""
         graph = self._graph
         result: MaskSet = {}
         needed = liveness.needed_groups(graph, self._state(masks), legal=False)[graph.group]

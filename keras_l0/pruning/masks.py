@@ -10,9 +10,10 @@ from keras_l0._utils.device_values import DeviceValue, require_supported_backend
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Kernel, Layers, Skipped
 from keras_l0.pruning import regularizing, tfmot
+from keras_l0.pruning.patterns import SINGLE, Pattern
 
 
-class Mask:
+class Mask(keras.constraints.Constraint):
     """A weight's constraint: the user's own, and then the mask. Keras does not save it."""
 
     def __init__(self, variable: Any) -> None:
@@ -33,13 +34,15 @@ class Mask:
         assert self._cell is not None
         factors = self._cell.get()
         # The optimizer averages before it constrains, and copies the average in when `fit` ends.
-        average = internals.moving_average(internals.caller("BaseOptimizer"), self._variable)
+        average = internals.moving_average(internals.applying_optimizer(), self._variable)
         if average is not None:
             average.assign(average * factors)
         return (values if self.own is None else self.own(values)) * factors
 
 
-def find_maskable(model: keras.Model, layers: Layers) -> tuple[list[Kernel], list[Skipped]]:
+def find_maskable(
+    model: keras.Model, layers: Layers, pattern: Pattern = SINGLE
+) -> tuple[list[Kernel], list[Skipped]]:
     """The selected kernels that can be masked and the rest; an error if there are none."""
     require_supported_backend()
     kernels, skipped = weights.find_kernels(model, layers)
@@ -48,6 +51,9 @@ def find_maskable(model: keras.Model, layers: Layers) -> tuple[list[Kernel], lis
         reason = "a tf_keras kernel needs a mask from TF-MOT's `prune_low_magnitude`"
         skipped += [Skipped(k.name, reason) for k in kernels if id(k.variable) not in wrapped]
         kernels = [kernel for kernel in kernels if id(kernel.variable) in wrapped]
+    obstacles = [(kernel, pattern.obstacle(tuple(kernel.variable.shape))) for kernel in kernels]
+    skipped += [Skipped(kernel.name, reason) for kernel, reason in obstacles if reason]
+    kernels = [kernel for kernel, reason in obstacles if not reason]
     weights.require_kernels(model, kernels, skipped)
     return kernels, skipped
 

@@ -8,10 +8,11 @@ from keras_l0.graph import tracing
 from keras_l0.measure.reports import Report
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Layers
+from keras_l0.pruning import patterns
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
-from keras_l0.pruning.schedules import Target
+from keras_l0.pruning.schedules import target_for
 
 
 def prune(
@@ -22,6 +23,7 @@ def prune(
     method: str = "global",
     layers: Layers = None,
     seed: int | None = None,
+    pattern: str | None = None,
 ) -> Report:
     """Cuts the smallest weights, in place. Later training keeps the zeros.
 
@@ -34,13 +36,16 @@ def prune(
             each, and `"random"` is a control.
         layers: Layers, names or a predicate. By default, all that are not frozen.
         seed: For `method="random"`.
+        pattern: `"2:4"` (any N:M) keeps N of every M consecutive inputs of an output, and needs
+            no ratio. `"1x4"` (any 1xB) keeps or cuts whole blocks of B consecutive inputs.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> prune(model, compression=4).nonzero
     25
     """
-    target = Target(compression, sparsity)
-    cutter = Cutter(model, method, layers, seed)
+    grouping = patterns.parse(pattern)
+    target = target_for(grouping, compression, sparsity)
+    cutter = Cutter(model, method, layers, seed, grouping)
     cutter.check(target)
     cutter.masks.release_nonzero()
     cutter.cut(target)

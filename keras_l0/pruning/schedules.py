@@ -6,6 +6,8 @@ from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+from keras_l0.pruning.patterns import Pattern
+
 UPDATES = 100
 """How many times a gradual schedule moves the masks, at most."""
 
@@ -44,6 +46,19 @@ class Target:
         if self.sparsity is not None:
             return Target(sparsity=1 - (1 - self.sparsity) ** eased)
         return Target(compression=(self.compression or 1) ** eased)
+
+
+def target_for(pattern: Pattern, compression: float | None, sparsity: float | None) -> Target:
+    """The target that a user's arguments name. An N:M pattern needs no ratio."""
+    if pattern.sparsity is not None and compression is None and sparsity is None:
+        return Target(sparsity=pattern.sparsity)
+    target = Target(compression, sparsity)
+    if sparsity is not None and sparsity < (pattern.sparsity or 0) - 1e-2:
+        raise ValueError(
+            f"Pattern '{pattern}' has a sparsity of {pattern.sparsity:.3g} by itself. Received: "
+            f"sparsity={sparsity}. Leave `sparsity` out, or ask for more."
+        )
+    return target
 
 
 def exactly_one(**options: Any) -> None:

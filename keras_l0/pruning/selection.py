@@ -5,8 +5,7 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-PRUNED = -1.0
-"""The score of an entry that is already pruned: it is never kept again."""
+from keras_l0.pruning.patterns import PRUNED, Pattern
 
 
 class GlobalRanking:
@@ -52,6 +51,42 @@ class LayerwiseRanking:
     def masks(self, keep: int) -> list[np.ndarray]:
         counts = apportion(self._sizes, keep)
         return [r.masks(int(n))[0] for r, n in zip(self._rankings, counts, strict=True)]
+
+
+class PatternRanking:
+    """Ranks a pattern's groups, over all arrays or `layerwise`. Counts are still of entries."""
+
+    def __init__(
+        self,
+        scores: Sequence[np.ndarray],
+        most: int,
+        pattern: Pattern,
+        final: bool = True,
+        layerwise: bool = False,
+    ) -> None:
+        self._scores, self._pattern = scores, pattern
+        groups = [pattern.grouped(score, final) for score in scores]
+        ranking = LayerwiseRanking if layerwise else GlobalRanking
+        self._ranking = ranking(groups, self._groups(most))
+
+    def _groups(self, entries: int) -> int:
+        return max(entries // self._pattern.group_size, len(self._scores))
+
+    def masks(self, keep: int) -> list[np.ndarray]:
+        kept = self._ranking.masks(self._groups(keep))
+        return list(map(self._pattern.spread, kept, self._scores))
+
+
+def best_within(scores: np.ndarray, costs: np.ndarray, limit: float) -> np.ndarray:
+    """Which groups to keep: the best scores per cost first, and then any others that still fit."""
+    with np.errstate(divide="ignore", invalid="ignore"):
+        order = np.argsort(-np.where(costs > 0, scores / costs, np.inf), kind="stable")
+    keep = np.zeros(len(scores), bool)
+    while len(order := order[costs[order] <= limit]):
+        count = int(np.searchsorted(np.cumsum(costs[order]), limit, side="right"))
+        keep[order[:count]] = True
+        limit, order = limit - costs[order[:count]].sum(), order[count:]
+    return keep
 
 
 def apportion(sizes: np.ndarray, total: int) -> np.ndarray:

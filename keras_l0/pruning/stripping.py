@@ -4,7 +4,7 @@ from typing import Any
 
 import keras
 
-from keras_l0.model import copying, internals, weights
+from keras_l0.model import compiling, copying, internals, weights
 from keras_l0.regularizers import L0L2, PACKAGE, Attached, users_own
 
 
@@ -21,11 +21,12 @@ def strip(model: keras.Model) -> keras.Model:
     weights.require_built(model)
     if internals.is_keras_2(model):
         return _strip_keras_2(model)
-    copy = copying.Copier(lambda _, config: _without_penalties(config)).copy(model)
+    copier = copying.Copier(lambda _, config: _without_penalties(config))
+    copy = copier.copy(model)
     # A custom layer may make its penalty itself, where no config shows it.
     for weight in copy.weights:
         weight.regularizer = users_own(weight.regularizer)
-    copying.compile_like(copy, model)
+    compiling.compile_like(copy, model, copier.pairs)
     return copy
 
 

@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_l0.graph.channels import Graph, State
-from keras_l0.model import copying
+from keras_l0.model import compiling, copying
 
 
 @dataclass(frozen=True)
@@ -69,7 +69,7 @@ class Removal:
 
         copier = copying.Copier(edit, values, new_biases)
         small = copier.copy(model)
-        copying.compile_like(small, model)
+        compiling.compile_like(small, model, copier.pairs)
         return small, copier.pairs
 
 

@@ -12,12 +12,13 @@ import numpy as np
 from keras_l0._utils.device_values import DeviceValue
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import selection
+from keras_l0.pruning import selection, trimming
+from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target
+from keras_l0.pruning.scores import scaled_magnitude
 from keras_l0.training import dropout, logits, losses, steering
 from keras_l0.training.base import Logs, PruningCallback
 from keras_l0.training.steered_penalty import SteeredPenalty
-from keras_l0.training.trimming import Trimmer
 
 _SCHEDULERS = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)
 _LIKE_ADAM = tuple(getattr(keras.optimizers, x) for x in ("Adam", "Adamax", "Nadam", "RMSprop"))
@@ -46,8 +47,6 @@ class AutoPruning(PruningCallback):
     5.0
     """
 
-    _cutter: Trimmer
-
     def __init__(
         self,
         *,
@@ -63,7 +62,7 @@ class AutoPruning(PruningCallback):
         if internals.is_keras_2(self.model):
             raise TypeError("`AutoPruning` needs a Keras 3 model. On tf_keras, use `Pruning`.")
         losses.require_reduced(self.model)
-        self._cutter = Trimmer(self.model, self.layers)
+        self._cutter = Cutter(self.model, layers=self.layers, reclaim=True)
         self._cutter.check(self._target)
         self._size = self._cutter.size
         self._controller = steering.Controller()
@@ -109,7 +108,7 @@ class AutoPruning(PruningCallback):
             self._factor.set(self._rate_factor(progress) if self._anneals else 1)
             if cut:
                 scales = self._scales()
-                self._cutter.cut(self._target, scales)
+                self._cutter.cut(self._target, self._scores(scales))
                 self._is_cut = True
                 self._set_strengths(scales)
             elif not self._is_cut and progress >= steering.WARM_UP:
@@ -124,7 +123,7 @@ class AutoPruning(PruningCallback):
         """The most kernel entries that the target could leave."""
         if self._target.compression is None:
             return selection.kept_at(self._target.sparsity or 0, self._size)
-        return self._cutter.budget(self._target.compression)
+        return self._cutter.limit(self._target).most
 
     def _rate_factor(self, progress: float) -> float:
         factor = steering.annealing(progress)
@@ -135,17 +134,29 @@ class AutoPruning(PruningCallback):
     def _steer(self, progress: float) -> None:
         budget = most = self._most()
         if self._target.compression is not None:
-            budget -= self._cutter.outside_kernels()
+            budget = self._cutter.room(self._target)
         # Dead units give their biases back, so the kernels' share is not yet known to be small.
         budget = max(budget, min(most, self._size) // 2, 1)
         scales = self._scales()
         keep = max(steering.allowed(self._size, most, progress, self._length()), len(scales))
-        live = self._cutter.trim(keep, scales, steering.DEAD, steering.LIVE, min(most, self._size))
+        live = trimming.trim(
+            self._cutter,
+            self._scores(scales),
+            keep,
+            min(most, self._size),
+            steering.DEAD,
+            steering.LIVE,
+        )
         if self._loss_steps and math.isfinite(self._loss):
             wanted = steering.wanted_live(self._size, budget, progress)
             loss, share = self._loss / self._loss_steps, progress - (self._updated or 0)
             self._l0 = self._controller.update(live, wanted, loss, self._loss_steps, share)
         self._set_strengths(scales)
+
+    def _scores(self, scales: list[float]) -> Iterator[np.ndarray]:
+        return map(
+            scaled_magnitude, (weights.read(k.variable) for k in self._cutter.kernels), scales
+        )
 
     def _scales(self) -> list[float]:
         """Each kernel's scale, never below its first: a shrinking scale would feed on itself."""

@@ -10,7 +10,7 @@ import keras
 
 from keras_l0._utils.device_values import strategy_of
 from keras_l0.measure import evaluation
-from keras_l0.model import copying, internals, weights
+from keras_l0.model import compiling, copying, internals, weights
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target, exactly_one
 from keras_l0.pruning.stripping import strip
@@ -100,7 +100,7 @@ def _at_ratio(
 
 def _plain(trained: keras.Model, like: keras.Model, history: Any) -> keras.Model:
     result = strip(trained)
-    copying.compile_like(result, like)
+    compiling.compile_like(result, like)
     if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
         result.optimizer.build(result.trainable_variables)
     history.set_model(result)

@@ -120,7 +120,7 @@ class Pruning(PruningCallback):
             open_ended = self._follower is not None and self._follower.end_step is None
             final = wanted == self._goal() and (last or not open_ended)
             with self._editing():
-                self._cutter.cut(wanted, warn=final)
+                self._cutter.cut(wanted, final=final)
             if final:
                 self._gate.set(0)
 

@@ -78,7 +78,7 @@ class Pruner:
                 None if progress is None or not self._target else self._target.part_way(progress)
             )
         if wanted and wanted != self._applied:
-            self._cutter.cut(wanted, warn=wanted == self._target)
+            self._cutter.cut(wanted, final=wanted == self._target)
             self._applied = wanted
         self._cutter.masks.settle()
 

@@ -7,11 +7,11 @@ from typing import Any
 import keras
 
 from keras_l0.model import internals
+from keras_l0.pruning.cutting import Cutter
 from keras_l0.training import distillation
 from keras_l0.training.automatic import AutoPruning
 from keras_l0.training.base import Logs
 from keras_l0.training.handover import Handover
-from keras_l0.training.trimming import Trimmer
 
 _STEPS_TO_PAY_BACK = 500
 """With fewer steps left than this, tracing a smaller model costs more than it saves."""
@@ -30,9 +30,7 @@ class _ShrinkingPruning(AutoPruning):
         if self.successor is None:
             super()._begin()
         else:
-            parameters = self._cutter.parameters
-            self._cutter = Trimmer(self.model)
-            self._cutter.parameters = parameters
+            self._cutter = Cutter(self.model, reclaim=True, parameters=self._cutter.parameters)
         self.successor = None
         self._handover = Handover(self.model) if self._may_shrink else None
 
