@@ -39,27 +39,7 @@ def convertible(model: keras.Model, unroll: bool) -> keras.Model:
     loops = unroll and any(getattr(layer, "unroll", True) is False for layer in layers)
     if not loops and not any(layer.compute_dtype in _HALF for layer in layers):
         return model
-
-    def rewrite(key: str, value: Any) -> Any:
-        if key == "dtype":
-            name = (
-                value["config"]["name"]
-                if isinstance(value, dict)
-                else getattr(value, "name", value)
-            )
-            return "float32" if name in _HALF else value
-        if isinstance(value, dict):
-            return {inner: rewrite(inner, item) for inner, item in value.items()}
-        if type(value) is list:
-            return [rewrite("", item) for item in value]
-        return True if key == "unroll" and loops else value
-
-    policy = keras.config.dtype_policy()
-    keras.config.set_dtype_policy("float32")
-    try:
-        return copying.Copier(lambda _, config: rewrite("", config)).copy(model)
-    finally:
-        keras.config.set_dtype_policy(policy)
+    return copying.float32_copy(model, unroll)
 
 
 def convert(

@@ -1,30 +1,36 @@
-"""Copies a model, optionally with other layer configs and weights."""
+"""Makes a copy that is the same model, optionally with smaller weights, and checks it."""
 
-import inspect
-import warnings
-from collections.abc import Callable, Iterator, Mapping
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_l0.model import compiling, internals, weights
+from keras_l0.model import compiling, internals, probing, resizing, weights
+from keras_l0.model.replicating import Replicator
 
 Config = dict[str, Any]
 
+_HALF = ("float16", "bfloat16")
+
 
 class CopyError(ValueError):
-    """A layer cannot be made again from its config."""
+    """A model cannot be copied. The message names the layer."""
 
 
 class Copier:
     """Makes one copy of a model. The original is only read.
 
+    Objects are copied attribute by attribute, with new variables, so whatever the original holds
+    survives. Only a layer whose shapes change is constructed again.
+
     Args:
-        edit: Gives the new config from a layer and its config.
-        values: New values by the `id` of the original weight.
-        new_biases: Values by the `id` of a layer whose new config adds a bias.
+        values: New values, of any shape, by the `id` of the original weight.
+        changes: New config entries by the `id` of a layer.
+        new_biases: Values by the `id` of a layer whose changes add a bias.
+        swap: Gives what the copy holds in place of an object, such as a regularizer.
+        keep_classes: A subclass that builds its graph in `__init__` could not be loaded with other
+            shapes, so it becomes a plain `keras.Model` when they change. True keeps its class.
 
     Attributes:
         pairs: After `copy`, each original weight with its new one.
@@ -32,160 +38,292 @@ class Copier:
 
     def __init__(
         self,
-        edit: Callable[[Any, Config], Config] = lambda layer, config: config,
         values: Mapping[int, np.ndarray] | None = None,
+        changes: Mapping[int, Config] | None = None,
         new_biases: Mapping[int, np.ndarray] | None = None,
+        *,
+        swap: Callable[[Any], Any] = lambda value: value,
+        keep_classes: bool = False,
     ) -> None:
-        self._edit = edit
         self._values = values or {}
+        self._changes = changes or {}
         self._new_biases = new_biases or {}
-        self._made: dict[int, Any] = {}
-        self._leaves: list[tuple[Any, Any]] = []
+        self._swap = swap
+        self._keep_classes = keep_classes
         self.pairs: list[tuple[Any, Any]] = []
 
     def copy(self, model: keras.Model) -> keras.Model:
-        """The copy, not compiled and without masks."""
+        """The copy, not compiled and without masks, after a run beside the original.
+
+        Raises:
+            CopyError: If a layer cannot be copied, or its copy computes something else.
+        """
+        result = self.unchecked(model)
+        if found := probing.probe(model):
+            _require_same(model, result, found, compare=found.steady and not self._values)
+        return result
+
+    def unchecked(self, model: keras.Model) -> keras.Model:
+        """The copy, for a caller that compares it with the original itself."""
         weights.require_built(model)
         if internals.is_keras_2(model):
             raise CopyError(
-                "This needs a Keras 3 model, and was given a tf_keras one. Save it as .h5 after "
-                "`strip_pruning`, and load that with Keras 3."
+                "This needs a Keras 3 model, and was given a tf_keras one. Save it after "
+                "`strip_pruning`, and open the file with `keras_l0.load_model`."
             )
-        with _custom_objects(model):
-            if internals.is_graph(model):
-                result = self._graph(model, model.inputs)
-            else:
-                result = self._subclassed(model)
-        for old, new in self._leaves:
-            self._fill(old, new)
-        if len({id(old) for old, _ in self.pairs}) != len({id(new) for _, new in self.pairs}):
-            raise CopyError(
-                f"Layers of {model.name!r} share a weight in a way that their configs do not "
-                "record, so a copy would untie it. Move the layers that share it into one layer."
-            )
+        self._weights = model.weights
+        self.counterpart = Replicator([*internals.walk(model), *model.variables], self._special)
+        result = self.counterpart(model)
+        self.pairs = self._paired()
         return result
 
-    def _graph(self, model: Any, incoming: list[Any]) -> Any:
-        inputs = [self._input(old, now) for old, now in zip(model.inputs, incoming, strict=True)]
-        outputs = internals.run_graph(model, inputs, self._call)
-        if isinstance(model, keras.Sequential):
-            layers = [self._made[id(layer)] for layer in model.layers]
-            result = keras.Sequential([inputs[0], *layers], name=model.name)
-        else:
-            nested = keras.tree.pack_sequence_as(internals.input_structure(model), inputs)
-            plain = type(model).__module__.startswith("keras.")
-            takes_graph = type(model).__init__ is keras.Model.__init__ or not any(
-                "__init__" in vars(cls)
-                for cls in type(model).__mro__[:-1]
-                if not cls.__module__.startswith(("keras.", "tensorflow."))
-            )
-            cls = type(model) if takes_graph and not plain else keras.Model
-            result = cls(nested, outputs, name=model.name)
-        if not model.trainable:
-            result.trainable = False
-        return result
+    def _paired(self) -> list[tuple[Any, Any]]:
+        return [(weight, self.counterpart(weight)) for weight in self._weights]
+
+    def _dtype(self, name: str) -> str:
+        return name
+
+    def _special(self, value: Any) -> Any:
+        if (swapped := self._swap(value)) is not value:
+            return self.counterpart(swapped)
+        cls = type(value)
+        if issubclass(cls, keras.Operation):
+            return self._operation(value)
+        if issubclass(cls, keras.KerasTensor):
+            return self._tensor(value)
+        if issubclass(cls, keras.Metric | keras.random.SeedGenerator):
+            return self.counterpart.by_attributes(value)
+        if issubclass(cls, keras.Variable | keras.Optimizer) or internals.is_tf_variable(value):
+            return self._state(value)
+        return internals.tracker_like(value) if internals.is_tracker(value) else NotImplemented
+
+    def _state(self, old: Any) -> Any:
+        """A variable, or an optimizer that a subclass keeps for its own `train_step`."""
+        if isinstance(old, keras.Optimizer):
+            return compiling.fresh_optimizer(old, self._paired())
+        values = self._values[id(old)] if id(old) in self._values else old.numpy()
+        new = internals.variable_like(old, values, self._dtype(weights.dtype_name(old)))
+        if isinstance(old, keras.Variable):
+            self._dress(old, new)
+        return new
+
+    def _dress(self, old: Any, new: Any) -> None:
+        self.counterpart.record(old, new)
+        ours = type(old.constraint).__module__.startswith("keras_l0.")
+        new.constraint = self.counterpart(old.constraint.own if ours else old.constraint)
+        new.regularizer = self.counterpart(old.regularizer)
+        new.trainable = old.trainable
+
+    def _tensor(self, old: Any) -> Any:
+        return keras.KerasTensor(old.shape, self._dtype(old.dtype), old.sparse, old.ragged)
+
+    def _operation(self, old: Any, incoming: list[Any] | None = None) -> Any:
+        try:
+            if isinstance(old, keras.layers.InputLayer):
+                return internals.input_layer(self._input(old.output, old.output))
+            if internals.has_graph(old):
+                return self._graph(old, incoming or old.inputs)
+            return self.counterpart.by_attributes(old)
+        except CopyError:
+            raise
+        except Exception as error:
+            raise CopyError(f"Cannot copy {describe(old)}: {error}") from error
 
     def _input(self, old: Any, incoming: Any) -> Any:
-        layer = internals.input_layer(old)
-        optional = getattr(layer, "optional", False)
-        shape = old.shape
-        if incoming is not None:
-            pairs = zip(old.shape, incoming.shape, strict=False)
-            shape = tuple(None if was is None else now or was for was, now in pairs)
-        dtype = self._edit(layer, {"dtype": old.dtype})["dtype"]
-        return keras.Input(
-            batch_shape=shape, dtype=dtype, sparse=old.sparse, name=layer.name, optional=optional
-        )
+        pairs = zip(old.shape[1:], incoming.shape[1:], strict=False)
+        shape = (*old.shape[:1], *(None if was is None else now or was for was, now in pairs))
+        edit = {"batch_shape": shape if incoming.ndim == old.ndim else old.shape}
+        config = internals.input_layer(old).get_config() | edit | {"dtype": self._dtype(old.dtype)}
+        layer = keras.layers.InputLayer(**config)
+        internals.set_policy(layer, self.counterpart(internals.input_layer(old).dtype_policy))
+        return layer.output
 
-    def _call(self, operation: Any, args: Any, kwargs: Any, node: Any) -> Any:
-        if id(operation) not in self._made:
-            if internals.is_graph(operation):
-                incoming = keras.tree.flatten(args[0] if args else kwargs["inputs"])
-                self._made[id(operation)] = self._graph(operation, incoming)
+    def _graph(self, old: Any, incoming: list[Any]) -> Any:
+        new = self.counterpart.record(old, object.__new__(type(old)))
+        inputs = [self._input(*pair) for pair in zip(old.inputs, incoming, strict=False)]
+        outputs = internals.run_graph(old, inputs, self._call)
+        for was, now in zip(old.inputs, inputs, strict=True):
+            self.counterpart.record(was, now)
+            self.counterpart.record(internals.input_layer(was), internals.input_layer(now))
+        nested = keras.tree.pack_sequence_as(internals.input_structure(old), inputs)
+        resized = any(map(self._is_resized, internals.walk(old)))
+        if resized and _has_own_constructor(old) and not self._keep_classes:
+            if isinstance(old, keras.Sequential):
+                new = keras.Sequential(
+                    [inputs[0], *map(self.counterpart, old.layers)], name=old.name
+                )
             else:
-                self._made[id(operation)] = self._leaf(operation)
-        return self._made[id(operation)](*args, **kwargs)
+                new = keras.Model(nested, outputs, name=old.name)
+            internals.set_own_trainable(new, old.trainable)
+            internals.set_policy(new, old.dtype_policy)
+        else:
+            internals.set_graph(old, new, nested, outputs, self.counterpart)
+        return self.counterpart.record(old, new)
 
-    def _leaf(self, layer: Any) -> Any:
+    def _is_resized(self, layer: Any) -> bool:
+        own = getattr(layer, "weights", ()) if not internals.has_graph(layer) else ()
+        shapes = (tuple(self._values.get(id(w), w).shape) != tuple(w.shape) for w in own)
+        return bool(self._changes.get(id(layer))) or any(shapes)
+
+    def _call(self, old: Any, args: Any, kwargs: Any, node: Any) -> Any:
+        """Repeats one call of a graph on the copy's tensors."""
+        given = [x for x in keras.tree.flatten((args, kwargs)) if isinstance(x, keras.KerasTensor)]
+        same = [x.shape for x in given] == [x.shape for x in node.input_tensors]
+        is_graph = internals.has_graph(old)
+        parts = internals.walk(old) if is_graph else [old]
+        same = same and not any(map(self._is_resized, parts))
+        if old in self.counterpart or same:
+            new = self.counterpart(old)
+        elif is_graph:
+            new = self._operation(old, given)
+        elif isinstance(old, keras.Layer) or self._is_resized(old):
+            return self._noted(node, self._resized(old, args, kwargs))
+        else:
+            new = self.counterpart(old)
+        if not same:
+            return self._noted(node, new(*args, **kwargs))
+        outputs = [self._tensor(output) for output in node.outputs]
+        internals.connect(new, args, kwargs, outputs)
+        return self._noted(node, outputs)
+
+    def _noted(self, node: Any, outputs: Any) -> Any:
+        """A model may keep some of its graph's tensors as attributes."""
+        for was, now in zip(node.outputs, keras.tree.flatten(outputs), strict=False):
+            self.counterpart.record(was, now)
+        return outputs
+
+    def _resized(self, old: Any, args: Any, kwargs: Any) -> Any:
         try:
-            if type(layer) is keras.layers.Lambda:
-                config = self._edit(layer, {"name": layer.name, "dtype": layer.dtype_policy})
-                return keras.layers.Lambda(**internals.lambda_arguments(layer), **config)
-            with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", "The object being serialized includes a `lambda`")
-                config = dict(layer.get_config())
-            activation = getattr(layer, "activation", None)
-            plain = callable(activation) and not isinstance(activation, keras.Layer)
-            if plain and not isinstance(config.get("activation", ""), str):
-                config["activation"] = activation
-            new = type(layer).from_config(self._edit(layer, config))
+            new = resizing.unbuilt(old, self._changes.get(id(old), {}), self.counterpart)
+            outputs = self.counterpart.record(old, new)(*args, **kwargs)
+            if isinstance(old, keras.Layer):
+                self._fill(old, new)
         except Exception as error:
             raise CopyError(
-                f"Cannot copy {layer.name!r} ({type(layer).__name__}) from its config: {error}\n"
+                f"Cannot make {describe(old)} again with other shapes: {error}\n"
                 "Give the class a `get_config` that returns its constructor's arguments."
             ) from error
-        if isinstance(layer, keras.Layer):
-            self._leaves.append((layer, new))
-        return new
-
-    def _subclassed(self, model: Any) -> Any:
-        new = self._leaf(model)
-        structure = internals.input_structure(model)
-        if structure is not None:
-            new(structure)
-        return new
+        return outputs
 
     def _fill(self, old: Any, new: Any) -> None:
-        targets = list(new.weights)
-        if id(old) in self._new_biases:
-            new.bias.assign(self._new_biases[id(old)])
-            targets = [weight for weight in targets if weight is not new.bias]
-        values = [self._values.get(id(weight), weight) for weight in old.weights]
-        if [tuple(v.shape) for v in values] != [tuple(w.shape) for w in targets]:
-            raise CopyError(
-                f"Layer {old.name!r} ({type(old).__name__}) has other weights when made from its "
-                "config. Give the class a `get_config` that returns its constructor's arguments."
-            )
-        for was, now in zip(internals.walk(old), internals.walk(new), strict=False):
+        for was, now in zip(internals.walk(old), internals.walk(new), strict=True):
+            self.counterpart.record(was, now)
             if was.trainable != now.trainable:
                 now.trainable = was.trainable
-        for source, value, target in zip(old.weights, values, targets, strict=True):
-            target.assign(value if isinstance(value, np.ndarray) else value.numpy())
-            target.trainable = source.trainable
-            self.pairs.append((source, target))
-        if hasattr(new, "finalize_state"):
-            new.finalize_state()  # `Normalization` computes from its weights only when told to.
-        if hasattr(old, "get_vocabulary") and old.vocabulary_size() > new.vocabulary_size():
-            new.set_vocabulary(old.get_vocabulary())
+        targets = list(new.variables)
+        if id(old) in self._new_biases:
+            new.bias.assign(self._new_biases[id(old)])
+            targets = [variable for variable in targets if variable is not new.bias]
+        for source, target in zip(old.variables, targets, strict=True):
+            known = id(source) in self._values
+            target.assign(self._values[id(source)] if known else source.numpy())
+            self._dress(source, target)
 
 
-@contextmanager
-def _custom_objects(model: keras.Model) -> Iterator[None]:
-    """Lets configs name the model's own classes and functions without their being registered."""
-    found = {}
-    for layer in internals.walk(model):
-        for value in (layer, *vars(layer).values()):
-            for part in (value, getattr(value, "own", None), getattr(value, "added", None)):
-                named = part if inspect.isfunction(part) else type(part)
-                if callable(part) and not named.__module__.startswith(("keras.", "builtins")):
-                    found[named.__name__] = named
-    with keras.saving.custom_object_scope(found):
-        yield
+def describe(layer: Any) -> str:
+    return f"{layer.name!r} ({type(layer).__name__})"
+
+
+def _has_own_constructor(model: Any) -> bool:
+    theirs = (c for c in type(model).__mro__ if not c.__module__.startswith(_FRAMEWORKS))
+    return any("__init__" in vars(cls) for cls in theirs)
+
+
+_FRAMEWORKS = ("keras.", "tensorflow.", "builtins")
+
+
+def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> None:
+    """Runs the copy with NaN in the original's variables, which shows any that it still reads."""
+    floats = [v for v in old.variables if "float" in v.dtype]
+    poison = [(v, keras.ops.full(tuple(v.shape), np.nan, v.dtype)) for v in floats]
+    try:
+        outputs = probing.infer(new, found.inputs, poison)
+    except Exception as error:
+        raise CopyError(f"The copy of {describe(old)} does not run: {error}") from error
+    # With no limit on the difference, this still finds other shapes and new NaNs.
+    if not probing.agree(outputs, found.outputs, probing.tolerance(old) if compare else None):
+        raise CopyError(
+            f"The copy of {describe(_culprit(old, new, found.inputs, poison))} computes something "
+            "else than the original. Its `call` probably reaches a layer or a weight through a "
+            "global name or a cache. Keep that as an attribute of the layer instead."
+        )
+
+
+def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> Any:
+    """The first layer of a graph whose copy gives other outputs, or else the model itself."""
+    if not internals.is_graph(old):
+        return old
+    twins, suspects = {layer.name: layer for layer in new.layers}, []
+
+    def call(layer: Any, args: Any, kwargs: Any, node: Any) -> Any:
+        with keras.StatelessScope():
+            outputs = layer(*args, **kwargs)
+        if layer.name in twins and not suspects:
+            with keras.StatelessScope(poison):
+                if not probing.agree(twins[layer.name](*args, **kwargs), outputs, 5e-2):
+                    given = keras.tree.map_structure(keras.ops.convert_to_numpy, args[:1])
+                    suspects.append((layer, twins[layer.name], given))
+        return outputs
+
+    try:
+        internals.run_graph(old, keras.tree.flatten(probing.as_tensors(inputs)), call)
+    except Exception:  # Layers of other shapes do not take the original's tensors.
+        return old
+    return _culprit(*suspects[0], poison) if suspects else old
+
+
+class _Widening(Copier):
+    def _dtype(self, name: str) -> str:
+        return "float32" if name in _HALF else name
+
+    def _special(self, value: Any) -> Any:
+        if isinstance(value, keras.DTypePolicy) and value.compute_dtype in _HALF:
+            return keras.DTypePolicy("float32")
+        if type(value) is keras.dtype_policies.DTypePolicyMap:
+            return keras.DTypePolicy("float32")
+        if isinstance(value, keras.Optimizer):
+            return None  # This copy is never trained.
+        tensor = keras.ops.is_tensor(value) and not hasattr(value, "assign")
+        if tensor and weights.dtype_name(value) in _HALF:
+            return keras.ops.cast(value, "float32")
+        new = super()._special(value)
+        if isinstance(new, keras.Operation) and vars(new).get("dtype") in _HALF:
+            new.dtype = "float32"  # A cast.
+        return new
+
+
+def float32_copy(model: keras.Model, unroll: bool = False) -> keras.Model:
+    """A copy that computes in float32 wherever `model` uses half precision.
+
+    With `unroll`, its recurrent layers have no loops. The caller compares it with `model`.
+    """
+    copy = _Widening().unchecked(model)
+    for layer in internals.walk(copy):
+        if unroll and getattr(layer, "unroll", True) is False:
+            layer.unroll = True
+        if isinstance(layer, keras.layers.Normalization) and layer.weights:
+            layer.finalize_state()  # It keeps its statistics rounded to the type it computes in.
+    return copy
+
+
+class _Sharing(Copier):
+    def _state(self, old: Any) -> Any:
+        return old
+
+
+def twin(model: keras.Model) -> tuple[keras.Model, dict[int, Any]]:
+    """A model of new layers that hold `model`'s very variables, and those layers by the old `id`s.
+
+    They are ours to call on symbolic tensors, rename or instrument, and the user's stay untouched.
+    """
+    copier = _Sharing()
+    result = copier.unchecked(model)
+    return result, {id(layer): copier.counterpart(layer) for layer in internals.walk(model)}
 
 
 def trainable_copy(model: keras.Model) -> keras.Model:
     """A compiled copy that trains as `model` would, but for its masks and optimizer state."""
     copier = Copier()
     copy = copier.copy(model)
-    for method in ("train_step", "test_step", "compute_loss"):
-        if getattr(type(copy), method) is not getattr(type(model), method):
-            raise CopyError(
-                f"A copy of {model.name!r} would lose its own `{method}`. Pass the `AutoPruning` "
-                "or `Pruning` callback to its `fit` instead."
-            )
-    for old, new in copier.pairs:
-        # What was set on a weight directly is in no config.
-        new.regularizer = old.regularizer
-        new.constraint = getattr(old.constraint, "own", old.constraint)
     compiling.compile_like(copy, model, copier.pairs)
     return copy

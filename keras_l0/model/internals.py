@@ -10,6 +10,7 @@ from contextlib import AbstractContextManager, contextmanager, nullcontext
 from typing import Any
 
 import keras
+import numpy as np
 
 
 def is_keras_2(thing: object) -> bool:
@@ -86,6 +87,137 @@ def lambda_arguments(layer: Any) -> dict[str, Any]:
         "mask": layer.mask,
         "arguments": layer.arguments,
     }
+
+
+def takes(layer: Any, argument: str) -> bool:
+    """Whether the `call` of a layer or an operation names this argument."""
+    return argument in inspect.signature(layer.call).parameters
+
+
+def has_graph(layer: object) -> bool:
+    """Whether `layer` holds a graph of layers, whatever else its `call` does."""
+    if isinstance(layer, keras.Sequential):
+        return layer._functional is not None
+    return isinstance(layer, keras.Function)
+
+
+def connect(operation: Any, args: Any, kwargs: Any, outputs: Any) -> None:
+    """Records a symbolic call whose outputs are known, without running the operation."""
+    from keras.src.ops.node import Node
+
+    Node(operation, args, kwargs, outputs)
+
+
+def set_graph(old: Any, new: Any, inputs: Any, outputs: Any, copy: Any) -> None:
+    """Fills the blank model `new` with a graph, and with copies of the rest of `old`'s state."""
+    if isinstance(old, keras.Sequential):
+        copy.record(old._functional, keras.Model(inputs, outputs, name=old._functional.name))
+        set_policy(copy(old._functional), copy(old._functional.dtype_policy))
+        copy.fill(old, new)
+        new._build_shapes_dict = {"input_shape": keras.tree.flatten(inputs)[0].shape}
+        return
+    graph = vars(keras.Function(inputs, outputs, name=old.name))
+    own = graph.keys() - vars(keras.Operation(name=old.name)).keys()
+    copy.fill(old, new, without=own)
+    vars(new).update({name: graph[name] for name in own})
+
+
+_COMPILED = """optimizer loss compiled steps_per_execution _run_eagerly _jit_compile _compile_loss
+_compile_metrics _compile_config _compiled_trainable_state _loss_tracker""".split()
+_RUNNING = """history stop_training train_function test_function predict_function _initial_epoch
+_distribute_strategy _eval_epoch_iterator _jax_state _jax_state_synced""".split()
+
+
+def lasting_state(thing: Any) -> dict[str, Any]:
+    """An object's attributes, with those that stem from calls, `compile` or `fit` as new."""
+    state = {name: value for name, value in vars(thing).items() if not _is_tf_tracking(name)}
+    if isinstance(thing, keras.Operation):
+        state |= {"_inbound_nodes": [], "_outbound_nodes": []}
+    if isinstance(thing, keras.Layer):
+        state |= {"_losses": [], "_loss_ids": set(), "_losses_override": []}
+    if isinstance(thing, keras.Model):
+        blank = vars(keras.Model(name="blank"))
+        for name in _RUNNING + _COMPILED * thing.compiled:
+            state.pop(name, None)
+            state |= {name: blank[name]} if name in blank else {}
+    return state
+
+
+def _is_tf_tracking(name: str) -> bool:
+    return name.startswith(_TF_TRACKING)
+
+
+_TF_TRACKING = ("_self_unconditional_", "_self_update_uid", "_self_name_based_", "_self_saveable_")
+
+
+def is_tracker(thing: object) -> bool:
+    """Whether `thing` is the register in which a layer or metric lists what it holds."""
+    from keras.src.utils.tracking import Tracker
+
+    return type(thing) is Tracker
+
+
+def tracker_like(old: Any) -> Any:
+    """An empty register of the same kinds of things, for `track_alike` to fill."""
+    new = type(old)({kind: (test, []) for kind, (test, _) in old.config.items()}, old.exclusions)
+    if old.locked:
+        new.lock(old._lock_violation_msg)
+    return new
+
+
+def track_alike(old: Any, new: Any, copy: Any) -> None:
+    """Registers with Keras and TensorFlow the copies of what `old` had registered."""
+    if is_tracker(vars(old).get("_tracker")):
+        for kind, (test, items) in old._tracker.config.items():
+            # A Sequential's register also lists every graph that it has outgrown.
+            held = copy(items) if items in copy else [copy(x) for x in items if x in copy]
+            new._tracker.config[kind] = (test, held)
+            new._tracker.stored_ids[kind] = set(map(id, held))
+    for name, _ in vars(old).get("_self_unconditional_checkpoint_dependencies", ()):
+        if hasattr(vars(new).get(name), "_track_trackable"):
+            new._track_trackable(vars(new)[name], name, overwrite=True)
+
+
+def unwrapped(value: Any) -> Any:
+    """The plain container inside one of TensorFlow's tracking wrappers, or else `value`."""
+    if not type(value).__module__.startswith("tensorflow.python.trackable.data_structures"):
+        return value
+    return list(value) if isinstance(value, list) else value.__wrapped__
+
+
+def wrapped(container: Any) -> Any:
+    import tensorflow as tf
+
+    return tf.__internal__.tracking.wrap(container)
+
+
+def is_tf_variable(thing: object) -> bool:
+    return any(
+        cls.__name__ == "Variable" and cls.__module__.startswith("tensorflow.")
+        for cls in type(thing).__mro__
+    )
+
+
+def variable_like(old: Any, values: Any, dtype: str) -> Any:
+    """A new variable with the name, path and settings of `old`, on the current devices."""
+    if not isinstance(old, keras.Variable):
+        import tensorflow as tf
+
+        return tf.Variable(values, old.trainable, dtype=dtype, aggregation=old.aggregation)
+    new = object.__new__(type(old))
+    vars(new).update(lasting_state(old), _value=None, _dtype=dtype, _shape=np.shape(values))
+    new._initialize(new._convert_to_tensor(values, dtype))
+    return new
+
+
+def set_policy(layer: Any, policy: Any) -> None:
+    """Sets the types that a new layer computes in, whatever the global policy is."""
+    layer._dtype_policy = policy
+
+
+def set_own_trainable(model: Any, trainable: bool) -> None:
+    """Freezes or frees a model, and leaves the flags of its layers and weights as they are."""
+    model._trainable = trainable
 
 
 def caller(class_name: str) -> Any:

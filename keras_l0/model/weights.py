@@ -83,10 +83,14 @@ def trainable_weights(model: keras.Model) -> list[Any]:
 def require_built(model: keras.Model) -> None:
     if not isinstance(model, keras.Layer) and not internals.is_keras_2(model):
         raise TypeError(f"`model` must be a Keras model. Received: {type(model).__name__}.")
-    unbuilt = not model.built or (
+    layers = internals.walk(model)
+    if model.built:
         # Keras marks a subclass built after `build(shape)` even if that made no weights.
-        not model.weights and any(not layer.built for layer in internals.walk(model))
-    )
+        unbuilt = not model.weights and any(not layer.built for layer in layers)
+    else:
+        # A model whose `train_step` calls its parts is never called, and never marked as built.
+        waiting = (x for x in layers if not x.built and type(x).build is not keras.Layer.build)
+        unbuilt = internals.is_keras_2(model) or not model.weights or any(waiting)
     if unbuilt:
         raise ValueError(
             f"Model {model.name!r} is not built, so it has no weights yet. Start it with "

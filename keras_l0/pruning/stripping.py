@@ -21,11 +21,8 @@ def strip(model: keras.Model) -> keras.Model:
     weights.require_built(model)
     if internals.is_keras_2(model):
         return _strip_keras_2(model)
-    copier = copying.Copier(lambda _, config: _without_penalties(config))
+    copier = copying.Copier(swap=users_own)
     copy = copier.copy(model)
-    # A custom layer may make its penalty itself, where no config shows it.
-    for weight in copy.weights:
-        weight.regularizer = users_own(weight.regularizer)
     compiling.compile_like(copy, model, copier.pairs)
     return copy
 

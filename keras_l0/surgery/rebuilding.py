@@ -10,6 +10,8 @@ import numpy as np
 from keras_l0.graph.channels import Graph, State
 from keras_l0.model import compiling, copying
 
+Rebuilt = tuple[keras.Model, list[tuple[Any, Any]]]
+
 
 @dataclass(frozen=True)
 class Removal:
@@ -34,11 +36,15 @@ class Removal:
                 values = values.compress(self.kept(piece.ids), axis)
         return values
 
-    def apply(self, model: keras.Model, state: State) -> tuple[keras.Model, list[tuple[Any, Any]]]:
-        """The smaller model, and each old weight with its new one.
+    def apply(self, model: keras.Model, state: State, keep_classes: bool = False) -> Rebuilt:
+        """The smaller model, compiled like `model`, and each old weight with its new one."""
+        copier = self.copier(state, keep_classes)
+        small = copier.copy(model)
+        compiling.compile_like(small, model, copier.pairs)
+        return small, copier.pairs
 
-        Removed inputs that `state` knows to be constant are folded into the bias.
-        """
+    def copier(self, state: State, keep_classes: bool = False) -> copying.Copier:
+        """What makes the smaller model. Removed constant inputs are folded into the bias."""
         changes: dict[int, dict[str, Any]] = defaultdict(dict)
         for (layer, key), (ids, value) in self.graph.resizes.items():
             if not self.kept(ids).all():
@@ -60,24 +66,4 @@ class Removal:
                 changes[id(link.layer)]["use_bias"] = True
                 new_biases[id(link.layer)] = shift
 
-        def edit(layer: Any, config: copying.Config) -> copying.Config:
-            if changes[id(layer)] or any(
-                values.get(id(w), w).shape != tuple(w.shape) for w in getattr(layer, "weights", [])
-            ):
-                config = _without_fixed_shapes(config)
-            return config | changes[id(layer)]
-
-        copier = copying.Copier(edit, values, new_biases)
-        small = copier.copy(model)
-        compiling.compile_like(small, model, copier.pairs)
-        return small, copier.pairs
-
-
-def _without_fixed_shapes(config: copying.Config) -> copying.Config:
-    """Drops initializers that hold an array of the old shape; the weights are copied anyway."""
-
-    def holds_array(value: Any) -> bool:
-        constant = isinstance(value, dict) and value.get("class_name") == "Constant"
-        return constant and not np.isscalar(value["config"]["value"])
-
-    return {key: "zeros" if holds_array(value) else value for key, value in config.items()}
+        return copying.Copier(values, changes, new_biases, keep_classes=keep_classes)
