@@ -118,8 +118,10 @@ def set_graph(old: Any, new: Any, inputs: Any, outputs: Any, copy: Any) -> None:
         return
     graph = vars(keras.Function(inputs, outputs, name=old.name))
     own = graph.keys() - vars(keras.Operation(name=old.name)).keys()
+    for name in own:
+        plain = unwrapped(vars(old)[name]) is vars(old)[name]
+        vars(new)[name] = graph[name] if plain else wrapped(graph[name])
     copy.fill(old, new, without=own)
-    vars(new).update({name: graph[name] for name in own})
 
 
 _COMPILED = """optimizer loss compiled steps_per_execution _run_eagerly _jit_compile _compile_loss

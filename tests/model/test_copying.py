@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 import zoo
-from helpers import assert_close, assert_weights_equal, reloaded, run_code
+from helpers import Spy, assert_close, assert_weights_equal, reloaded, run_code
 from keras import layers as L
 from zoo import ROWS, TARGETS, stack
 
@@ -43,7 +43,7 @@ def test_a_copy_trains_as_the_original_does_and_saves(make, tmp_path):
 
 
 def test_a_checkpoint_of_the_original_restores_into_the_copy(tmp_path):
-    model, x = zoo.subclass()
+    model, x = zoo.functional_subclass()
     copy = copy_of(model)
     for weight in copy.weights:
         weight.assign(np.ones(weight.shape))
@@ -112,9 +112,9 @@ def test_a_model_that_is_random_at_inference_is_copied():
 def test_a_layer_with_no_config_of_its_own_is_narrowed_and_keeps_its_state():
     class Hidden(L.Dense):
         def __init__(self, sizes):
-            super().__init__(sizes[0], lambda x: x, kernel_regularizer=lambda w: 0.0 * w[0, 0])
+            super().__init__(sizes[0], lambda x: x, kernel_regularizer=Spy())
 
-    model = stack(ROWS, Hidden(np.array([8]).tolist()), L.Dense(2))
+    model = stack(ROWS, Hidden([8]), L.Dense(2))
     model.layers[0].activation, model.layers[0].role = keras.activations.tanh, "hidden"
     model.layers[1].kernel.assign(np.eye(8, 2))
     new = keras_l0.shrink(model).layers[0]
