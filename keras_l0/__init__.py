@@ -13,6 +13,7 @@ if TYPE_CHECKING:
     from keras_l0.export.errors import ExportError
     from keras_l0.export.exporting import export_tflite
     from keras_l0.measure.reports import report
+    from keras_l0.model.loading import load_model
     from keras_l0.pruning.oneshot import keep_pruned, prune
     from keras_l0.pruning.regularizing import regularize
     from keras_l0.pruning.stripping import strip
@@ -37,6 +38,7 @@ __all__ = [
     "compression_curve",
     "export_tflite",
     "keep_pruned",
+    "load_model",
     "prune",
     "prune_neurons",
     "regularize",
@@ -56,6 +58,7 @@ _MODULES = {
     "compression_curve": "curves",
     "export_tflite": "export.exporting",
     "keep_pruned": "pruning.oneshot",
+    "load_model": "model.loading",
     "prune": "pruning.oneshot",
     "prune_neurons": "surgery.neurons",
     "regularize": "pruning.regularizing",

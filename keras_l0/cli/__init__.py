@@ -18,8 +18,19 @@ _OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance)="
 """Arguments as the library's messages spell them."""
 
 
+_PHRASES = {
+    "pass safe_mode=False": "pass --unsafe",
+    "Pass its Keras 3 class or function in `custom_objects`": (
+        "Pass the module or .py file that defines it with --import"
+    ),
+    "in `custom_objects`": "with --import",
+}
+
+
 def _say(kind: str, message: object) -> None:
     text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
+    for phrase, option in _PHRASES.items():
+        text = text.replace(phrase, option)
     lines = quiet.without_colour(text).strip().splitlines()
     print(f"keras-l0: {kind}:", "\n".join(map(printable, lines[:8])), file=sys.stderr)
 

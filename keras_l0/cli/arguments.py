@@ -44,7 +44,7 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument("model", metavar="MODEL", help="a .keras or .h5 file")
+        sub.add_argument("model", metavar="MODEL", help="a .keras or .h5 file, or a SavedModel")
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         sub.add_argument("--seed", type=int, help="makes random choices repeatable")
         sub.add_argument(
@@ -58,7 +58,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--unsafe",
             action="store_true",
-            help="run code stored in the model file, such as Lambda layers; only if you trust it",
+            help="open SavedModels and Lambda layers, which run stored code; only if you trust it",
         )
         sub.add_argument(
             "--debug", action="store_true", help="show tracebacks and TensorFlow's log"

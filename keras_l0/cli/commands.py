@@ -49,15 +49,15 @@ def _require_safe_outputs(args: Namespace) -> None:
 
 
 def _report(args: Namespace) -> Result:
-    model = models.load(args.model, args.unsafe, compiled=False)
-    baseline = args.baseline and models.load(args.baseline, args.unsafe, compiled=False)
+    model = models.load(args.model, args.unsafe, compiled="never")
+    baseline = args.baseline and models.load(args.baseline, args.unsafe, compiled="never")
     report = keras_l0.report(model, baseline=baseline)
     return Result(str(report), report.to_dict())
 
 
 def _prune(args: Namespace) -> Result:
     models.require_savable(args.output)
-    model = models.load(args.model, args.unsafe)
+    model = models.load(args.model, args.unsafe, compiled="if able")
     options = {
         name: getattr(args, name) for name in ("compression", "sparsity", "method", "layers")
     }
@@ -70,7 +70,7 @@ def _prune(args: Namespace) -> Result:
 def _compress(args: Namespace) -> Result:
     models.require_savable(args.output)
     model, sets = _trainable(args)
-    teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled=False)
+    teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled="never")
     sets = sets if args.max_drop is None else sets.with_validation()
     small = keras_l0.compress(
         model,
@@ -136,7 +136,7 @@ def _export(args: Namespace) -> Result:
         raise ValueError(f"Cannot write '{args.output}': name a .tflite file.")
     if not args.data and (args.quantize == "int8" or args.scale):
         raise ValueError("--quantize int8 and --scale need --data: real inputs to calibrate on.")
-    model = models.load(args.model, args.unsafe, compiled=False)
+    model = models.load(args.model, args.unsafe, compiled="never")
     samples = (
         data.load(args.data, model, args.scale, labelled=False).train[0] if args.data else None
     )
@@ -155,7 +155,7 @@ def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:
     """The model, compiled as it was saved or as the options say, and its data."""
     if args.learning_rate is not None and not 0 < args.learning_rate < np.inf:
         raise ValueError(f"--learning-rate must be above 0. Received: {args.learning_rate}.")
-    model = models.load(args.model, args.unsafe, compiled=not args.loss)
+    model = models.load(args.model, args.unsafe, compiled="never" if args.loss else "always")
     sets = data.load(args.data, model, args.scale, labelled=True)
     if args.loss:
         _compile(model, args.loss, sets.train[0][:256])

@@ -1,23 +1,19 @@
-"""Opens and writes model files, without running code that is stored in them."""
+"""Opens and writes the commands' model files."""
 
 import importlib
-import json
-import re
 import runpy
 import sys
 import warnings
-import zipfile
-from collections.abc import Iterator, Sequence
+from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import h5py
 import keras
 
-from keras_l0._utils import files, quiet
+from keras_l0._utils import files
+from keras_l0.model import loading
 
 SUFFIXES = (".keras", ".h5", ".hdf5")
-_UNSAFE = "If you trust the file, pass --unsafe."
 
 
 def import_custom(modules: Sequence[str]) -> dict[str, Any]:
@@ -40,70 +36,14 @@ def import_custom(modules: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def load(path: str, unsafe: bool, compiled: bool = True) -> keras.Model:
-    """The model in a file, or an error that names the file and the cause."""
-    try:
-        config = _read_config(Path(path))
-        if not unsafe:
-            _refuse_code(config)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
-            return keras.saving.load_model(
-                Path(path).absolute(), compile=compiled, safe_mode=not unsafe
-            )
-    except Exception as error:
-        raise ValueError(f"Cannot open '{path}': {_cause(error)}") from error
-
-
-def _read_config(path: Path) -> Any:
-    if not path.is_file():
-        raise ValueError("it is a folder." if path.is_dir() else "there is no such file.")
-    if path.suffix not in SUFFIXES:
-        raise ValueError("a model must be a .keras or .h5 file.")
-    try:
-        if path.suffix == ".keras":
-            with zipfile.ZipFile(path) as archive:
-                return json.loads(archive.read("config.json"))
-        with h5py.File(path) as file:
-            parts = [file.attrs.get(key) for key in ("model_config", "training_config")]
-    except PermissionError:
-        raise
-    except (OSError, KeyError, ValueError, zipfile.BadZipFile):
-        raise ValueError(f"it is truncated, damaged or not a {path.suffix} file.") from None
-    if parts[0] is None:
-        raise ValueError("it holds weights only. Save the whole model with `model.save`.")
-    return [json.loads(part) for part in parts if part is not None]
-
-
-def _dictionaries(config: Any) -> Iterator[dict[str, Any]]:
-    if isinstance(config, dict):
-        yield config
-    if isinstance(config, dict | list):
-        for item in config.values() if isinstance(config, dict) else config:
-            yield from _dictionaries(item)
-
-
-def _refuse_code(config: Any) -> None:
-    """Keras's safe mode refuses these too, but not for every format in every release."""
-    for part in _dictionaries(config):
-        kind = part.get("class_name")
-        if kind == "__lambda__" or "lambda" in (
-            part.get("function_type"),
-            part.get("output_shape_type"),
-        ):
-            raise ValueError(f"it holds the code of a Lambda layer, which opening runs. {_UNSAFE}")
-        if kind in ("TFSMLayer", "TorchModuleWrapper"):
-            raise ValueError(f"it holds a {kind}, which can run any code. {_UNSAFE}")
-
-
-def _cause(error: Exception) -> str:
-    text = quiet.without_colour(str(error))
-    if unknown := re.findall(r"(?:not locate|not interpret|Unknown) [a-z ]+:? '([^']+)'", text):
-        return (
-            f"it uses the custom object {unknown[-1]!r}. Pass the module or .py file that defines "
-            "it with --import."
-        )
-    return text.split("Exception encountered: ")[-1].strip()[:500]
+def load(path: str, unsafe: bool, compiled: Literal["never", "if able", "always"]) -> keras.Model:
+    """The model in a file. `compiled` says how much its loss, metrics and optimizer matter."""
+    model, reason = loading.read(path, {}, not unsafe, compiled != "never")
+    if reason and compiled == "always":
+        raise ValueError(f"Cannot compile '{path}': {reason} Or name a loss with --loss.")
+    if reason:
+        warnings.warn(f"The model in '{path}' is left uncompiled: {reason}", stacklevel=1)
+    return model
 
 
 def require_savable(path: str) -> None:

@@ -15,7 +15,11 @@ import numpy as np
 
 def is_keras_2(thing: object) -> bool:
     """Whether `thing` comes from `tf_keras`, without importing it."""
-    return any(cls.__module__.startswith("tf_keras.") for cls in type(thing).__mro__)
+    return is_keras_2_class(type(thing))
+
+
+def is_keras_2_class(cls: type) -> bool:
+    return any(base.__module__.startswith("tf_keras.") for base in cls.__mro__)
 
 
 def is_graph(layer: object) -> bool:
@@ -321,6 +325,29 @@ def keras_mask(tensor: Any) -> Any:
     from keras.src.backend.common.masking import get_keras_mask
 
     return get_keras_mask(tensor)
+
+
+def set_keras_mask(tensor: Any, mask: Any) -> None:
+    """Makes the layers that are called on a symbolic tensor receive `mask`."""
+    tensor._keras_mask = mask
+
+
+def operation_of(tensor: Any) -> Any:
+    """The layer or operation that made a symbolic tensor."""
+    return tensor._keras_history.operation
+
+
+def inputs_of_call(tensor: Any) -> list[Any]:
+    """The symbolic tensors that went into the call that made this one."""
+    operation, index, _ = tensor._keras_history
+    return list(operation._inbound_nodes[index].input_tensors)
+
+
+def scoped_objects() -> dict[str, Any]:
+    """The objects of the `custom_object_scope` in force, which an inner scope would hide."""
+    from keras.src.backend.common.global_state import get_global_attribute
+
+    return get_global_attribute("custom_objects_scope_dict") or {}
 
 
 def loss_settings(loss: Any) -> dict[str, Any]:

@@ -1,0 +1,197 @@
+"""`load_model`: a Keras 3 model from a file of Keras 2 or 3."""
+
+import os
+import re
+import shutil
+import tempfile
+import warnings
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import contextmanager, suppress
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import h5py
+import keras
+
+from keras_l0._utils.files import PathLike
+from keras_l0.model import internals
+from keras_l0.model.loading import errors, screening, storage
+from keras_l0.model.loading.errors import Refusal
+from keras_l0.model.loading.keras2 import files, saved_model, training
+from keras_l0.model.loading.keras2.objects import Scope
+
+
+class Loaded(NamedTuple):
+    model: keras.Model
+    uncompiled_because: str | None = None
+    """Set if the file has compile settings that could not be restored."""
+
+
+def load_model(
+    path: PathLike, *, custom_objects: Mapping[str, Any] | None = None, safe_mode: bool = True
+) -> keras.Model:
+    """Opens a model that Keras 2 or Keras 3 saved, as a Keras 3 model.
+
+    Args:
+        path: A `.keras` file, an `.h5` file or a Keras 2 SavedModel folder. The content decides,
+            not the name. Only a SavedModel needs `tf_keras`.
+        custom_objects: The Keras 3 classes and functions that the model uses, by name. A function
+            under the name of a Keras 2 `Lambda` layer replaces that layer's stored code.
+        safe_mode: Refuses whatever can run code from the file: `Lambda` layers and SavedModels.
+
+    Returns:
+        The model, compiled as it was saved. If its loss, metrics or optimizer cannot be restored,
+        it comes uncompiled, with a warning that says why.
+
+    Raises:
+        FileNotFoundError: If there is no such file.
+        ValueError: If the file is damaged, holds no whole model, would not fit in memory, needs
+            a custom object or `safe_mode=False`, or has a part with no exact Keras 3 equivalent.
+
+    >>> keras.Sequential([keras.Input((8,)), keras.layers.Dense(2)]).save("model.keras")
+    >>> load_model("model.keras").count_params()
+    18
+    """
+    model, reason = read(path, custom_objects or {}, safe_mode, compiled=True)
+    if reason:
+        warnings.warn(f"The model in '{path}' is left uncompiled: {reason}", stacklevel=2)
+    return model
+
+
+def read(
+    path: PathLike, custom_objects: Mapping[str, Any], safe_mode: bool, compiled: bool
+) -> Loaded:
+    """`load_model`, for a caller that decides itself how much the compile settings matter."""
+    if not isinstance(custom_objects, Mapping):
+        raise TypeError(
+            "`custom_objects` must map names to classes or functions. "
+            f"Received: custom_objects={custom_objects!r}."
+        )
+    location = Path(os.path.expanduser(path)).absolute()
+    if not location.exists():
+        raise FileNotFoundError(f"Cannot open '{path}': there is no such file.")
+    try:
+        reader = _reader(location)
+        with keras.saving.custom_object_scope({**internals.scoped_objects(), **custom_objects}):
+            return reader(location, Scope(safe_mode), compiled)
+    except PermissionError as error:
+        raise PermissionError(f"Cannot open '{path}': {error.strerror}.") from None
+    except Exception as error:
+        raise ValueError(f"Cannot open '{path}': {_cause(error)}") from error
+
+
+def _cause(error: Exception) -> str:
+    if isinstance(error, Refusal):
+        return str(error)
+    pattern = r"(?:not locate|not interpret|Unknown|not deserialize) [a-z ]+:? '([^']+)'"
+    if names := re.findall(pattern, str(error)):
+        return str(errors.unknown(names[-1]))
+    if "could not be loaded" in str(error):
+        return f"its weights do not match its layers. {errors.gist(error)}"
+    return f"it does not describe a model that Keras can build: {errors.gist(error)}"
+
+
+def _reader(path: Path) -> Callable[[Path, Scope, bool], Loaded]:
+    if path.is_dir():
+        if (path / "saved_model.pb").exists():
+            return _read_saved_model
+        if (path / "config.json").exists() and (path / "metadata.json").exists():
+            return _read_archive
+        raise Refusal("it is a folder, with no saved_model.pb in it.")
+    if not path.is_file():
+        raise Refusal("it is not a regular file.")
+    with path.open("rb") as file:
+        start = file.read(64)
+    if start.startswith(b"PK"):
+        return _read_archive
+    if h5py.is_hdf5(path):
+        return _read_h5
+    if not start:
+        raise Refusal("it is empty.")
+    if start[4:8] == b"TFL3":
+        raise Refusal("it is a TFLite file. Name the Keras model that it was converted from.")
+    if start.startswith(b"version https://git-lfs"):
+        raise Refusal("it is a Git LFS pointer. Fetch the model itself with `git lfs pull`.")
+    if start.lstrip().lower().startswith((b"<!doctype", b"<html")):
+        raise Refusal("it is a web page. Download the model itself.")
+    if path.name == "saved_model.pb":
+        raise Refusal("it is one part of a SavedModel. Name the folder that holds it.")
+    raise Refusal("it is damaged, or not a .keras or .h5 file.")
+
+
+def _is_keras_2(version: str) -> bool:
+    if version.startswith(("0.", "1.")):
+        raise Refusal(f"it is from Keras {version}. Open it in Keras 2 and save it again.")
+    return not version[:1].isdigit() or version.startswith("2.")
+
+
+def _screen(config: Any, scope: Scope) -> None:
+    if scope.safe_mode:
+        screening.refuse_code(config, replaced=scope)
+    screening.refuse_oversized(config)
+
+
+def _compiled(model: keras.Model, settings: Callable[[], Any] | None, scope: Scope) -> Loaded:
+    try:
+        if settings and (found := settings()):
+            if scope.safe_mode:
+                screening.refuse_code(found)
+            training.compile_from(model, found, scope)
+    except Exception as error:
+        return Loaded(model, str(error) if isinstance(error, Refusal) else errors.gist(error))
+    return Loaded(model)
+
+
+def _read_h5(path: Path, scope: Scope, compiled: bool) -> Loaded:
+    with storage.open_h5(path) as file:
+        _screen(file.config, scope)
+        if is_old := _is_keras_2(file.version):
+            model = files.from_h5(file, scope)
+        else:
+            with _named(path, ".h5") as name:
+                model = keras.saving.load_model(name, compile=False, safe_mode=scope.safe_mode)
+        loaded = _compiled(model, (lambda: file.training) if compiled else None, scope)
+        if not is_old and model.compiled and "optimizer_weights" in file.file:
+            model.optimizer.build(model.trainable_variables)
+            state = [value for _, value in file.weights("optimizer_weights")]
+            if [x.shape for x in state] == [tuple(x.shape) for x in model.optimizer.variables]:
+                model.optimizer.set_weights(state)
+    return loaded
+
+
+def _read_archive(path: Path, scope: Scope, compiled: bool) -> Loaded:
+    with storage.open_archive(path) as archive:
+        _screen(archive.config, scope)
+        settings = archive.config.get("compile_config") if compiled else None
+        if _is_keras_2(archive.version):
+            return _compiled(files.from_archive(archive, scope), lambda: settings, scope)
+    with _named(path, ".keras") as name, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
+        reason = None
+        if settings:
+            try:
+                return Loaded(keras.saving.load_model(name, safe_mode=scope.safe_mode))
+            except Exception as error:
+                reason = _cause(error)
+        model = keras.saving.load_model(name, compile=False, safe_mode=scope.safe_mode)
+    return Loaded(model, reason)
+
+
+def _read_saved_model(path: Path, scope: Scope, compiled: bool) -> Loaded:
+    if scope.safe_mode:
+        raise Refusal(f"it is a SavedModel, and opening one can run any code. {errors.TRUST}")
+    model = saved_model.convert(path, scope)
+    return _compiled(model, (lambda: saved_model.settings(path)) if compiled else None, scope)
+
+
+@contextmanager
+def _named(path: Path, suffix: str) -> Iterator[Path]:
+    """The file under a name that Keras, which goes by the suffix, reads as its content asks."""
+    if path.is_dir() or path.suffix == suffix:
+        yield path
+        return
+    with tempfile.TemporaryDirectory() as folder:
+        alias = Path(folder, f"model{suffix}")
+        with suppress(OSError):  # Windows allows links to few users.
+            alias.symlink_to(path)
+        yield alias if alias.exists() else Path(shutil.copyfile(path, alias))

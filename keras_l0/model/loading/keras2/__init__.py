@@ -1,0 +1,1 @@
+"""Rebuilds a Keras 2 model from Keras 3 layers and operations."""
