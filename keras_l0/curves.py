@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Iterable
-from contextlib import ExitStack
 from dataclasses import asdict, dataclass
 from pathlib import Path
 from typing import Any
@@ -15,12 +14,13 @@ import rich.progress
 from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.measure import evaluation
-from keras_l0.model import copying, internals, weights
+from keras_l0.model import copying, weights
 from keras_l0.pruning import regularizing
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.oneshot import prune
 from keras_l0.pruning.schedules import Target
 from keras_l0.regularizers import users_own
+from keras_l0.training.trainer import Recipe, Trainer
 
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
@@ -150,10 +150,9 @@ def compression_curve(
         if ratio > 1:
             prune(copy, compression=ratio, method=method, seed=seed)
         if fine_tune:
-            with ExitStack() as stack:  # As under `Pruning`, fine-tuning is without the l0 term.
-                for penalty in regularizing.penalties(copy):
-                    stack.enter_context(internals.replaced(penalty, "gate", lambda: 0.0))
-                copy.fit(**{"verbose": 0, **fine_tune})
+            # As under `Pruning`, fine-tuning is without the l0 term.
+            copy.train_function = Trainer(copy, Recipe(l0_factor=lambda: 0.0)).step
+            copy.fit(**{"verbose": 0, **fine_tune})
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)
         regularizing.retrace(copy)

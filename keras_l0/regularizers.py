@@ -5,7 +5,9 @@ the package that imports more of it.
 """
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from numbers import Real
 from typing import Any
 
@@ -16,6 +18,18 @@ from keras_l0._utils.fusing import fused
 
 PACKAGE = "keras_l0"
 Regularizer = Callable[[Any], Any]
+
+_L0_FACTOR: ContextVar[Callable[[], Any] | None] = ContextVar("l0_factor", default=None)
+
+
+@contextmanager
+def l0_scaled(factor: Callable[[], Any] | None) -> Iterator[None]:
+    """Multiplies every `L0L2`'s l0 term by `factor()`, as fine-tuning does to turn it off."""
+    token = _L0_FACTOR.set(factor)
+    try:
+        yield
+    finally:
+        _L0_FACTOR.reset(token)
 
 
 def _widened(weights: Any) -> Any:
@@ -93,16 +107,14 @@ class L0L2(keras.regularizers.Regularizer):
     6.0
     """
 
-    # Set within a training step by `Pruning`, which turns the l0 term off for fine-tuning.
-    gate: Callable[[], Any] | None = None
-
     def __init__(self, l0: float = 1e-5, l2: float = 1e-5, beta: float = 5.0) -> None:
         self.l0 = _number("l0", l0, 0)
         self.l2 = _number("l2", l2, 0)
         self.beta = _number("beta", beta, 1)
 
     def __call__(self, x: Any) -> Any:
-        return penalty(x, self.l0 * self.gate() if self.gate else self.l0, self.l2, self.beta)
+        factor = _L0_FACTOR.get()
+        return penalty(x, self.l0 * factor() if factor else self.l0, self.l2, self.beta)
 
     def get_config(self) -> dict[str, Any]:
         return {"l0": self.l0, "l2": self.l2, "beta": self.beta}

@@ -5,18 +5,12 @@ from collections.abc import Iterator
 from typing import Any
 
 import keras
+import numpy as np
 
-_HIGHER_IS_BETTER = (
-    "acc",
-    "auc",
-    "precision",
-    "recall",
-    "score",
-    "iou",
-    "similarity",
-    "correlation",
-)
-_LOWER_IS_BETTER = ("loss", "err", "mse", "mae", "mape", "msle", "entropy", "divergence", "hinge")
+from keras_l0.model import copying, internals, weights
+
+_NOISE = (0.3, 1.0, 3.0)
+"""The noise that shows which way a metric goes, as shares of each kernel's spread."""
 
 
 def require_compiled(model: keras.Model) -> None:
@@ -63,18 +57,45 @@ def main_name(model: keras.Model, results: dict[str, Any]) -> str:
     return next((x for x in _metrics(model) if x in results and not x.endswith("loss")), "loss")
 
 
-def main_metric(model: keras.Model, data: dict[str, Any]) -> tuple[str, int, float]:
-    """The name, direction (1 if higher is better) and value of the first metric, or the loss."""
-    results = model.evaluate(**data, return_dict=True, verbose=0)
-    metrics, name = _metrics(model), main_name(model, results)
-    value = float(keras.ops.mean(results[name]))
-    words = f"{name} {type(metrics.get(name)).__name__}".lower()
-    direction = getattr(metrics.get(name), "_direction", None)
-    if direction == "up" or (direction is None and any(x in words for x in _HIGHER_IS_BETTER)):
-        return name, 1, value
-    if direction == "down" or any(word in words for word in _LOWER_IS_BETTER):
-        return name, -1, value
-    raise ValueError(
-        f"Cannot tell whether a higher {name!r} is better. List a built-in metric first in "
-        "`compile`, or put 'score' or 'error' in this one's name."
-    )
+def results(model: keras.Model, data: dict[str, Any]) -> dict[str, float]:
+    """The loss and the metrics on these arguments of `evaluate`."""
+    found = model.evaluate(**data, return_dict=True, verbose=0)
+    return {name: float(keras.ops.mean(value)) for name, value in found.items()}
+
+
+def monitored_name(model: keras.Model, found: dict[str, float], monitor: str | None) -> str:
+    """The metric that `monitor` names, with or without `val_`; by default the main one."""
+    if monitor is None:
+        return main_name(model, found)
+    for name in (monitor, str(monitor).removeprefix("val_")):
+        if name in found:
+            return name
+    raise ValueError(f"`monitor` must be one of {list(found)}. Received: monitor={monitor!r}.")
+
+
+def stated_direction(model: keras.Model, name: str, mode: str) -> int | None:
+    """1 if higher is better and -1 if lower, by `mode` or by Keras; None if neither says."""
+    if mode != "auto":
+        return 1 if mode == "max" else -1
+    return -1 if name == "loss" else internals.metric_direction(_metrics(model).get(name))
+
+
+def measured_direction(model: keras.Model, name: str, data: dict[str, Any]) -> int:
+    """Which way is better, seen from how the metric moves when noise raises a model's loss."""
+    copy, random = copying.trainable_copy(model), np.random.default_rng(0)
+    for weight in copy.weights:
+        weight.regularizer = None
+    intact, kernels = results(copy, data), weights.find_kernels(copy)[0]
+    values, signs = [weights.read(kernel.variable) for kernel in kernels], set()
+    for share in _NOISE:
+        for kernel, value in zip(kernels, values, strict=True):
+            kernel.variable.assign(value + random.normal(0, share * value.std(), value.shape))
+        damaged = results(copy, data)
+        if damaged.get("loss", 0) > 1.1 * intact.get("loss", 0):
+            signs.add(np.sign(np.nan_to_num(intact[name] - damaged[name])))
+    if len(signs - {0}) != 1:
+        raise ValueError(
+            f"Cannot tell whether a higher {name!r} is better: it does not follow the loss. Pass "
+            "mode='max' if it is, or mode='min'."
+        )
+    return int(sum(signs))

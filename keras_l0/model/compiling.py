@@ -87,3 +87,11 @@ def _with_new_state(value: Any, made: dict[int, Any]) -> Any:
         parts: Iterable[Any] = (_with_new_state(part, made) for part in value)
         return list(parts) if isinstance(value, list) else tuple(parts)
     return made.get(id(value), value)
+
+
+def reset_rates(copy: keras.Model, model: keras.Model) -> None:
+    """Gives the copy's optimizer the model's learning rates, which a callback may have moved."""
+    leaves = (internals.leaf_optimizers(x.optimizer) for x in (copy, model))
+    for ours, theirs in zip(*leaves, strict=False):
+        if isinstance(rate := internals.given_rate(theirs), keras.Variable):
+            ours.learning_rate = rate.numpy()

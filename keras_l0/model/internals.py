@@ -3,14 +3,14 @@
 `tests/test_internals.py` fails when a Keras release changes one of them.
 """
 
-import functools
 import inspect
 from collections.abc import Callable, Iterable, Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import keras
 import numpy as np
+import wrapt
 
 
 def is_keras_2(thing: object) -> bool:
@@ -69,7 +69,7 @@ def input_structure(model: Any) -> Any:
     """The model's symbolic inputs, nested as it is called; None if it never recorded any."""
     if is_keras_2(model):
         return model._nested_inputs if model._is_graph_network else model._saved_model_inputs_spec
-    graph = getattr(model, "_functional", None) or model
+    graph = (model._functional if isinstance(model, keras.Sequential) else None) or model
     if isinstance(graph, keras.Function):
         return graph._inputs_struct
     if not model._build_shapes_dict:
@@ -226,21 +226,6 @@ def set_own_trainable(model: Any, trainable: bool) -> None:
     model._trainable = trainable
 
 
-def caller(class_name: str) -> Any:
-    """The nearest object on the call stack that derives from a class of this name, or None.
-
-    Keras tells a constraint nothing of its optimizer and a callback nothing of its siblings.
-    """
-    frame = inspect.currentframe()
-    while frame is not None:
-        if frame.f_code.co_varnames[:1] == ("self",):
-            owner = frame.f_locals.get("self")
-            if any(cls.__name__ == class_name for cls in type(owner).__mro__):
-                return owner
-        frame = frame.f_back
-    return None
-
-
 def leaf_optimizers(optimizer: Any) -> list[Any]:
     """The optimizers that do the updates, inside loss scaling and multi-optimizers."""
     if optimizer is None:
@@ -263,9 +248,31 @@ def moving_average(optimizer: Any, variable: Any) -> Any:
 
 
 def has_rate_schedule(optimizer: Any) -> bool:
-    return not all(
-        isinstance(leaf._learning_rate, keras.Variable) for leaf in leaf_optimizers(optimizer)
-    )
+    return not all(isinstance(given_rate(x), keras.Variable) for x in leaf_optimizers(optimizer))
+
+
+def view(model: Any, cls: type | None = None) -> Any:
+    """Another object, of a subclass if `cls` is one, whose attributes are `model`'s own."""
+    result = object.__new__(cls or type(model))
+    repoint(result, model)
+    return result
+
+
+def repoint(view: Any, model: Any) -> None:
+    object.__setattr__(view, "__dict__", vars(model))
+
+
+def remake_step(model: Any, kind: str) -> None:
+    """Gives the model a `"train"` or `"test"` function that is traced anew on its first call."""
+    # JAX would find its old trace under an equal bound method, so it gets those of a view.
+    owner = view(model) if keras.backend.backend() == "jax" else model
+    getattr(owner, f"make_{kind}_function")(force=True)
+
+
+def build_compiled(model: Any, batch: Any) -> None:
+    """Makes the variables of the loss and metrics where `fit` does so before its first step."""
+    if keras.backend.backend() == "jax" or model._distribute_strategy is not None:
+        model._symbolic_build(data_batch=batch)
 
 
 @contextmanager
@@ -281,35 +288,27 @@ def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
         attributes.update(before)
 
 
-def remake_step(model: Any, kind: str) -> None:
-    """Gives the model a `"train"` or `"test"` function that is traced anew on its first call."""
-    # JAX would find its old trace under an equal bound method, so it gets a callable of its own.
-    with replaced(model, f"{kind}_step", functools.partial(getattr(model, f"{kind}_step"))):
-        getattr(model, f"make_{kind}_function")(force=True)
-
-
-def scaled_rate(optimizer: Any, factor: Callable[[], Any]) -> AbstractContextManager[None]:
-    """A context in which a leaf optimizer's learning rate is multiplied by `factor()`."""
-    rate = optimizer._get_current_learning_rate
-
-    def scaled() -> Any:
-        value = keras.ops.convert_to_tensor(rate())
-        return value * keras.ops.cast(factor(), value.dtype)
-
-    return replaced(optimizer, "_get_current_learning_rate", scaled)
-
-
 def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:
     """The path, loss and weight of each output with a loss, once one has been computed."""
-    return [entry[:3] for entry in getattr(model._compile_loss, "_flat_losses", None) or []]
+    compiled = model._compile_loss
+    return [entry[:3] for entry in (compiled and compiled._flat_losses) or []]
 
 
-def scaled_label_loss(model: Any, factor: float) -> AbstractContextManager[None]:
-    """A context in which `compute_loss` scales the compiled loss, and not the regularizers."""
-    plain = model._compile_loss
-    if plain is None or factor == 1:
-        return nullcontext()
-    return replaced(model, "_compile_loss", lambda *args, **kwargs: factor * plain(*args, **kwargs))
+def with_label_share(model: Any, share: float) -> Any:
+    """The model, or a view whose `compute_loss` scales the compiled loss and no regularizer."""
+    if share == 1 or model._compile_loss is None:
+        return model
+    scaled = wrapt.FunctionWrapper(model._compile_loss, lambda f, _, a, k: share * f(*a, **k))
+    members = {"_compile_loss": property(lambda _: scaled)}
+    return view(model, type(type(model).__name__, (type(model),), members))
+
+
+def metric_direction(metric: Any) -> int | None:
+    """1 if Keras says that higher is better, -1 if lower, and None if it does not say."""
+    if not hasattr(metric, "_direction"):
+        keras.metrics.Accuracy()._direction  # noqa: B018  Raises if the name itself is gone.
+        return None
+    return {"up": 1, "down": -1}.get(metric._direction)
 
 
 def builtin_loss_name(loss: Any) -> str | None:
@@ -352,12 +351,16 @@ def scoped_objects() -> dict[str, Any]:
 
 def loss_settings(loss: Any) -> dict[str, Any]:
     """A loss's arguments, such as `from_logits`. Its config would serialize a custom function."""
-    return dict(getattr(loss, "_fn_kwargs", {}))
+    return dict(loss._fn_kwargs) if isinstance(loss, keras.losses.MeanSquaredError.__base__) else {}
 
 
 def logits_behind(probabilities: Any) -> Any:
     """The input of the softmax or sigmoid that made a tensor, or None."""
-    return getattr(probabilities, "_keras_logits", None)
+    if hasattr(probabilities, "_keras_logits"):
+        return probabilities._keras_logits
+    if keras.backend.backend() == "tensorflow":  # JAX's arrays never carry them.
+        keras.activations.sigmoid(keras.ops.zeros(1))._keras_logits  # noqa: B018  Raises if gone.
+    return None
 
 
 def compile_arguments(model: Any) -> dict[str, Any]:

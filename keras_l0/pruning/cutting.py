@@ -81,6 +81,12 @@ class Cutter:
             self._score = scoring.random(np.random.default_rng(seed))
         self._warned: set[str] = set()
 
+    def warn_of_misfits(self) -> None:
+        """Names the selected kernels that cannot take the pattern, where no report will."""
+        if misfits := [x for x in self.skipped if x.reason.startswith(f"'{self.pattern}'")]:
+            listed = "; ".join(f"{name} ({reason})" for name, reason in misfits)
+            warnings.warn(f"Skipped, and left dense: {listed}.", stacklevel=2)
+
     def attach(self, target: Target | None) -> None:
         """Masks every weight that cuts toward `target` can touch, without pruning any."""
         biases = self.vectors if self.reclaims or (target and target.compression) else []

@@ -68,16 +68,6 @@ def retrace(model: keras.Model) -> None:
                 internals.remake_step(layer, kind)
 
 
-def penalties(model: keras.Model) -> list[L0L2]:
-    """Every `L0L2` on the model's weights, each once."""
-    if internals.is_keras_2(model):
-        held = [value for layer in internals.walk(model) for value in vars(layer).values()]
-    else:
-        held = [weight.regularizer for weight in model.weights]
-    inner = (item.added if isinstance(item, Attached) else item for item in held)
-    return list({id(item): item for item in inner if isinstance(item, L0L2)}.values())
-
-
 def _record(kernel: Kernel, selected: set[int]) -> bool:
     """Writes a kernel's regularizer where `get_config` reads it. Returns whether it is saved."""
     stem = weights.short_name(kernel.variable).removesuffix("_kernel")

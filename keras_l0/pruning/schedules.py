@@ -61,6 +61,18 @@ def target_for(pattern: Pattern, compression: float | None, sparsity: float | No
     return target
 
 
+def target_or_schedule(
+    pattern: Pattern, compression: float | None, sparsity: float | None, schedule: Any
+) -> Target | None:
+    """The target that a user's arguments name, or None if they name a valid schedule."""
+    if pattern.sparsity is None or schedule is not None:
+        exactly_one(compression=compression, sparsity=sparsity, schedule=schedule)
+    if schedule is None:
+        return target_for(pattern, compression, sparsity)
+    Follower(schedule)
+    return None
+
+
 def exactly_one(**options: Any) -> None:
     given = [f"`{name}`" for name, value in options.items() if value is not None]
     if len(given) != 1:
@@ -102,6 +114,47 @@ def ramp(step: float, begin: float, end: float) -> float | None:
     if step < begin:
         return None
     return 1.0 if step >= end else math.floor(UPDATES * (step - begin) / (end - begin)) / UPDATES
+
+
+class Ramp:
+    """Says when the next cut is due: toward `target` from `begin` to `end`, or by a `schedule`."""
+
+    def __init__(
+        self, target: Target | None, schedule: Callable[[int], Any] | None, begin: float, end: float
+    ) -> None:
+        self._target, self._begin, self._end = target, begin, end
+        self._follower = None if schedule is None else Follower(schedule)
+        self._applied: tuple[Target, bool] | None = None
+
+    def due(self, position: float, step: int, last: bool = False) -> tuple[Target, bool] | None:
+        """A cut that was not due before, and whether it is the final one.
+
+        `position` is in the units of `begin` and `end`. On the `last` step a ramp arrives.
+        """
+        if self._follower:
+            sparsity, end = self._follower.sparsity(step, last), self._follower.end_step
+            wanted = None if sparsity is None else Target(sparsity=sparsity)
+            final = last if end is None else wanted == self.goal()
+        else:
+            progress = 1.0 if last else ramp(position, self._begin, self._end)
+            wanted = (
+                self._target.part_way(progress) if self._target and progress is not None else None
+            )
+            final = wanted == self._target
+        if wanted is None or self._applied in ((wanted, final), (wanted, True)):
+            return None
+        self._applied = (wanted, final)
+        return self._applied
+
+    def goal(self, total: int | None = None) -> Target | None:
+        """Where it should end, after `total` steps if that is known."""
+        if self._follower is None:
+            return self._target
+        end = self._follower.end_step
+        end = total - 1 if end is None and total else end
+        if end is None:
+            return self._applied[0] if self._applied else None
+        return Target(sparsity=self._follower.peek(end))
 
 
 class Follower:

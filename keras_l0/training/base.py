@@ -1,20 +1,34 @@
 """What the pruning callbacks share: the position in `fit`, the logs, and the final check."""
 
+import dataclasses
 import warnings
 from collections.abc import Iterator
-from contextlib import AbstractContextManager, contextmanager, nullcontext
+from contextlib import contextmanager
 from typing import Any
 
 import keras
 
-from keras_l0.model import internals, weights
+from keras_l0.model import weights
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target
+from keras_l0.training import patches
+from keras_l0.training.trainer import Recipe, Trainer
 
 Logs = dict[str, Any] | None
 
 _ASSUMED_STEPS = 100
 """The length assumed for the only epoch of a data set that does not know its own."""
+
+
+@dataclasses.dataclass
+class Clock:
+    """Where a `fit` stands. `steps` of an epoch may be unknown until one has ended."""
+
+    epochs: int
+    steps: int | None
+    stride: int = 1
+    epoch: int | None = None
+    batches: int = 0
 
 
 class PruningCallback(keras.callbacks.Callback):
@@ -31,7 +45,7 @@ class PruningCallback(keras.callbacks.Callback):
         """Checks the arguments against the model and `fit`, and sets `_cutter`."""
         raise NotImplementedError
 
-    def _start(self, epoch: int) -> None:
+    def _start(self, epoch: int) -> Recipe:
         """Attaches masks, after other callbacks have restored any weights."""
         raise NotImplementedError
 
@@ -43,83 +57,65 @@ class PruningCallback(keras.callbacks.Callback):
         """What the model should meet when `fit` ends."""
         raise NotImplementedError
 
-    def _during_step(self) -> AbstractContextManager[None]:
-        """Changes that hold within a training step only, so that no exception can strand them."""
-        return nullcontext()
-
     def _after_step(self, logs: dict[str, Any]) -> dict[str, float]:
         """Sees a step's logs, and returns what to add to them."""
+        self._clock.batches += self._clock.stride
+        self._clock.batches = min(self._clock.batches, self.params.get("steps") or 2**62)
         return {"compression": self._ratio}
 
     def on_train_begin(self, logs: Logs = None) -> None:
-        self._epochs: int = self.params["epochs"]
-        self._steps: int | None = self.params.get("steps")
-        self._started = False
+        self._clock = Clock(self.params["epochs"], self.params.get("steps"))
+        self._trainer = Trainer(self.model).shared_with(self)
         self._begin()
+        self._cutter.warn_of_misfits()
 
     def on_epoch_begin(self, epoch: int, logs: Logs = None) -> None:
-        self._epoch, self._batches = epoch, 0
-        if self._started:
-            return
-        self._started = True
-        self._fitted: Any = self.model
-        model = self._fitted
-        done = int(model.optimizer.iterations.numpy()) if self._steps is None else 0
-        self._steps = self._steps or (round(done / epoch) if epoch and done else None)
-        stride = model.steps_per_execution
-        self._stride = int(stride.numpy()) if hasattr(stride, "numpy") else stride or 1
-        self._cutter.masks.release_nonzero()
-        self._start(epoch)
-        self._refresh_ratio()
-        # A step of our own: the model's is kept as it was for later calls of `fit`.
-        self._plain_step = model.train_function
-        with internals.replaced(model, "train_function", None):
-            internals.remake_step(model, "train")
-            self._step = model.train_function
+        clock, model = self._clock, self.model
+        if clock.epoch is None:
+            done = int(model.optimizer.iterations.numpy()) if epoch and not clock.steps else 0
+            clock.steps = clock.steps or (round(done / epoch) if done else None)
+            stride = model.steps_per_execution
+            clock.stride = int(stride.numpy()) if hasattr(stride, "numpy") else stride or 1
+            self._cutter.masks.release_nonzero()
+            self._join(epoch)
+        clock.epoch, clock.batches = epoch, 0
+
+    def _join(self, epoch: int) -> None:
+        with self._editing():
+            self._trainer.add(dataclasses.replace(self._start(epoch), after_step=self._after_step))
 
     def on_train_batch_begin(self, batch: int, logs: Logs = None) -> None:
-        final_epoch = self._epoch == self._epochs - 1
-        steps = self._steps or (_ASSUMED_STEPS if final_epoch else None)
-        position = self._epoch + (min(batch / steps, 1) if steps else 0)
-        last = final_epoch and self._steps is not None and batch + self._stride >= self._steps
-        self._advance(position, self._epoch * (self._steps or 0) + batch, last)
-        self._fitted.__dict__["train_function"] = self._train
-
-    def _train(self, *args: Any) -> Any:
-        self._fitted.__dict__["train_function"] = self._plain_step
-        with self._during_step():
-            result = self._step(*args)
-        self._batches += self._stride
-        self._batches = min(self._batches, self.params.get("steps") or self._batches)
-        # In the step's own logs, so that callbacks listed before this one see them too.
-        logs = result[0] if isinstance(result, tuple) else result
-        extra = self._after_step(logs)
-        if not internals.is_keras_2(self._fitted):
-            logs.update(extra)
-        return result
+        clock, epoch = self._clock, self._clock.epoch or 0
+        final_epoch = epoch == clock.epochs - 1
+        steps = clock.steps or (_ASSUMED_STEPS if final_epoch else None)
+        position = epoch + (min(batch / steps, 1) if steps else 0)
+        last = final_epoch and clock.steps is not None and batch + clock.stride >= clock.steps
+        self._advance(position, epoch * (clock.steps or 0) + batch, last)
+        if not self._trainer.runs_fit:
+            patches.next_step(self._trainer.student, self._trainer.step)
 
     def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
-        self._fitted.__dict__["train_function"] = self._plain_step
+        clock = self._clock
         if not self.params.get("steps"):
-            self._steps = self._batches
-        if epoch == self._epochs - 1 and not self.model.stop_training:
+            clock.steps = clock.batches
+        if epoch == clock.epochs - 1 and not self.model.stop_training:
             # Only a data set that ends sooner than expected leaves anything to do here.
-            self._advance(self._epochs, self._epochs * (self._steps or 1) - 1, last=True)
+            self._advance(clock.epochs, clock.epochs * (clock.steps or 1) - 1, last=True)
         self._cutter.masks.settle()
         if logs is not None:
             logs["compression"] = self._real_ratio()
+        history = self.model.history
+        self._history_follows = history.params is self.params and epoch not in history.epoch
 
     def on_train_end(self, logs: Logs = None) -> None:
-        # `EarlyStopping` restores weights in its own `on_train_end`, which may come after this.
-        siblings = internals.caller("CallbackList")
-        if siblings is None or siblings.callbacks[-1] is self:
-            self._finish()
+        if self._clock.epoch is None:
+            return
+        if self._history_follows and not self._trainer.runs_fit:
+            patches.after_history(self.model.history, self._finish)
         else:
-            siblings.callbacks.append(_Last(self._finish, siblings.callbacks))
+            self._finish()
 
     def _finish(self) -> None:
-        if not self._started:
-            return
         self._cutter.masks.settle()
         self._cutter.masks.release_nonzero()
         goal = self._goal()
@@ -137,7 +133,7 @@ class PruningCallback(keras.callbacks.Callback):
         """Surrounds any access to the weights between two steps."""
         self.model  # noqa: B018  On JAX, reading this brings the variables up to date.
         yield
-        self._refresh_ratio()
+        self._ratio = self._cutter.parameters / max(self._cutter.masks.allowed(), 1)
 
     def _has_zeros(self) -> bool:
         """Whether pruning has begun. A large dense kernel holds a few zeros by chance."""
@@ -145,9 +141,6 @@ class PruningCallback(keras.callbacks.Callback):
 
     def _zeros(self) -> int:
         return sum(int((weights.read(k.variable) == 0).sum()) for k in self._cutter.kernels)
-
-    def _refresh_ratio(self) -> None:
-        self._ratio = self._cutter.parameters / max(self._cutter.masks.allowed(), 1)
 
     def _real_ratio(self) -> float:
         return self._cutter.parameters / max(weights.count_nonzero(self.model), 1)
@@ -161,14 +154,3 @@ class PruningCallback(keras.callbacks.Callback):
 
     def _implements_predict_batch_hooks(self) -> bool:
         return False
-
-
-class _Last:
-    """Runs once, after every other callback's `on_train_end`."""
-
-    def __init__(self, action: Any, callbacks: list[Any]) -> None:
-        self._action, self._callbacks = action, callbacks
-
-    def on_train_end(self, logs: Logs = None) -> None:
-        self._callbacks.remove(self)
-        self._action()

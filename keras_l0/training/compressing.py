@@ -3,6 +3,7 @@
 import math
 import warnings
 from contextlib import nullcontext
+from dataclasses import dataclass
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,11 +12,13 @@ import keras
 from keras_l0._utils.device_values import strategy_of
 from keras_l0.measure import evaluation
 from keras_l0.model import compiling, copying, internals, weights
+from keras_l0.pruning import patterns
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Target, exactly_one
+from keras_l0.pruning.schedules import exactly_one, target_for
 from keras_l0.pruning.stripping import strip
 from keras_l0.surgery.shrinking import shrink
-from keras_l0.training import distillation, search, trainer
+from keras_l0.training import distillation, fitting, search
+from keras_l0.training.statistics import Refresher
 
 
 def compress(
@@ -27,6 +30,9 @@ def compress(
     max_drop: float | None = None,
     epochs: int,
     teacher: keras.Model | None = None,
+    pattern: str | None = None,
+    monitor: str | None = None,
+    mode: str = "auto",
     **fit_args: Any,
 ) -> keras.Model:
     """Trains a copy of `model` under `AutoPruning`, and returns it shrunk, compiled and plain.
@@ -39,13 +45,25 @@ def compress(
         x: Inputs as `fit` takes them: arrays, a `tf.data.Dataset` or a `PyDataset`.
         y: Targets, for arrays.
         compression: Trainable parameters of `model` over the non-zero ones to leave.
-        max_drop: Instead, finds the highest ratio at which the first compiled metric (or the
-            loss) is no more than this much worse than the dense model's: 0.01 is one point of
-            accuracy. It needs validation data, trains the dense model and up to six ratios for
+        max_drop: Instead, finds the highest ratio at which the monitored metric is no more than
+            this much worse than the dense model's: 0.01 is one point of accuracy.
+            It needs validation data, trains the dense model and up to six ratios for
             `epochs` each, prints them, and lists them in `.history.trials`.
         epochs: All the epochs of training, fine-tuning included.
         teacher: A trained model with the same inputs and outputs, to distil from.
+        pattern: `"2:4"` (any N:M), which needs no ratio, or `"1x4"` (any 1xB). See `prune`. The
+            result then keeps its shapes, as removing an input would shift the groups.
+        monitor: The metric that `max_drop` judges. By default, the first that was compiled, or
+            the loss.
+        mode: `"max"` if higher is better, or `"min"`. By default Keras is asked, and where it does
+            not know, the direction is measured against the loss.
         **fit_args: Passed to `fit`.
+
+    Returns:
+        A new model, compiled like `model`, with fresh BatchNormalization statistics.
+
+    Raises:
+        ValueError: If the goal cannot be reached, or the model cannot be copied.
 
     >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(32), keras.layers.Dense(1)])
     >>> model.compile("adam", "mse")
@@ -54,7 +72,15 @@ def compress(
     >>> keras_l0.report(small, baseline=model).compression >= 10
     True
     """
-    exactly_one(compression=compression, max_drop=max_drop)
+    grouping = patterns.parse(pattern)
+    if grouping.sparsity is None or max_drop is not None:
+        exactly_one(compression=compression, max_drop=max_drop)
+    if mode not in ("auto", "min", "max"):
+        raise ValueError(f"`mode` must be 'auto', 'min' or 'max'. Received: mode={mode!r}.")
+    if max_drop is None and (monitor is not None or mode != "auto"):
+        raise ValueError(
+            "`monitor` and `mode` say what `max_drop` judges. Pass that too, or neither."
+        )
     weights.require_built(model)
     evaluation.require_compiled(model)
     if (
@@ -68,83 +94,106 @@ def compress(
         )
     if teacher is not None:
         distillation.check_teacher(teacher, model)
-    fit_args = {"x": x, "y": y, "epochs": epochs, **fit_args}
+    job = _Job(model, pattern, teacher, {"x": x, "y": y, "epochs": epochs, **fit_args})
     strategy = strategy_of(model.weights[0]) if model.weights else None
     with strategy.scope() if strategy else nullcontext():
-        if compression is not None:
-            Cutter(model).check(Target(compression))
-            return _at_ratio(model, compression, teacher, fit_args)
+        cutter = Cutter(model, pattern=grouping)
+        if max_drop is None:
+            cutter.check(target_for(grouping, compression, None))
+            return job.at_ratio(model, compression)
         if (
             isinstance(max_drop, bool)
             or not isinstance(max_drop, Real)
             or not 0 <= max_drop < math.inf
         ):
             raise ValueError(f"`max_drop` must be a number of at least 0. Received: {max_drop!r}.")
-        return _within_drop(model, float(max_drop), teacher, fit_args)
+        return _within_drop(job, float(max_drop), monitor, mode, cutter.highest_compression())
 
 
-def _at_ratio(
-    model: keras.Model, compression: float, teacher: keras.Model | None, fit_args: dict[str, Any]
-) -> keras.Model:
-    trained, history = trainer.train(copying.trainable_copy(model), compression, teacher, fit_args)
-    if internals.is_graph(trained):
-        trained = shrink(trained)
-    else:
-        warnings.warn(
-            f"Model {model.name!r} is a subclass whose graph cannot be read, so the result is "
-            "pruned but keeps its shapes.",
-            stacklevel=3,
-        )
-    return _plain(trained, model, history)
+@dataclass(frozen=True)
+class _Job:
+    """The user's model, and what every run of one `compress` has in common."""
 
+    model: keras.Model
+    pattern: str | None
+    teacher: keras.Model | None
+    fit_args: dict[str, Any]
 
-def _plain(trained: keras.Model, like: keras.Model, history: Any) -> keras.Model:
-    result = strip(trained)
-    compiling.compile_like(result, like)
-    if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
-        result.optimizer.build(result.trainable_variables)
-    history.set_model(result)
-    result.history = history
-    return result
+    def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
+        student, refresher = copying.trainable_copy(start), Refresher(start, self.fit_args)
+        compiling.reset_rates(student, self.model)
+        goal = {"compression": compression, "pattern": self.pattern}
+        trained, history = fitting.train(student, goal, self.teacher, refresher.fit_args)
+        refresher.refresh(trained)
+        if self.pattern is None and internals.is_graph(trained):
+            trained = shrink(trained)
+        elif self.pattern is None:
+            warnings.warn(
+                f"Model {start.name!r} is a subclass whose graph cannot be read, so the result is "
+                "pruned but keeps its shapes.",
+                stacklevel=3,
+            )
+        return self.plain(trained, history)
+
+    def plain(self, trained: keras.Model, history: Any) -> keras.Model:
+        result = strip(trained)
+        compiling.reset_rates(result, self.model)
+        if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
+            result.optimizer.build(result.trainable_variables)
+        history.set_model(result)
+        result.history = history
+        return result
+
+    def say(self, line: str) -> None:
+        if self.fit_args.get("verbose", "auto"):
+            print(line)
 
 
 def _within_drop(
-    model: keras.Model, max_drop: float, teacher: keras.Model | None, fit_args: dict[str, Any]
+    job: _Job, max_drop: float, monitor: str | None, mode: str, highest: float
 ) -> keras.Model:
-    validation = evaluation.validation_arguments(fit_args)
+    validation = evaluation.validation_arguments(job.fit_args)
     if validation is None:
         raise ValueError("`max_drop` needs `validation_data` or `validation_split` to judge by.")
-    evaluation.require_repeatable(fit_args["x"], validation["x"])
-    highest = Cutter(model).highest_compression()
+    evaluation.require_repeatable(job.fit_args["x"], validation["x"])
+    # These remember their best from one `fit` to the next, and would hold a trial to it.
+    patient = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
+    callbacks = keras.tree.flatten(job.fit_args.get("callbacks") or [])
+    bests = [(x, getattr(x, "best", None)) for x in callbacks if isinstance(x, patient)]
 
     # An untrained model is no yardstick, and more training can harm a trained one: try both.
-    given, dense = copying.trainable_copy(model), copying.trainable_copy(model)
-    name, sign, before = evaluation.main_metric(given, validation)
-    if sign > 0 and "acc" in name and max_drop >= 1:
+    given, dense = copying.trainable_copy(job.model), copying.trainable_copy(job.model)
+    found = evaluation.results(given, validation)
+    name = evaluation.monitored_name(given, found, monitor)
+    sign = evaluation.stated_direction(given, name, mode)
+    if sign != -1 and "acc" in name and found[name] <= 1 <= max_drop:
         raise ValueError(
             f"`max_drop` is in the units of {name}, which is at most 1. Received: "
             f"max_drop={max_drop:g}. For {max_drop:g}%, pass {max_drop / 100:g}."
         )
-    history = dense.fit(**fit_args)
-    yardstick = evaluation.main_metric(dense, validation)[2]
-    if not sign * yardstick >= sign * before:
-        dense, yardstick = given, before
-    print(f"Dense model: validation {name} {yardstick:.5g}")
+    history = dense.fit(**job.fit_args)
+    sign = sign or evaluation.measured_direction(dense, name, validation)
+    yardstick = evaluation.results(dense, validation)[name]
+    if not sign * yardstick >= sign * found[name]:
+        dense, yardstick = given, found[name]
+    job.say(f"Dense model: validation {name} {yardstick:.5g}")
 
     trials: list[search.Trial] = []
     best = None
     while (ratio := search.next_ratio(trials, highest)) is not None:
+        for callback, first in bests:
+            callback.best = first
         with warnings.catch_warnings():  # A ratio that is too high just fails its trial.
             warnings.filterwarnings("ignore", "At compression=")
-            small = _at_ratio(dense, ratio, teacher, fit_args)
-        value = evaluation.main_metric(small, validation)[2]
+            small = job.at_ratio(dense, ratio)
+        value = evaluation.results(small, validation)[name]
         within = sign * (yardstick - value) <= max_drop
         verdict = "within max_drop" if within else "beyond max_drop"
-        reached = weights.count_parameters(model) / max(weights.count_nonzero(small), 1)
+        reached = weights.count_parameters(job.model) / max(weights.count_nonzero(small), 1)
         if short := reached < ratio * (1 - 1e-9):
             verdict = f"failed, as a callback stopped it at {reached:.2f}x"
         trials.append(search.Trial(ratio, value, within and not short))
-        print(f"Tried {ratio:g}x: validation {name} {value:.5g}, {verdict}")
+        job.say(f"Tried {ratio:g}x: validation {name} {value:.5g}, {verdict}")
         best = small if trials[-1].passed else best
     if best is None:
         warnings.warn(
@@ -152,6 +201,6 @@ def _within_drop(
             "model. Allow a larger drop or more epochs.",
             stacklevel=3,
         )
-        best = _plain(dense, model, history)
+        best = job.plain(dense, history)
     best.history.trials = trials
     return best

@@ -1,6 +1,5 @@
 """Trains a model toward a teacher's outputs as well as the labels."""
 
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -30,24 +29,20 @@ def _may_match(a: tuple[Any, ...], b: tuple[Any, ...]) -> bool:
     return len(a) == len(b) and all(m == n or None in (m, n) for m, n in zip(a, b, strict=True))
 
 
-def distilling_loss(model: keras.Model, teacher: keras.Model) -> Callable[..., Any]:
-    """A stand-in for `model.compute_loss` within a training step."""
-
-    def terms(outputs: list[losses.Output]) -> list[Any]:
-        if not outputs or outputs[0].batch.get("x") is None:
-            raise ValueError(
-                "A teacher needs the model's `train_step` to call `compute_loss` with its inputs "
-                "as `x`, and that to use the compiled loss."
-            )
-        batch = outputs[0].batch
-        taught = _by_name(teacher(batch["x"], training=False), teacher)
-        names = list(_by_name(batch["y_pred"], model))
-        # Outputs pair by name where both models have the same names, and otherwise by position.
-        flat = [taught[x] for x in names] if set(names) == set(taught) else list(taught.values())
-        nested = keras.tree.pack_sequence_as(batch["y_pred"], flat)
-        return [TEACHER_WEIGHT * x.weight * _imitation(x, x.of(nested)) for x in outputs]
-
-    return losses.extended(model, terms, label_share=1 - TEACHER_WEIGHT)
+def terms(outputs: list[losses.Output], model: keras.Model, teacher: keras.Model) -> list[Any]:
+    """Each output's distance from the teacher's, weighted."""
+    if not outputs or outputs[0].batch.get("x") is None:
+        raise ValueError(
+            "A teacher needs the model's `train_step` to call `compute_loss` with its inputs "
+            "as `x`, and that to use the compiled loss."
+        )
+    batch = outputs[0].batch
+    taught = _by_name(teacher(batch["x"], training=False), teacher)
+    names = list(_by_name(batch["y_pred"], model))
+    # Outputs pair by name where both models have the same names, and otherwise by position.
+    flat = [taught[x] for x in names] if set(names) == set(taught) else list(taught.values())
+    nested = keras.tree.pack_sequence_as(batch["y_pred"], flat)
+    return [TEACHER_WEIGHT * x.weight * _imitation(x, x.of(nested)) for x in outputs]
 
 
 def _by_name(outputs: Any, model: keras.Model) -> dict[Any, Any]:

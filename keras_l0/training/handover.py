@@ -36,7 +36,9 @@ class Handover:
             after += uses * removal.take(kernel.variable, state.live(kernel.variable)).size
         if after > _WORTHWHILE * before:
             return None
-        small, pairs = removal.apply(self._model, state)
+        small, pairs = removal.apply(self._model, state, keep_classes=True)
+        if type(small) is not type(self._model) or not _takes_its_settings(small):
+            return None
         if not _carry_optimizer(self._model.optimizer, small, pairs, removal):
             return None
         held = [(old, new, masks.get(old)) for old, new in pairs]
@@ -44,6 +46,19 @@ class Handover:
             (new, removal.take(old, keep)) for old, new, keep in held if keep is not None
         )
         return small
+
+
+def _takes_its_settings(small: keras.Model) -> bool:
+    """A constraint or a regularizer may hold an array of its weight's former shape."""
+    try:
+        for weight in small.trainable_weights:
+            if weight.regularizer is not None:
+                weight.regularizer(weight)
+            if weight.constraint is not None and weight.constraint(weight).shape != weight.shape:
+                return False
+    except Exception:
+        return False
+    return True
 
 
 def _carry_optimizer(

@@ -1,9 +1,7 @@
 """Keeps a classifier's logits from growing."""
 
-from collections.abc import Callable
 from typing import Any
 
-import keras
 from keras import ops
 
 from keras_l0.training import losses
@@ -20,16 +18,10 @@ def spread(logits: Any) -> Any:
     return ops.var(ops.where(logits > best - _MASKED, logits, best), -1)
 
 
-def decaying_loss(model: keras.Model) -> Callable[..., Any]:
-    """A stand-in for `model.compute_loss` whose gradient, not its value, holds logits back.
+def decay(output: losses.Output) -> Any:
+    """A term whose gradient, not its value, holds a classifier's logits back.
 
     A very sparse classifier otherwise spends its few weights on being surer of easy examples.
     """
-    if type(model).compute_loss is not keras.Model.compute_loss:
-        return model.compute_loss
-    return losses.extended(model, lambda outputs: [_decay(x) for x in outputs if x.is_classifier])
-
-
-def _decay(output: losses.Output) -> Any:
     term = LOGIT_DECAY * output.weight * output.reduce(spread(output.logits(output.values)))
     return term - ops.stop_gradient(term)

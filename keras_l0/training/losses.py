@@ -1,6 +1,5 @@
-"""Adds terms to a model's loss, one output at a time, weighted and masked as its own loss is."""
+"""A model's outputs within a step, so that added terms are weighted and masked like its loss."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -104,24 +103,14 @@ def _if_probabilities(values: Any, binary: bool, axis: int) -> Any:
     return ops.where(ops.logical_and(probable, sums_to_one), logs, values)
 
 
-def extended(
-    model: keras.Model, terms: Callable[[list[Output]], list[Any]], label_share: float = 1
-) -> Callable[..., Any]:
-    """A stand-in for `model.compute_loss` that scales the labels' loss and adds `terms`."""
-    plain = model.compute_loss
-
-    def compute_loss(*args: Any, **kwargs: Any) -> Any:
-        with internals.scaled_label_loss(model, label_share):
-            total = plain(*args, **kwargs)
-        batch = dict(zip(("x", "y", "y_pred", "sample_weight"), args, strict=False)) | kwargs
-        batch["names"] = getattr(model, "output_names", None)
-        outputs = [
-            Output(path, loss, 1 if weight is None else weight, batch)
-            for path, loss, weight in internals.output_losses(model)
-        ]
-        return sum((ops.cast(term, total.dtype) for term in terms(outputs)), total)
-
-    return compute_loss
+def outputs(model: keras.Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Output]:
+    """The outputs that have a loss, from the arguments of a `compute_loss` that has run."""
+    batch = dict(zip(("x", "y", "y_pred", "sample_weight"), args, strict=False)) | kwargs
+    batch["names"] = getattr(model, "output_names", None)
+    return [
+        Output(path, loss, 1 if weight is None else weight, batch)
+        for path, loss, weight in internals.output_losses(model)
+    ]
 
 
 def require_reduced(model: keras.Model) -> None:

@@ -6,9 +6,9 @@ from typing import Any
 import keras
 
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import schedules
+from keras_l0.pruning import patterns, schedules
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Follower, Target
+from keras_l0.pruning.schedules import Ramp
 
 
 class Pruner:
@@ -26,6 +26,7 @@ class Pruner:
         begin_step: Where pruning toward `compression` or `sparsity` begins.
         end_step: Where it arrives. Equal to `begin_step` for one cut.
         layers: Layers, names or a predicate.
+        pattern: `"2:4"` (any N:M), which needs no ratio, or `"1x4"` (any 1xB). See `prune`.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10)])
     >>> pruner = Pruner(model, sparsity=0.8, end_step=5)
@@ -46,40 +47,31 @@ class Pruner:
         begin_step: int = 0,
         end_step: int | None = None,
         layers: Layers = None,
+        pattern: str | None = None,
     ) -> None:
-        schedules.exactly_one(compression=compression, sparsity=sparsity, schedule=schedule)
-        self._follower = None if schedule is None else Follower(schedule)
-        self._target = Target(compression, sparsity) if schedule is None else None
-        if self._target and (end_step is None or not 0 <= begin_step <= end_step):
+        grouping = patterns.parse(pattern)
+        target = schedules.target_or_schedule(grouping, compression, sparsity, schedule)
+        if target and (end_step is None or not 0 <= begin_step <= end_step):
             raise ValueError(
                 "Pass the step at which to arrive, with 0 <= begin_step <= end_step. "
                 f"Received: begin_step={begin_step}, end_step={end_step}."
             )
-        if self._follower and (begin_step or end_step is not None):
+        if not target and (begin_step or end_step is not None):
             raise ValueError("A `schedule` has its own steps: drop `begin_step` and `end_step`.")
-        self._range = (begin_step, end_step or 0)
-        self._applied: Target | None = None
-        self._cutter = Cutter(model, method, layers)
-        if self._target:
-            self._cutter.check(self._target)
+        self._ramp = Ramp(target, schedule, begin_step, end_step or 0)
+        self._cutter = Cutter(model, method, layers, pattern=grouping)
+        if target:
+            self._cutter.check(target)
+        self._cutter.warn_of_misfits()
         self._cutter.masks.release_nonzero()
-        self._cutter.attach(self._target)
+        self._cutter.attach(target)
 
     def update(self, step: int) -> None:
         """Moves the masks to where the schedule stands at `step`, counted from 0."""
         if _tracing():
             raise RuntimeError("Call `Pruner.update` outside `tf.function`, before each step.")
-        if self._follower:
-            sparsity = self._follower.sparsity(int(step))
-            wanted = None if sparsity is None else Target(sparsity=sparsity)
-        else:
-            progress = schedules.ramp(int(step), *self._range)
-            wanted = (
-                None if progress is None or not self._target else self._target.part_way(progress)
-            )
-        if wanted and wanted != self._applied:
-            self._cutter.cut(wanted, final=wanted == self._target)
-            self._applied = wanted
+        if due := self._ramp.due(int(step), int(step)):
+            self._cutter.cut(due[0], final=due[1])
         self._cutter.masks.settle()
 
 

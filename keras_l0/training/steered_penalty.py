@@ -2,6 +2,7 @@
 
 from typing import Any
 
+import keras
 import numpy as np
 from keras import ops
 
@@ -9,14 +10,14 @@ from keras_l0._utils.device_values import DeviceValue
 from keras_l0.regularizers import gradient_only_penalty
 
 
-class SteeredPenalty:
+class SteeredPenalty(keras.regularizers.Regularizer):
     """One kernel's penalty, beside the user's own regularizer.
 
     It adds its gradient and nothing to the loss's value, which so stays comparable over epochs.
     """
 
     def __init__(self, variable: Any) -> None:
-        self._own = variable.regularizer
+        self.variable, self._own = variable, variable.regularizer
         dtype = "float64" if variable.dtype == "float64" else "float32"
         self.strengths = DeviceValue(np.array([0, 0, 1], dtype), variable)
         self.used = False

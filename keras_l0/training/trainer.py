@@ -1,100 +1,152 @@
-"""One `AutoPruning` run that moves to a smaller model whenever enough units have died."""
+"""The trainer: a model of our own that trains a student, and adds what the recipes ask for."""
 
-from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager
+import weakref
+from collections.abc import Callable, Sequence
+from contextlib import ExitStack
+from dataclasses import dataclass
 from typing import Any
 
 import keras
+from keras import ops
 
+from keras_l0 import regularizers
 from keras_l0.model import internals
-from keras_l0.pruning.cutting import Cutter
-from keras_l0.training import distillation
-from keras_l0.training.automatic import AutoPruning
-from keras_l0.training.base import Logs
-from keras_l0.training.handover import Handover
-
-_STEPS_TO_PAY_BACK = 500
-"""With fewer steps left than this, tracing a smaller model costs more than it saves."""
+from keras_l0.training import distillation, dropout, logits, losses, patches
+from keras_l0.training.steered_penalty import SteeredPenalty
 
 
-class _ShrinkingPruning(AutoPruning):
-    """Stops `fit` when a smaller model is ready, and carries on in that model's `fit`."""
+@dataclass(frozen=True)
+class Recipe:
+    """What one way of pruning adds to a training step. A factor is read anew in every step."""
 
-    def __init__(self, compression: float, teacher: keras.Model | None, may_shrink: bool) -> None:
-        super().__init__(compression=compression)
-        self._teacher, self._may_shrink = teacher, may_shrink
-        self.successor: keras.Model | None = None
-        self.next_epoch = 0
+    penalties: Sequence[SteeredPenalty] = ()
+    dropout_layers: Sequence[Any] = ()
+    decays_logits: bool = False
+    teacher: keras.Model | None = None
+    rate_factor: Callable[[], Any] | None = None
+    l0_factor: Callable[[], Any] | None = None
+    after_step: Callable[[dict[str, Any]], dict[str, float]] = lambda logs: {}
 
-    def _begin(self) -> None:
-        if self.successor is None:
-            super()._begin()
-        else:
-            self._cutter = Cutter(self.model, reclaim=True, parameters=self._cutter.parameters)
-        self.successor = None
-        self._handover = Handover(self.model) if self._may_shrink else None
 
-    def _start(self, epoch: int) -> None:
-        super()._start(epoch)
-        if self._teacher is not None:  # It curbs overfitting, so dropout would only cost capacity.
-            self._hidden = []
+_BY_FIT: "weakref.WeakValueDictionary[int, Trainer]" = weakref.WeakValueDictionary()
 
-    @contextmanager
-    def _during_step(self) -> Iterator[None]:
+
+class Trainer:
+    """Trains a student by some recipes, and leaves its class and methods as they are.
+
+    Attributes:
+        model: A `keras.Model` whose class derives from the student's and whose attributes are the
+            student's. So the student's own `train_step` and `compute_loss` run, and what they or
+            a callback write is seen on both.
+        runs_fit: Whether `model.fit` is what runs, and not the student's.
+    """
+
+    def __init__(self, student: Any, *recipes: Recipe, runs_fit: bool = False) -> None:
+        self.student, self.recipes, self.runs_fit = student, list(recipes), runs_fit
+        self.compiled_step: Callable[..., Any] | None = None
+        self.batch: Any = None
+        self._fit_params: Any = None
+        cls = type(type(student).__name__, (_Training, type(student)), {"l0_trainer": self})
+        self.model = internals.view(student, cls)
+
+    def shared_with(self, callback: Any) -> "Trainer":
+        """The first trainer that was offered to this callback's `fit`, known by its `params`."""
+        self._fit_params = callback.params  # Their `id` stays taken while the trainer lives.
+        return _BY_FIT.setdefault(id(callback.params), self)
+
+    def add(self, recipe: Recipe) -> None:
+        self.recipes.append(recipe)
+        self.compiled_step = None
+
+    def move_to(self, student: Any) -> None:
+        """Goes on with another student of the same class, between two epochs of `model.fit`."""
+        student.history = self.student.history
+        internals.build_compiled(student, self.batch)
+        internals.repoint(self.model, student)
+        self.student, self.recipes, self.compiled_step = student, [], None
+
+    def first(self, name: str) -> Any:
+        """A setting of the first recipe that has it."""
+        return next(filter(None, (getattr(recipe, name) for recipe in self.recipes)), None)
+
+    def step(self, *args: Any) -> Any:
+        """Takes the place of Keras's `train_function`."""
+        if self.compiled_step is None:
+            self.model.make_train_function(force=True)
+        assert self.compiled_step is not None
+        # Out here and not in `train_step`, where the replicas of a strategy would take turns.
         with ExitStack() as stack:
-            if self._teacher is not None:
-                loss = distillation.distilling_loss(self._fitted, self._teacher)
-                stack.enter_context(internals.replaced(self._fitted, "compute_loss", loss))
-            stack.enter_context(super()._during_step())
-            yield
-
-    def on_epoch_end(self, epoch: int, logs: Logs = None) -> None:
-        super().on_epoch_end(epoch, logs)
-        self.next_epoch = epoch + 1
-        left = (self._epochs - self.next_epoch) * (self._steps or 0)
-        if self._handover and left >= _STEPS_TO_PAY_BACK and not self.model.stop_training:
-            self.successor = self._handover.successor()
-            self.model.stop_training = self.successor is not None
-
-    def _finish(self) -> None:
-        if self.successor is None:
-            super()._finish()
+            for recipe in self.recipes:
+                for penalty in recipe.penalties:
+                    stack.enter_context(patches.regularizer(penalty.variable, penalty))
+                for layer in recipe.dropout_layers:
+                    stack.enter_context(patches.activation(layer, dropout.dropping_relu))
+            result = self.compiled_step(*args)
+        # In the step's own logs, so that every callback sees them wherever it is listed.
+        logs, extra = result[0] if isinstance(result, tuple) else result, dict[str, float]()
+        for recipe in self.recipes:
+            for name, value in recipe.after_step(logs).items():
+                extra[name] = max(value, extra.get(name, value))
+        if not internals.is_keras_2(self.student):
+            logs.update(extra)
+        return result
 
 
-def _needs_fixed_shapes(callback: Any) -> bool:
-    """Whether a callback loads weights back, or saves weights that the user would."""
-    return (
-        isinstance(callback, keras.callbacks.BackupAndRestore)
-        or getattr(callback, "restore_best_weights", False)
-        or getattr(callback, "save_weights_only", False)
-    )
+class _Training:
+    """What `Trainer.model` overrides of the student's class."""
+
+    l0_trainer: Trainer
+
+    @property
+    def train_function(self) -> Callable[..., Any]:
+        return self.l0_trainer.step
+
+    @train_function.setter
+    def train_function(self, step: Callable[..., Any]) -> None:
+        self.l0_trainer.compiled_step = step  # Kept from the student, whose step has no recipes.
+
+    def train_step(self, *args: Any) -> Any:
+        trainer, step = self.l0_trainer, super().train_step  # type: ignore[misc]
+        if trainer.runs_fit:
+            trainer.batch = keras.tree.map_structure(_spec, args[-1])
+        with regularizers.l0_scaled(trainer.first("l0_factor")):
+            if (factor := trainer.first("rate_factor")) is None:
+                return step(*args)
+            return _at_scaled_rate(step, trainer.student.optimizer, factor(), *args)
+
+    def test_step(self, *args: Any) -> Any:
+        return self.l0_trainer.student.test_step(*args)
+
+    def compute_loss(self, *args: Any, **kwargs: Any) -> Any:
+        trainer = self.l0_trainer
+        student, teacher = trainer.student, trainer.first("teacher")
+        share = 1 if teacher is None else 1 - distillation.TEACHER_WEIGHT
+        total = internals.with_label_share(student, share).compute_loss(*args, **kwargs)
+        decays = trainer.first("decays_logits")
+        outputs = losses.outputs(student, args, kwargs) if teacher or decays else []
+        terms = [logits.decay(output) for output in outputs if decays and output.is_classifier]
+        terms += distillation.terms(outputs, student, teacher) if teacher else []
+        return sum((ops.cast(term, total.dtype) for term in terms), total)
 
 
-def train(
-    model: keras.Model, compression: float, teacher: keras.Model | None, fit_args: dict[str, Any]
-) -> tuple[keras.Model, keras.callbacks.History]:
-    """Trains `model`, which is used up. The user's callbacks see one unbroken `fit`."""
-    history = keras.callbacks.History()
-    theirs = keras.tree.flatten(fit_args.get("callbacks") or [])
-    history = next((x for x in theirs if isinstance(x, keras.callbacks.History)), history)
-    may_shrink = internals.is_graph(model) and not any(map(_needs_fixed_shapes, theirs))
-    pruning = _ShrinkingPruning(compression, teacher, may_shrink)
-    callbacks = [*(x for x in theirs if x is not history), pruning, history]
-    others = [callback for callback in callbacks if callback is not pruning]
+def _spec(tensor: Any) -> Any:
+    if not hasattr(tensor, "dtype"):
+        return tensor
+    return keras.KerasTensor(tuple(tensor.shape), keras.backend.standardize_dtype(tensor.dtype))
 
-    def unless_paused(hook: Any) -> Any:
-        return lambda logs=None: None if pruning.successor else hook(logs)
 
-    while True:
-        with ExitStack() as stack:
-            for callback in others:
-                end = unless_paused(callback.on_train_end)
-                stack.enter_context(internals.replaced(callback, "on_train_end", end))
-                if pruning.successor:
-                    stack.enter_context(
-                        internals.replaced(callback, "on_train_begin", lambda logs=None: None)
-                    )
-            model.fit(**fit_args | {"callbacks": callbacks})
-        if pruning.successor is None:
-            return model, history
-        model, fit_args = pruning.successor, fit_args | {"initial_epoch": pruning.next_epoch}
+def _at_scaled_rate(step: Callable[..., Any], optimizer: Any, factor: Any, *args: Any) -> Any:
+    """Runs a step with each learning rate multiplied, and leaves the rates as they were."""
+    rates = [internals.given_rate(leaf) for leaf in internals.leaf_optimizers(optimizer)]
+    if keras.backend.backend() == "jax":  # The variables' values travel in the step's state.
+        (*weights, slots, metrics), data = args
+        scales = [any(slot is rate for rate in rates) for slot in optimizer.variables]
+        scaled = [x * factor if scale else x for x, scale in zip(slots, scales, strict=True)]
+        logs, (*weights, new, metrics) = step((*weights, scaled, metrics), data)
+        new = [was if s else now for was, now, s in zip(slots, new, scales, strict=True)]
+        return logs, (*weights, new, metrics)
+    with ExitStack() as stack:
+        for rate in rates:
+            stack.callback(rate.assign, before := ops.convert_to_tensor(rate) * 1)
+            rate.assign(before * ops.cast(factor, rate.dtype))
+        return step(*args)

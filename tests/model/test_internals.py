@@ -5,6 +5,7 @@ import numpy as np
 from helpers import X, Y, fit, flat, mlp, subclassed
 
 from keras_l0.model import internals
+from keras_l0.training.trainer import Recipe, Trainer
 
 
 def test_layers_and_graphs():
@@ -21,7 +22,7 @@ def test_layers_and_graphs():
 def test_a_constraint_finds_its_optimizer_and_average():
     model, found = mlp(keras.optimizers.SGD(use_ema=True)), []
     kernel = model.layers[0].kernel
-    kernel.constraint = lambda w: found.append(internals.caller("BaseOptimizer")) or w
+    kernel.constraint = lambda w: found.append(internals.applying_optimizer()) or w
     fit(model, epochs=1)
     assert found[0] is model.optimizer
     np.testing.assert_array_equal(internals.moving_average(model.optimizer, kernel), kernel)
@@ -30,9 +31,9 @@ def test_a_constraint_finds_its_optimizer_and_average():
 def test_the_rate_can_be_scaled():
     model = mlp()
     before = flat(model)
-    with internals.scaled_rate(model.optimizer, lambda: 0.0):
-        fit(model, epochs=1)
+    Trainer(model, Recipe(rate_factor=lambda: 0.0)).model.fit(X, Y, verbose=0)
     np.testing.assert_array_equal(flat(model), before)
+    assert int(model.optimizer.iterations) == 2 and model.optimizer.learning_rate == 1e-3
     assert not internals.has_rate_schedule(model.optimizer)
     assert internals.has_rate_schedule(
         keras.optimizers.SGD(keras.optimizers.schedules.CosineDecay(1.0, 9))

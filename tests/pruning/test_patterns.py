@@ -93,3 +93,33 @@ def test_the_best_score_per_cost_is_kept_within_a_limit(groups, limit):
         expected[index] = costs[index] <= left
         left -= costs[index] * expected[index]
     np.testing.assert_array_equal(selection.best_within(scores, costs, limit), expected)
+
+
+def follow_a_pruner(model, **goal):
+    pruner = keras_l0.Pruner(model, end_step=3, **goal)
+    for step in range(5):
+        pruner.update(step)
+    return model
+
+
+def under(callback):
+    def train(model, **goal):
+        model.fit(X, Y, 16, 3, verbose=0, callbacks=[callback(**goal)])
+        return model
+
+    return train
+
+
+def compress(model, **goal):
+    return keras_l0.compress(model, X, Y, epochs=3, batch_size=16, verbose=0, **goal)
+
+
+@pytest.mark.parametrize(
+    "train", [follow_a_pruner, under(keras_l0.Pruning), under(keras_l0.AutoPruning), compress]
+)
+def test_training_ends_in_the_pattern_and_names_what_it_skips(train):
+    with pytest.warns(UserWarning, match="left dense: stem/kernel"):
+        halved = train(network(), pattern="2:4")
+        blocks = train(network(), pattern="1x4", compression=3)
+    assert counts(halved) == {2} and counts(blocks) == {0, 4}
+    assert keras_l0.report(blocks).compression >= 3

@@ -20,7 +20,8 @@ from helpers import (
 from keras import layers, ops
 
 import keras_l0
-from keras_l0.training import distillation, logits, search, trainer
+from keras_l0.training import distillation, logits, search
+from keras_l0.training.trainer import Recipe, Trainer
 
 RANDOM = np.random.default_rng(1)
 WIDE = RANDOM.normal(size=(2048, 30)).astype("float32")
@@ -125,8 +126,7 @@ def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys,
         reloaded(small, tmp_path)
 
 
-def test_compress_moves_to_smaller_models_within_one_apparent_fit(monkeypatch):
-    monkeypatch.setattr(trainer, "_STEPS_TO_PAY_BACK", 1)
+def test_compress_moves_to_smaller_models_within_one_apparent_fit():
     events, sizes = [], []
     watch = keras.callbacks.LambdaCallback(
         on_train_begin=lambda _: events.append("begin"),
@@ -137,10 +137,12 @@ def test_compress_moves_to_smaller_models_within_one_apparent_fit(monkeypatch):
         on_train_end=lambda _: events.append("end"),
     )
     model = regressor(steps_per_execution=4)
-    small = keras_l0.compress(model, WIDE, TARGET, compression=40, epochs=16, callbacks=[watch])
-    assert events == ["begin", *range(16), "end"] and small.history.epoch == list(range(16))
+    small = keras_l0.compress(
+        model, WIDE, TARGET, compression=40, epochs=24, callbacks=[watch], verbose=0
+    )
+    assert events == ["begin", *range(24), "end"] and small.history.epoch == list(range(24))
     assert sizes[0] == model.count_params() > 2 * sizes[-1]
-    assert int(watch.model.optimizer.iterations) == 16 * 64
+    assert int(watch.model.optimizer.iterations) == 24 * 64
     assert keras_l0.report(small, baseline=model).compression >= 40 and unexplained(small) < 0.05
 
 
@@ -148,6 +150,14 @@ def test_compress_says_that_a_subclass_keeps_its_shapes():
     with pytest.warns(UserWarning, match="keeps its shapes"):
         small = keras_l0.compress(subclassed(), X, Y, compression=4, epochs=1, verbose=0)
     assert keras_l0.report(small).compression >= 4
+
+
+def distilling_loss(model, teacher):
+    return Trainer(model, Recipe(teacher=teacher)).model.compute_loss
+
+
+def decaying_loss(model):
+    return Trainer(model, Recipe(decays_logits=True)).model.compute_loss
 
 
 def head(activation, loss, units=3):
@@ -175,7 +185,7 @@ def test_the_distilling_loss_matches_its_formula(kind):
         q, p = (ops.softmax(np.pad(z, np.array(pad, int)) / heat).numpy() for z in (ours, theirs))
         distance = heat**2 * (p * np.log(p / q)).sum(1).mean()
     plain, share = float(model.compute_loss(X, LABELS, model(X))), distillation.TEACHER_WEIGHT
-    loss = distillation.distilling_loss(model, teacher)
+    loss = distilling_loss(model, teacher)
     assert float(loss(X, LABELS, model(X))) == pytest.approx(
         (1 - share) * plain + share * distance, rel=1e-4
     )
@@ -214,8 +224,8 @@ def test_distilling_from_oneself_halves_any_kind_of_loss(activation, loss, units
     model, other = (sequence(activation, loss, units) for _ in range(2))
     batch = (STEPS, STEPS, model(STEPS), weights)
     plain = float(model.compute_loss(*batch))
-    assert float(logits.decaying_loss(model)(*batch)) == plain
-    same, different = (distillation.distilling_loss(model, t)(*batch) for t in (model, other))
+    assert float(decaying_loss(model)(*batch)) == plain
+    same, different = (distilling_loss(model, t)(*batch) for t in (model, other))
     assert float(same) == pytest.approx(plain / 2) and different > same
 
 
@@ -224,14 +234,14 @@ def test_a_custom_loss_is_not_judged_by_its_name():
     expected = (
         np.mean(my_crossentropy(LABELS, model(X)) + my_crossentropy(teacher(X), model(X))) / 2
     )
-    found = distillation.distilling_loss(model, teacher)(X, LABELS, model(X))
+    found = distilling_loss(model, teacher)(X, LABELS, model(X))
     assert float(found) == pytest.approx(expected, rel=1e-5)
 
 
 @pytest.mark.parametrize("mask", [True, False])
 def test_masked_and_ignored_positions_are_not_taught(mask):
     model, teacher = (sequence("softmax", SPARSE(ignore_class=9), 3, mask) for _ in range(2))
-    loss = distillation.distilling_loss(model, teacher)
+    loss = distilling_loss(model, teacher)
     x, y = (STEPS * [1, 0], STEPS) if mask else (STEPS * [1, 2], STEPS * [1, 9])
     assert float(loss(x, y, model(x))) == pytest.approx(float(loss(STEPS, STEPS, model(STEPS))))
 
@@ -268,7 +278,7 @@ def test_logit_decay_adds_a_gradient_and_no_value():
     z = tf.constant([[3.0, 0.0, -6.0]])
     with tf.GradientTape() as tape:
         tape.watch(z)
-        extra = logits.decaying_loss(model)(y=LABELS[:1], y_pred=z) - model.compute_loss(
+        extra = decaying_loss(model)(y=LABELS[:1], y_pred=z) - model.compute_loss(
             y=LABELS[:1], y_pred=z
         )
     assert float(extra) == 0
@@ -303,9 +313,10 @@ def test_max_drop_returns_the_best_ratio_within_the_limit(capsys, monkeypatch):
     monkeypatch.setattr(search, "MOST_TRIALS", 4)
     model = regressor(keras.optimizers.Adam(0.02), metrics=["mae"], steps_per_execution=4)
     small = keras_l0.compress(
-        model, WIDE, TARGET, max_drop=0.1, epochs=4, validation_split=0.25, verbose=0
+        model, WIDE, TARGET, max_drop=0.1, epochs=4, validation_split=0.25, verbose=2
     )
-    printed, trials = capsys.readouterr().out.splitlines(), small.history.trials
+    printed = [x for x in capsys.readouterr().out.splitlines() if ": validation " in x]
+    trials = small.history.trials
     assert len(printed) == 1 + len(trials) and not all(trial.passed for trial in trials)
     error = small.evaluate(WIDE[1536:], TARGET[1536:], verbose=0)[1]
     assert error <= float(printed[0].split()[-1]) + 0.1

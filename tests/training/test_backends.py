@@ -45,3 +45,43 @@ def test_jax_trains_prunes_and_refuses_to_export():
         """,
         KERAS_BACKEND="jax",
     )
+
+
+def test_data_parallel_on_two_jax_devices():
+    run_code(
+        """
+        import keras, numpy as np, keras_l0
+        from helpers import fit, flat, mlp, zeros
+
+        def pruned():
+            keras.utils.set_random_seed(0)
+            model = mlp(keras.optimizers.Adam(0.01))
+            history = fit(model, keras_l0.AutoPruning(sparsity=0.75), epochs=5, shuffle=False)
+            assert max(history.history["l0"]) > 0 and zeros(model) == 210
+            return model
+
+        alone = flat(pruned())
+        keras.distribution.set_distribution(keras.distribution.DataParallel())
+        model = pruned()
+        assert len(model.weights[0].value.sharding.device_set) == 2
+        np.testing.assert_allclose(flat(model), alone, atol=1e-4)
+        assert model.optimizer.learning_rate == np.float32(0.01)
+
+        x = np.random.normal(size=(640, 12)).astype("float32")
+        y, widths = np.abs(x[:, :1]), []
+        stack = [keras.layers.Dense(64, "relu"), keras.layers.Dense(1)]
+        model = keras.Sequential([keras.Input((12,)), *stack])
+        model.compile(keras.optimizers.Adam(0.02), "mse", metrics=["mae"])
+        watch = keras.callbacks.LambdaCallback(
+            on_epoch_end=lambda *_: widths.append(watch.model.layers[0].units)
+        )
+        options = {"epochs": 8, "batch_size": 4, "validation_data": (x, y), "verbose": 0}
+        small = keras_l0.compress(model, x, y, compression=20, callbacks=[watch], **options)
+        assert widths[0] == 64 > widths[-1]
+        assert len(small.weights[0].value.sharding.device_set) == 2
+        assert keras_l0.report(small, baseline=model).compression >= 20
+        assert small.evaluate(x, y, verbose=0)[1] < 0.05
+        """,
+        KERAS_BACKEND="jax",
+        XLA_FLAGS="--xla_force_host_platform_device_count=2",
+    )
