@@ -12,7 +12,7 @@ from typing import Any
 
 from keras_l0._utils import quiet
 from keras_l0._utils.tables import printable
-from keras_l0.cli.arguments import build_parser
+from keras_l0.cli import arguments
 
 _OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance)="
 """Arguments as the library's messages spell them."""
@@ -46,7 +46,7 @@ def _finite(value: Any) -> Any:
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Runs one command. Returns 0 on success and 1 on failure; bad usage exits with 2."""
-    args = build_parser().parse_args(argv)
+    args = arguments.parse(argv)
     manners = nullcontext() if args.debug else quiet.native_logs_silenced()
     with manners, warnings.catch_warnings():
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)

@@ -2,9 +2,13 @@
 
 import argparse
 import math
+from collections.abc import Sequence
 from typing import Any
 
 import keras_l0
+
+_GOALS = ("compression", "sparsity", "max_drop", "max_flops")
+"""A command that has some of these needs one, unless an N:M pattern is its goal."""
 
 _DATA_HELP = (
     "an .npz file with x and y, or with x_train and y_train and optionally x_val and y_val or "
@@ -75,6 +79,9 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--loss", help="a Keras loss name, for a model saved without `compile`")
         sub.add_argument("--learning-rate", type=float, help="trains with Adam at this rate")
 
+    def pattern(sub: Any) -> None:
+        sub.add_argument("--pattern", help="such as 2:4, which needs no ratio, or 1x4")
+
     def method(sub: Any) -> None:
         sub.add_argument("--method", choices=("global", "layerwise", "random"), default="global")
 
@@ -83,7 +90,8 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("prune", "Cut the smallest weights, with no data.")
     sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
-    goal = sub.add_mutually_exclusive_group(required=True)
+    goal = sub.add_mutually_exclusive_group()
+    pattern(sub)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
     goal.add_argument("--sparsity", type=float, help="the fraction of zeros in the kernels")
     method(sub)
@@ -91,9 +99,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     sub = command("compress", "Train a model down to a ratio, and remove its dead units.")
     sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
-    goal = sub.add_mutually_exclusive_group(required=True)
+    goal = sub.add_mutually_exclusive_group()
+    pattern(sub)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
     goal.add_argument("--max-drop", type=float, help="the validation metric to give up, as 0.01")
+    sub.add_argument("--monitor", help="the metric that --max-drop judges; by default the first")
+    sub.add_argument("--mode", choices=("auto", "min", "max"), default="auto", help="its direction")
     sub.add_argument("--epochs", type=_count, required=True, help="aim for 2,500 batches or more")
     training(sub)
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
@@ -115,3 +126,18 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--c-array", metavar="FILE", help="a C source file to write as well")
     sub.add_argument("--tolerance", type=float, help="the share of the output's range to accept")
     return parser
+
+
+def parse(argv: Sequence[str] | None) -> argparse.Namespace:
+    """The arguments. Bad usage exits with 2."""
+    parser = build_parser()
+    args = parser.parse_args(argv)
+    goals = [name for name in _GOALS if hasattr(args, name)]
+    if (
+        goals
+        and all(getattr(args, name) is None for name in goals)
+        and ":" not in (args.pattern or "")
+    ):
+        flags = " ".join(f"--{name.replace('_', '-')}" for name in goals)
+        parser.error(f"one of the arguments {flags} is required")
+    return args

@@ -59,7 +59,8 @@ def _prune(args: Namespace) -> Result:
     models.require_savable(args.output)
     model = models.load(args.model, args.unsafe, compiled="if able")
     options = {
-        name: getattr(args, name) for name in ("compression", "sparsity", "method", "layers")
+        name: getattr(args, name)
+        for name in ("compression", "sparsity", "method", "layers", "pattern")
     }
     report = keras_l0.prune(model, seed=args.seed, **options)
     result = Result(str(report), report.to_dict())
@@ -79,6 +80,9 @@ def _compress(args: Namespace) -> Result:
         max_drop=args.max_drop,
         epochs=args.epochs,
         teacher=teacher,
+        pattern=args.pattern,
+        monitor=args.monitor,
+        mode=args.mode,
         batch_size=args.batch_size,
         validation_data=sets.validation,
         verbose=1 if sys.stderr.isatty() else 2,

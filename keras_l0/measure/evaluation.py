@@ -86,16 +86,16 @@ def measured_direction(model: keras.Model, name: str, data: dict[str, Any]) -> i
     for weight in copy.weights:
         weight.regularizer = None
     intact, kernels = results(copy, data), weights.find_kernels(copy)[0]
-    values, signs = [weights.read(kernel.variable) for kernel in kernels], set()
+    values, drops = [weights.read(kernel.variable) for kernel in kernels], []
     for share in _NOISE:
         for kernel, value in zip(kernels, values, strict=True):
             kernel.variable.assign(value + random.normal(0, share * value.std(), value.shape))
         damaged = results(copy, data)
         if damaged.get("loss", 0) > 1.1 * intact.get("loss", 0):
-            signs.add(np.sign(np.nan_to_num(intact[name] - damaged[name])))
-    if len(signs - {0}) != 1:
+            drops.append(np.nan_to_num(intact[name] - damaged[name]))
+    if not abs(sum(drops)) > 0.5 * sum(map(abs, drops)):
         raise ValueError(
             f"Cannot tell whether a higher {name!r} is better: it does not follow the loss. Pass "
             "mode='max' if it is, or mode='min'."
         )
-    return int(sum(signs))
+    return 1 if sum(drops) > 0 else -1

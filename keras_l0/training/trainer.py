@@ -41,13 +41,17 @@ class Trainer:
         runs_fit: Whether `model.fit` is what runs, and not the student's.
     """
 
+    compiled_step: Callable[..., Any]
+
     def __init__(self, student: Any, *recipes: Recipe, runs_fit: bool = False) -> None:
-        self.student, self.recipes, self.runs_fit = student, list(recipes), runs_fit
-        self.compiled_step: Callable[..., Any] | None = None
+        self.student, self.runs_fit = student, runs_fit
+        self.recipes: list[Recipe] = []
         self.batch: Any = None
         self._fit_params: Any = None
         cls = type(type(student).__name__, (_Training, type(student)), {"l0_trainer": self})
         self.model = internals.view(student, cls)
+        for recipe in recipes:
+            self.add(recipe)
 
     def shared_with(self, callback: Any) -> "Trainer":
         """The first trainer that was offered to this callback's `fit`, known by its `params`."""
@@ -55,15 +59,16 @@ class Trainer:
         return _BY_FIT.setdefault(id(callback.params), self)
 
     def add(self, recipe: Recipe) -> None:
+        """Call it between epochs: within one, JAX takes the variables' values away."""
         self.recipes.append(recipe)
-        self.compiled_step = None
+        self.model.make_train_function(force=True)
 
     def move_to(self, student: Any) -> None:
         """Goes on with another student of the same class, between two epochs of `model.fit`."""
         student.history = self.student.history
         internals.build_compiled(student, self.batch)
         internals.repoint(self.model, student)
-        self.student, self.recipes, self.compiled_step = student, [], None
+        self.student, self.recipes = student, []
 
     def first(self, name: str) -> Any:
         """A setting of the first recipe that has it."""
@@ -71,9 +76,6 @@ class Trainer:
 
     def step(self, *args: Any) -> Any:
         """Takes the place of Keras's `train_function`."""
-        if self.compiled_step is None:
-            self.model.make_train_function(force=True)
-        assert self.compiled_step is not None
         # Out here and not in `train_step`, where the replicas of a strategy would take turns.
         with ExitStack() as stack:
             for recipe in self.recipes:

@@ -6,6 +6,7 @@ from hypothesis import strategies as st
 from keras import layers
 
 import keras_l0
+from keras_l0 import cli
 from keras_l0.pruning import selection
 
 X = np.random.default_rng(0).normal(size=(64, 4, 4, 3)).astype("float32")
@@ -123,3 +124,12 @@ def test_training_ends_in_the_pattern_and_names_what_it_skips(train):
         blocks = train(network(), pattern="1x4", compression=3)
     assert counts(halved) == {2} and counts(blocks) == {0, 4}
     assert keras_l0.report(blocks).compression >= 3
+
+
+def test_the_flag_needs_a_ratio_only_for_blocks(tmp_path):
+    network().save(tmp_path / "m.keras")
+    command = ["prune", str(tmp_path / "m.keras"), "-o", str(tmp_path / "p.keras"), "--pattern"]
+    assert cli.main([*command, "2:4"]) == 0
+    assert counts(keras.saving.load_model(tmp_path / "p.keras")) == {2}
+    with pytest.raises(SystemExit, match="2"):
+        cli.main([*command, "1x4"])

@@ -138,11 +138,11 @@ def test_compress_moves_to_smaller_models_within_one_apparent_fit():
     )
     model = regressor(steps_per_execution=4)
     small = keras_l0.compress(
-        model, WIDE, TARGET, compression=40, epochs=24, callbacks=[watch], verbose=0
+        model, WIDE, TARGET, compression=40, epochs=24, batch_size=16, callbacks=[watch], verbose=0
     )
     assert events == ["begin", *range(24), "end"] and small.history.epoch == list(range(24))
     assert sizes[0] == model.count_params() > 2 * sizes[-1]
-    assert int(watch.model.optimizer.iterations) == 24 * 64
+    assert int(watch.model.optimizer.iterations) == 24 * 128
     assert keras_l0.report(small, baseline=model).compression >= 40 and unexplained(small) < 0.05
 
 

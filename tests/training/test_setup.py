@@ -154,6 +154,7 @@ def test_the_direction_is_given_or_measured(options, passes, monkeypatch, capsys
     model, rates = regressor(metrics=[mean_score, error_free]), []
     halve = callbacks.LearningRateScheduler(lambda _, rate: rates.append(rate) or rate / 2)
     data = {"x": WIDE, "y": TARGET, "validation_split": 0.2, "batch_size": 8, "verbose": 0}
+    model.fit(epochs=8, **data)
     small = keras_l0.compress(model, max_drop=0.02, epochs=3, callbacks=[halve], **data | options)
     assert [trial.passed for trial in small.history.trials] == [passes]
     assert rates == pytest.approx([0.02, 0.01, 0.005] * 2)
