@@ -33,8 +33,12 @@ class DeviceValue:
         if self._on_jax:
             import jax
 
+            self._placement = beside.value.sharding
+            if isinstance(self._placement, jax.sharding.NamedSharding):  # A copy on each device.
+                whole = jax.sharding.PartitionSpec()
+                self._placement = jax.sharding.NamedSharding(self._placement.mesh, whole)
             # A Keras variable outside the model would be frozen into the compiled step.
-            self._stored = jax.new_ref(jax.numpy.asarray(value))
+            self._stored = jax.new_ref(jax.device_put(value, self._placement))
         else:
             import tensorflow as tf
 
@@ -49,6 +53,8 @@ class DeviceValue:
     def set(self, value: Any) -> None:
         value = np.asarray(value, self._dtype)
         if self._on_jax:
-            self._stored[...] = value
+            import jax
+
+            self._stored[...] = jax.device_put(value, self._placement)
         else:
             self._stored.assign(value)
