@@ -80,7 +80,10 @@ def __dir__() -> list[str]:
     return [*__all__, "__version__"]
 
 
-# `import keras_l0` is all it should take to load a file that holds our regularizers.
-wrapt.register_post_import_hook(
-    lambda _: importlib.import_module(f"{__name__}.regularizers"), "keras"
-)
+def _register_saved_classes(keras: Any) -> None:
+    for module in ("regularizers", "model.weight_layer"):
+        importlib.import_module(f"{__name__}.{module}")
+
+
+# `import keras_l0` is all it should take to load a file that holds our regularizers or layer.
+wrapt.register_post_import_hook(_register_saved_classes, "keras")

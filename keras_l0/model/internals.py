@@ -78,9 +78,76 @@ def input_structure(model: Any) -> Any:
     return keras.tree.map_shape_structure(lambda s: keras.KerasTensor((None, *s[1:])), shapes)
 
 
+def maker(tensor: Any) -> Any:
+    """The layer or operation that made a symbolic tensor."""
+    return tensor._keras_history.operation
+
+
 def input_layer(tensor: Any) -> Any:
     """The `InputLayer` behind a model's symbolic input."""
-    return tensor._keras_history.operation
+    return maker(tensor)
+
+
+def count_calls(operation: Any) -> int:
+    """How often an operation has been called on symbolic tensors."""
+    return len(operation._inbound_nodes)
+
+
+def calls_behind(tensors: list[Any]) -> list[tuple[Any, Any, Any, list[Any]]]:
+    """The operation, arguments and outputs of each call that leads to these, the earliest first."""
+    order, seen = [], set()
+    waiting: list[tuple[Any, bool]] = [(tensor, False) for tensor in reversed(tensors)]
+    while waiting:
+        tensor, is_ready = waiting.pop()
+        operation, index, _ = vars(tensor).get("_keras_history", (None, 0, 0))
+        if operation is None or (node := operation._inbound_nodes[index]).is_input:
+            continue
+        if is_ready:
+            order.append((operation, node.arguments.args, node.arguments.kwargs, node.outputs))
+        elif id(node) not in seen:
+            seen.add(id(node))
+            waiting += [(tensor, True), *((x, False) for x in reversed(node.input_tensors))]
+    return order
+
+
+@functools.cache
+def graphs_override_training() -> bool:
+    """Whether a graph's `training` wins over the one that a layer in it was called with."""
+
+    class Mode(keras.Layer):
+        def call(self, x: Any, training: bool = False) -> Any:
+            return x * float(training)
+
+    x = keras.Input((), name="x")
+    model = keras.Model(x, Mode(name="mode")(x, training=True), name="graph")
+    return not keras.ops.convert_to_numpy(model(np.ones(1), training=False)).any()
+
+
+def stateless_scope() -> Any:
+    """The innermost `keras.StatelessScope` that is open, or None."""
+    from keras.src.backend.common.stateless_scope import get_stateless_scope
+
+    return get_stateless_scope()
+
+
+def set_keras_mask(tensor: Any, mask: Any) -> None:
+    from keras.src.backend.common import masking
+
+    masking.set_keras_mask(tensor, mask)
+
+
+def add_tf_dispatcher(answer: Callable[[str, Any, Any], Any]) -> None:
+    """Has TensorFlow ask `answer(name, args, kwargs)` before one of its functions gives up."""
+    import tensorflow as tf
+    from tensorflow.python.util.tf_export import get_canonical_name_for_symbol
+
+    class Dispatcher(tf.__internal__.dispatch.GlobalOpDispatcher):
+        def handle(self, op: Any, args: Any, kwargs: Any) -> Any:
+            name = get_canonical_name_for_symbol(op, add_prefix_to_v1_names=True)
+            result = answer(name or op.__name__, args, kwargs)
+            return self.NOT_SUPPORTED if result is NotImplemented else result
+
+    Dispatcher().register()
 
 
 def lambda_arguments(layer: Any) -> dict[str, Any]:

@@ -38,11 +38,13 @@ def probe(model: keras.Model, example: Any = None) -> Probe | None:
     return None
 
 
-def infer(model: Any, inputs: Any, stand_ins: Iterable[tuple[Any, Any]] = ()) -> Any:
+def infer(
+    model: Any, inputs: Any, stand_ins: Iterable[tuple[Any, Any]] = (), training: bool = False
+) -> Any:
     """What `predict` would give for a batch, with these values in place of some variables'."""
     with keras.StatelessScope(list(stand_ins)), warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        mode = {"training": False} if internals.takes(model, "training") else {}
+        mode = {"training": training} if training or internals.takes(model, "training") else {}
         return model(as_tensors(inputs), **mode)
 
 
@@ -110,22 +112,25 @@ def _made_up(model: keras.Model) -> Iterator[Any]:
     if not hasattr(model, "inputs"):
         guesses += [["int32"] * len(specs), ["string"] * len(specs)]
     # Ids can arrive as floats, and must then be whole.
-    whole = any(isinstance(layer, keras.layers.Embedding) for layer in layers)
+    ids = min((x.input_dim for x in layers if isinstance(x, keras.layers.Embedding)), default=0)
     for dtypes in guesses:
         for size in _FREE_SIZES if free else _FREE_SIZES[:1]:
             random = np.random.default_rng(0)
             arrays = [
-                _values(random, tuple(spec.shape), dtype, size, whole)
+                _values(random, tuple(spec.shape), dtype, size, ids)
                 for spec, dtype in zip(specs, dtypes, strict=True)
             ]
             yield keras.tree.pack_sequence_as(structure, arrays)
 
 
-def _values(random: Any, shape: tuple[Any, ...], dtype: str, size: int, whole: bool) -> np.ndarray:
+def _values(random: Any, shape: tuple[Any, ...], dtype: str, size: int, ids: int) -> np.ndarray:
     shape = tuple(n or (size if axis else 2) for axis, n in enumerate(shape))
     if dtype == "string":
         return random.choice(["a", "the", "a word"], shape).astype(object)
-    values = random.normal(size=shape) if "float" in dtype and not whole else np.ones(shape)
+    if "float" in dtype and not ids:
+        values = random.normal(size=shape)
+    else:
+        values = random.integers(int(ids != 1), ids or 2, shape)
     if len(shape) > 1:
         values[0, (shape[1] + 1) // 2 :] = 0  # Padding, which brings masks into play.
     return values.astype(dtype)
