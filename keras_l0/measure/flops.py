@@ -3,13 +3,13 @@
 import math
 from collections import Counter
 from collections.abc import Callable
-from contextlib import ExitStack, nullcontext
+from contextlib import nullcontext
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_l0.model import internals, weights
+from keras_l0.model import copying, internals, weights
 
 Shape = tuple[int, ...]
 
@@ -17,7 +17,7 @@ Shape = tuple[int, ...]
 def kernel_uses(model: keras.Model) -> dict[int, int] | None:
     """Multiply-adds per entry, by the kernel's `id`; None if the input shape is not fixed.
 
-    The model runs once on zeros, which also reaches layers inside subclasses.
+    A twin of the model runs once on zeros, which also reaches layers inside subclasses.
     """
     structure = internals.input_structure(model)
     specs = keras.tree.flatten(structure)
@@ -34,13 +34,13 @@ def kernel_uses(model: keras.Model) -> dict[int, int] | None:
                 return call(*args, **kwargs)
             inside_loop = loops = _is_loop(layer)
             outputs = call(*args, **kwargs)
-            inside_loop = False
             source, result = _shape([args, kwargs]), _shape(outputs)
             for kernel in weights.all_kernels(layer):
                 if loops:
                     uses[id(kernel.variable)] += _loop_uses(layer, kernel.layer, source, result)
                 elif kernel.layer is layer:
                     uses[id(kernel.variable)] += _uses(layer, source, result)
+            inside_loop = False
             return outputs
 
         return counted
@@ -51,12 +51,15 @@ def kernel_uses(model: keras.Model) -> dict[int, int] | None:
         values = np.full(shape, "") if dtype == "string" else np.zeros(shape, dtype)
         return keras.ops.convert_to_tensor(values, dtype)
 
-    with ExitStack() as stack:
-        for layer in internals.walk(model):
-            if _is_loop(layer) or internals.own_weights(layer):
-                stack.enter_context(internals.replaced(layer, "call", counting(layer, layer.call)))
-        with nullcontext() if internals.is_keras_2(model) else keras.StatelessScope():
-            model(keras.tree.map_structure(zeros, structure))
+    try:
+        twin, _ = copying.twin(model)
+    except copying.CopyError:
+        return None
+    for layer in internals.walk(twin):
+        if _is_loop(layer) or internals.own_weights(layer):
+            vars(layer)["call"] = counting(layer, layer.call)
+    with nullcontext() if internals.is_keras_2(model) else keras.StatelessScope():
+        twin(keras.tree.map_structure(zeros, structure))
     return {key: count // batch for key, count in uses.items()}
 
 

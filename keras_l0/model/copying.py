@@ -316,9 +316,22 @@ def twin(model: keras.Model) -> tuple[keras.Model, dict[int, Any]]:
 
     They are ours to call on symbolic tensors, rename or instrument, and the user's stay untouched.
     """
-    copier = _Sharing()
-    result = copier.unchecked(model)
-    return result, {id(layer): copier.counterpart(layer) for layer in internals.walk(model)}
+    layers = internals.walk(model)
+    if internals.is_keras_2(model):
+        counterpart = Replicator(layers, lambda value: _keras_2_twin(value, counterpart))
+    else:
+        copier = _Sharing()
+        copier.unchecked(model)
+        counterpart = copier.counterpart
+    return counterpart(model), {id(layer): counterpart(layer) for layer in layers}
+
+
+def _keras_2_twin(value: Any, counterpart: Replicator) -> Any:
+    """Layers and the nodes of their graph are copied. Its tensors are shared, as nodes name them."""
+    if not internals.is_keras_2(value) or isinstance(value, list | dict | tuple):
+        return NotImplemented
+    kinds = {cls.__name__ for cls in type(value).__mro__}
+    return counterpart.by_attributes(value) if kinds & {"Layer", "Node"} else value
 
 
 def trainable_copy(model: keras.Model) -> keras.Model:

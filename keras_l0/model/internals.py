@@ -3,9 +3,9 @@
 `tests/test_internals.py` fails when a Keras release changes one of them.
 """
 
+import functools
 import inspect
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from typing import Any
 
 import keras
@@ -131,6 +131,7 @@ def stateless_scope() -> Any:
 
 
 def set_keras_mask(tensor: Any, mask: Any) -> None:
+    """Makes the layers that are called on a tensor receive `mask`."""
     from keras.src.backend.common import masking
 
     masking.set_keras_mask(tensor, mask)
@@ -144,6 +145,11 @@ def add_tf_dispatcher(answer: Callable[[str, Any, Any], Any]) -> None:
     class Dispatcher(tf.__internal__.dispatch.GlobalOpDispatcher):
         def handle(self, op: Any, args: Any, kwargs: Any) -> Any:
             name = get_canonical_name_for_symbol(op, add_prefix_to_v1_names=True)
+            # Generated functions pass on even their first arguments by keyword.
+            args, kwargs = list(args), dict(kwargs)
+            for parameter in list(inspect.signature(op).parameters.values())[len(args) :]:
+                if parameter.default is parameter.empty and parameter.name in kwargs:
+                    args.append(kwargs.pop(parameter.name))
             result = answer(name or op.__name__, args, kwargs)
             return self.NOT_SUPPORTED if result is NotImplemented else result
 
@@ -206,6 +212,8 @@ def lasting_state(thing: Any) -> dict[str, Any]:
     state = {name: value for name, value in vars(thing).items() if not _is_tf_tracking(name)}
     if isinstance(thing, keras.Operation):
         state |= {"_inbound_nodes": [], "_outbound_nodes": []}
+    if "_inbound_nodes_value" in state:  # A layer of Keras 2.
+        state |= {"_inbound_nodes_value": [], "_outbound_nodes_value": []}
     if isinstance(thing, keras.Layer):
         state |= {"_losses": [], "_loss_ids": set(), "_losses_override": []}
     if isinstance(thing, keras.Model):
@@ -342,19 +350,6 @@ def build_compiled(model: Any, batch: Any) -> None:
         model._symbolic_build(data_batch=batch)
 
 
-@contextmanager
-def replaced(owner: Any, name: str, value: Any) -> Iterator[None]:
-    """Sets an instance attribute for a while, unseen by Keras's attribute tracking."""
-    attributes = vars(owner)
-    before = {name: attributes[name]} if name in attributes else {}
-    attributes[name] = value
-    try:
-        yield
-    finally:
-        del attributes[name]
-        attributes.update(before)
-
-
 def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:
     """The path, loss and weight of each output with a loss, once one has been computed."""
     compiled = model._compile_loss
@@ -391,11 +386,6 @@ def keras_mask(tensor: Any) -> Any:
     from keras.src.backend.common.masking import get_keras_mask
 
     return get_keras_mask(tensor)
-
-
-def set_keras_mask(tensor: Any, mask: Any) -> None:
-    """Makes the layers that are called on a symbolic tensor receive `mask`."""
-    tensor._keras_mask = mask
 
 
 def operation_of(tensor: Any) -> Any:

@@ -36,3 +36,18 @@ def test_names_stay_text():
     assert "[bold]<b>:smile:\\x1b[2J" in table.text()
     assert "<b>" not in table.html() and "&lt;b&gt;" in table.html()
     assert table.csv().splitlines()[1] == "'=1+1"
+
+
+def test_counting_flops_never_replaces_a_call_of_the_users():
+    seen = []
+
+    class Watching(layers.Dense):
+        def call(self, x):
+            seen.append("call" in vars(model.layers[0]) if seen else False)
+            return super().call(x)
+
+    inner = keras.Sequential([layers.Dense(4), layers.Dense(2)])
+    model = keras.Sequential([keras.Input((5, 3)), Watching(3), layers.TimeDistributed(inner)])
+    seen.append(False)
+    assert keras_l0.report(model).flops == 2 * 5 * (9 + 12 + 8)
+    assert len(seen) > 1 and not any(seen)
