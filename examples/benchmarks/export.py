@@ -18,7 +18,7 @@ from ai_edge_litert.interpreter import Interpreter
 
 import keras_l0
 from examples import datasets, latency
-from keras_l0._utils.quiet import silenced
+from keras_l0._utils.quiet import converter_silenced
 from keras_l0._utils.tables import Table, Value
 
 RIVAL = "stock sparse"
@@ -91,7 +91,7 @@ def main() -> None:
         samples = x = np.random.default_rng(0).random((200, *shape), np.float32)
         y = None
     expected = model.predict(x, verbose=0)
-    with silenced():
+    with converter_silenced():
         files = stock_files(model, samples) | our_files(model, samples)
         loaded = {name: found for name, content in files.items() if (found := load(content))}
     outputs = {name: predict(interpreter, x) for name, interpreter in loaded.items()}

@@ -4,32 +4,97 @@ import logging
 import os
 import re
 import sys
+import tempfile
+import threading
+import warnings
 from collections.abc import Iterator
-from contextlib import ExitStack, contextmanager, redirect_stderr, redirect_stdout
+from contextlib import ExitStack, contextmanager, redirect_stderr, suppress
+from typing import IO, Any
+
+_NATIVE_LINE = re.compile(
+    rb"""[IWE]\d{4}\ [\d:.]+\ +\d+\ \w+\.(cc|cpp|h):\d+\]
+    | [\d-]{10}\ [\d:.]+:\ [IWE]\ \S+\.(cc|cpp|h):\d+\]
+    | WARNING:\ All\ log\ messages\ before\ absl
+    | fully_quantize:\ \d
+    | (INFO|WARNING|ERROR):\ .*(TensorFlow\ Lite|TfLite|XNNPACK|xnnpack|lite/\S+\.cc:\d|delegate)
+    | loc\(.*:\ (error|note):
+    | (<unknown>:0:\ )?(error|note):\ (failed\ while\ converting|loc\()
+    | Some\ ops\ (are\ not\ supported|in\ the\ model\ are\ custom)
+    | (TF\ Select|Custom)\ ops:\ | Details:$ | \ttf\.\w+\(
+    """,
+    re.VERBOSE,
+)
+_descriptor_lock = threading.RLock()
 
 
 @contextmanager
-def silenced() -> Iterator[None]:
-    """Discards standard output and error, also what C++ code writes to their descriptors."""
-    for stream in (sys.stdout, sys.stderr):
-        if stream:
-            stream.flush()
-    saved = {descriptor: os.dup(descriptor) for descriptor in (1, 2)}
-    with open(os.devnull, "w") as sink:
-        try:
-            for descriptor in saved:
-                os.dup2(sink.fileno(), descriptor)
-            with redirect_stdout(sink), redirect_stderr(sink):
-                yield
-        finally:
-            for descriptor, copy in saved.items():
-                os.dup2(copy, descriptor)
-                os.close(copy)
+def native_logs_filtered() -> Iterator[None]:
+    """Drops the lines that TensorFlow's and LiteRT's C++ code writes to standard error.
+
+    They have no switch, and all threads share the descriptor. So what is written to it meanwhile
+    is held back, and all but those lines is passed on afterwards. Keep the block short. One thread
+    is inside at a time. Standard output and the `sys` streams are not touched.
+    """
+    with _descriptor_lock, tempfile.TemporaryFile("a+b") as held, ExitStack() as stack:
+        with suppress(OSError):  # A process without a console has nothing to keep clean.
+            visible = os.dup(2)
+            stack.callback(_pass_on, held, visible)
+            os.dup2(held.fileno(), 2)
+        yield
+
+
+def _pass_on(held: IO[bytes], visible: int) -> None:
+    os.dup2(visible, 2)
+    held.seek(0)
+    with suppress(OSError), open(visible, "wb") as stream:
+        stream.writelines(line for line in held if not _NATIVE_LINE.match(line))
+
+
+@contextmanager
+def converter_silenced() -> Iterator[None]:
+    """Drops all that the TFLite converter says. It is not thread-safe, so this is its lock too."""
+    unneeded = "Statistics for quantized inputs"
+    with native_logs_filtered(), _absl_logs_dropped(), _warning_ignored(unneeded):
+        yield
+
+
+@contextmanager
+def _absl_logs_dropped() -> Iterator[None]:
+    """Drops what this thread logs through `absl`, and keeps it from configuring the root logger."""
+    thread = threading.get_ident()
+
+    def from_elsewhere(record: logging.LogRecord) -> bool:
+        return threading.get_ident() != thread
+
+    with ExitStack() as stack:
+        logging.getLogger("absl").addFilter(from_elsewhere)
+        stack.callback(logging.getLogger("absl").removeFilter, from_elsewhere)
+        # `absl` calls `basicConfig` if there is no handler. This one is what serves in that case.
+        if not logging.root.handlers and logging.lastResort:
+            logging.root.addHandler(logging.lastResort)
+            stack.callback(logging.root.removeHandler, logging.lastResort)
+        yield
+
+
+@contextmanager
+def _warning_ignored(message: str) -> Iterator[None]:
+    """Ignores one warning. `catch_warnings` would also undo other threads' changes to filters."""
+    filters: Any = warnings.filters
+    entry = ("ignore", re.compile(message), Warning, None, 0)
+    filters.insert(0, entry)
+    try:
+        yield
+    finally:
+        with suppress(ValueError):
+            filters.remove(entry)
 
 
 @contextmanager
 def native_logs_silenced() -> Iterator[None]:
-    """Discards what C++ code and the libraries' loggers write. `sys.stderr` still shows."""
+    """Discards what C++ code and the libraries' loggers write. `sys.stderr` still shows.
+
+    This affects every thread, so it is for the command line, which owns its process.
+    """
     original, visible = sys.stderr, os.dup(2)
     original.flush()
     encoding = original.encoding

@@ -1,107 +1,114 @@
 """Turns the converter's output into the file to ship, checking every change by running it."""
 
-from contextlib import suppress
-from copy import deepcopy
-from dataclasses import dataclass, field
+import math
+from dataclasses import dataclass, replace
 
-import numpy as np
-
-from keras_l0.export import encoding, rewriting, verifying
+from keras_l0.export import batching, converting, decoding, encoding, lowering, rewriting, verifying
 from keras_l0.export.encoding import Key, TensorReport
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
+from keras_l0.export.forms import Form
 from keras_l0.export.inputs import Inputs
 
-EXACT = 1e-3
-"""The largest difference, as a fraction of the output's range, put down to float32 rounding."""
+_WORTH_A_HINT = 512
 
 
 @dataclass(frozen=True)
 class Built:
-    content: bytes
-    tensors: dict[Key, TensorReport]
-    outputs: verifying.Outputs
-    notes: list[str] = field(default_factory=list)
+    """A file, how its weights are stored, and what the user should know of it.
 
-
-def build(
-    converted: File, inputs: Inputs, target: str, quantize: str | None, per_channel: bool
-) -> Built:
-    """The file with its weights encoded for `target`.
-
-    A sparse tensor is kept only if the file then loads and gives what the dense one gives.
+    Attributes:
+        twin: For a file that only TFLite Micro loads, the same one with dense weights.
     """
-    converted = _rewritten(converted, inputs, target)
 
-    def attempt(dense: set[Key] | None) -> Built:
-        file = deepcopy(converted)
-        tensors = encoding.encode(file, target, quantize, dense, per_channel)
-        content = file.to_bytes(8 if target == "size" else 16)
-        return Built(content, tensors, verifying.run(content, inputs.batches()))
+    file: File
+    tensors: dict[Key, TensorReport]
+    notes: tuple[str, ...] = ()
+    twin: File | None = None
 
-    def if_correct(dense: set[Key]) -> Built | None:
-        with suppress(ExportError):
-            built = attempt(dense)
-            if verifying.compare(built.outputs, plain.outputs).relative <= EXACT:
-                return built
-        return None
-
-    plain = attempt(None)
-    best = plain
-    if quantize == "int8" and target == "size":
-        plain.notes.append(
-            "Weights are dense: the default interpreter cannot load sparse ones in a full int8 "
-            "model. quantize='int8_weights' gives a smaller file."
-        )
-    elif target != "micro" and quantize != "int8":
-        if (everything := if_correct(set())) is not None:
-            best = everything
-        else:
-            dense = set(plain.tensors)
-            for key in plain.tensors:
-                if (better := if_correct(dense - {key})) is not None:
-                    best, dense = better, dense - {key}
-            names = ", ".join(plain.tensors[key].name for key in sorted(dense))
-            best.notes.append(f"Dense, as the sparse form does not load or run correctly: {names}.")
-        if target == "size" and len(best.content) > len(plain.content):
-            best = plain
-    return (
-        best if target == "micro" or inputs.fixed_batch else _with_free_batch(best, inputs, target)
-    )
+    def noting(self, *notes: str) -> "Built":
+        return replace(self, notes=(*self.notes, *notes))
 
 
-def _rewritten(converted: File, inputs: Inputs, target: str) -> File:
-    """The file with cheaper operators, if it then still gives the same outputs."""
-    file = deepcopy(converted)
-    if rewriting.rewrite(file, target):
-        before = verifying.run(deepcopy(converted).to_bytes(), inputs.batches())
-        with suppress(ExportError):
-            after = verifying.run(deepcopy(file).to_bytes(), inputs.batches())
-            if verifying.compare(after, before).relative <= EXACT:
-                return file
-    return converted
+def build(converted: File, inputs: Inputs, form: Form, per_channel: bool) -> Built:
+    """The file with its operators and weights chosen for `form`."""
+    file, notes = converted.copy(), []
+    if form.target == "micro":
+        notes += lowering.for_micro(file)
+    else:
+        lowering.for_litert(file)
+    if form.int8_io and (floats := converting.with_int8_ends(file)):
+        notes.append(f"Still float32, as no int8 operator is next to it: {', '.join(floats)}.")
+    cheaper = file.copy()
+    if rewriting.rewrite(cheaper, form) and verifying.Reference(file, inputs).matches(cheaper):
+        file = cheaper
+
+    plain = _encoded(file, form, None, per_channel).noting(*notes)
+    if form.target == "micro":
+        return _decoded(plain, inputs) if form.sparse else _with_hint(plain, form)
+    best = plain if form.sparse is False else _sparse(file, plain, inputs, form, per_channel)
+    if form.target == "size" and form.quantize == "int8":
+        best = _with_hint(best, form)
+    if inputs.fixed_batch:
+        return best
+    if (free := batching.with_free_batch(best.file, inputs)) is not None:
+        return replace(best, file=free)
+    return best.noting("The batch size is fixed at 1: this graph does not run correctly at others.")
 
 
-def _with_free_batch(built: Built, inputs: Inputs, target: str) -> Built:
-    """The same file with a resizable batch, if it then still gives the same outputs."""
-    file = File(built.content)
-    # Loops carry state of the traced batch size, and their kernels do not check it.
-    if (
-        len(file.model.subgraphs) == 1
-        and "UNIDIRECTIONAL_SEQUENCE_LSTM" not in file.operator_names()
+def _with_hint(built: Built, form: Form) -> Built:
+    """Says so if the default leaves weights dense that are mostly zeros."""
+    dense = [x for x in built.tensors.values() if x.encoding.startswith("dense")]
+    if form.sparse is None and any(
+        3 * x.nonzero < math.prod(x.shape) > _WORTH_A_HINT for x in dense
     ):
-        file.free_batch()
-        content = file.to_bytes(8 if target == "size" else 16)
-        chosen = np.arange(7) % len(inputs.examples[0])
-        with suppress(ExportError):
-            outputs = verifying.run(content, inputs.batches())
-            together = verifying.run(content, [[array[chosen] for array in inputs.examples]])
-            apart = [y[chosen].reshape(1, -1, *y.shape[2:]) for y in built.outputs]
-            differences = (
-                verifying.compare(outputs, built.outputs),
-                verifying.compare(together, apart),
-            )
-            if all(difference.relative <= EXACT for difference in differences):
-                return Built(content, built.tensors, outputs, built.notes)
-    built.notes.append("The batch size is fixed at 1: this graph does not run correctly at others.")
+        return built.noting(
+            "Pruned weights are dense, so that every supported runtime runs the file. "
+            "sparse=True gives a smaller one, for newer runtimes."
+        )
     return built
+
+
+def _encoded(file: File, form: Form, dense: set[Key] | None, per_channel: bool) -> Built:
+    file = file.copy()
+    return Built(file, encoding.encode(file, form, dense, per_channel))
+
+
+def _sparse(file: File, plain: Built, inputs: Inputs, form: Form, per_channel: bool) -> Built:
+    """A sparse tensor is kept only if the file then loads and gives what the dense one gives."""
+    best = _encoded(file, form, set(), per_channel)
+    candidates = [key for key, tensor in best.tensors.items() if tensor != plain.tensors[key]]
+    if not candidates:
+        return plain
+    reference = verifying.Reference(plain.file, inputs)
+    if not reference.matches(best.file):
+        best, dense = Built(plain.file, plain.tensors), set(candidates)
+        for key in candidates:
+            trial = _encoded(file, form, dense - {key}, per_channel)
+            if reference.matches(trial.file):
+                best, dense = trial, dense - {key}
+        names = ", ".join(plain.tensors[key].name for key in sorted(dense))
+        best = best.noting(f"Dense, as the sparse form does not load or run correctly: {names}.")
+    if form.target == "size" and len(best.file.to_bytes()) > len(plain.file.to_bytes()):
+        return plain
+    return best.noting(*plain.notes)
+
+
+def _decoded(plain: Built, inputs: Inputs) -> Built:
+    """The file with `TFLM_DECODE`, after our own decoder has read it back."""
+    file = plain.file.copy()
+    tensors = decoding.encode(file, plain.tensors)
+    content = file.to_bytes()
+    if tensors == plain.tensors or len(content) >= len(plain.file.to_bytes()):
+        return plain.noting("Weights are dense: none has enough zeros to be smaller as a bitmask.")
+    batches = inputs.batches(verifying.FEW)
+    got, wanted = (
+        verifying.run(x, batches, delegate=False)
+        for x in (decoding.dense_twin(content), plain.file)
+    )
+    if verifying.compare(got, wanted).relative > verifying.EXACT:
+        raise ExportError(
+            "The file with sparse weights does not compute what the dense one does, so nothing "
+            "was written. Pass sparse=False."
+        )
+    return Built(file, tensors, plain.notes, twin=plain.file)

@@ -1,8 +1,6 @@
 """Runs TensorFlow's converter, with builtin operators only and never its sparsity flag."""
 
 import re
-import warnings
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -10,90 +8,68 @@ import numpy as np
 import tensorflow as tf
 
 from keras_l0._utils import quiet
+from keras_l0.export import tracing
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
-from keras_l0.export.inputs import Inputs, leaf_names
-from keras_l0.model import copying, internals
-from keras_l0.pruning import stripping
-
-_HALF = ("float16", "bfloat16", "mixed_float16", "mixed_bfloat16")
+from keras_l0.export.inputs import Inputs
+from keras_l0.model import internals
 
 
-def convertible(model: keras.Model, unroll: bool) -> keras.Model:
-    """The model, or a copy of it that computes in float32 and, if asked, has no loops."""
-    if internals.is_keras_2(model):
-        wrapped = any(hasattr(layer, "pruning_vars") for layer in internals.walk(model))
-        return stripping.strip(model) if wrapped else model
-    layers = internals.walk(model)
-    for layer in layers:
-        if getattr(layer, "stateful", False):
-            raise ExportError(
-                f"Layer {layer.name!r} is stateful, and the file would forget its state between "
-                "calls. Pass the state in and out, with `initial_state` and `return_state`."
-            )
-        if getattr(layer, "quantization_mode", None):
-            raise ExportError(
-                f"Layer {layer.name!r} is already quantized. "
-                "Export the float model, with `quantize`."
-            )
-    loops = unroll and any(getattr(layer, "unroll", True) is False for layer in layers)
-    if not loops and not any(layer.compute_dtype in _HALF for layer in layers):
-        return model
-    return copying.float32_copy(model, unroll)
+class Converter:
+    """Traces a model once, and converts that trace.
+
+    Attributes:
+        floats: The float32 file. Its signature names the model's inputs and outputs.
+    """
+
+    def __init__(self, model: keras.Model, inputs: Inputs) -> None:
+        self._model, self._inputs = model, inputs
+        try:
+            self._function, self._output_names = tracing.trace(model, inputs)
+        except Exception as error:
+            raise ExportError(_explain(model, None, str(error))) from error
+        self.floats = self._convert()
+
+    def to_int8(self, per_channel: bool) -> File:
+        """The file that computes in int8. The converter crashes on a model with a loop."""
+        return self._convert(
+            optimizations=[tf.lite.Optimize.DEFAULT],
+            representative_dataset=self._inputs.batches,
+            _experimental_disable_per_channel=not per_channel,
+        )
+
+    def _convert(self, **settings: Any) -> File:
+        try:
+            with quiet.converter_silenced():
+                converter = tf.lite.TFLiteConverter.from_concrete_functions([self._function])
+                for name, value in settings.items():
+                    setattr(converter, name, value)
+                file = File(converter.convert())
+        except Exception as error:
+            raise ExportError(_explain(self._model, self._function, str(error))) from error
+        file.set_signature(self._inputs.signature.names, self._output_names)
+        return file
 
 
-def convert(
-    model: keras.Model,
-    inputs: Inputs,
-    int8: bool = False,
-    per_channel: bool = True,
-    int8_io: bool = False,
-) -> File:
-    """The converter's file, with a signature that names the model's inputs and outputs."""
-    names: list[str] = []
-
-    def forward(*flat: Any) -> list[Any]:
-        outputs = _with_constant_weights(model)(inputs.nest(list(flat)))
-        leaves = keras.tree.flatten(outputs)
-        names[:] = leaf_names(outputs, [f"output_{index}" for index in range(len(leaves))])
-        return leaves
-
-    specs = [
-        tf.TensorSpec(shape, array.dtype, f"input_{index}")
-        for index, (shape, array) in enumerate(zip(inputs.shapes, inputs.examples, strict=True))
-    ]
-    function = None
-    try:
-        function = tf.function(forward, input_signature=specs).get_concrete_function()
-        converter = tf.lite.TFLiteConverter.from_concrete_functions([function])
-        if int8:
-            converter.optimizations = [tf.lite.Optimize.DEFAULT]
-            converter.representative_dataset = inputs.batches
-            converter._experimental_disable_per_channel = not per_channel
-            if int8_io:
-                converter.inference_input_type = converter.inference_output_type = tf.int8
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "Statistics for quantized inputs")
-            file = File(converter.convert())
-    except Exception as error:
-        raise ExportError(_explain(model, function, str(error))) from error
-    file.set_signature(inputs.names, names)
-    return file
-
-
-def _with_constant_weights(model: keras.Model) -> Callable[[Any], Any]:
-    """The model's inference. Keras 3 weights enter as constants: the converter trips on them."""
-    if internals.is_keras_2(model):
-        return lambda x: model(x, training=False)
-
-    def call(x: Any) -> Any:
-        with tf.init_scope():
-            values = [np.asarray(variable.numpy()) for variable in model.variables]
-        constants = zip(model.variables, map(tf.constant, values), strict=True)
-        with keras.StatelessScope(list(constants)):
-            return model(x)
-
-    return call
+def with_int8_ends(file: File) -> list[str]:
+    """Makes the file take and give int8 in place. Returns the names of the ends that stay float."""
+    graph, (signature,) = file.main, file.model.signatureDefs
+    for place, index in enumerate(graph.inputs):
+        readers = graph.readers(index)
+        if graph.dtype(index) == np.float32 and {*map(graph.name, readers)} == {"QUANTIZE"}:
+            graph.inputs[place] = readers[0].outputs[0]
+            graph.operators.remove(readers[0])
+            for other in readers[1:]:
+                other.inputs = [graph.inputs[place]]
+    for place, index in enumerate(graph.outputs):
+        last = graph.producer(index, "DEQUANTIZE")
+        if last is not None and graph.dtype(last.inputs[0]) == np.int8:
+            graph.outputs[place] = last.inputs[0]
+    graph.drop_unread()
+    inputs, outputs = ([x.name for x in ends] for ends in (signature.inputs, signature.outputs))
+    file.set_signature(inputs, outputs)
+    ends = zip([*inputs, *outputs], [*graph.inputs, *graph.outputs], strict=True)
+    return [name for name, index in ends if graph.dtype(index) == np.float32]
 
 
 def _explain(model: keras.Model, function: Any, log: str) -> str:

@@ -1,14 +1,17 @@
-"""TFLite Micro: which operators it has, running a file in it, and the file as a C array."""
+"""TFLite Micro: which operators it has, and running a file in it."""
 
 import importlib.util
-import re
-import textwrap
+import os
+import pickle
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
 
-import numpy as np
-
-from keras_l0.export import verifying
+from keras_l0.export import arena, verifying
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
+from keras_l0.model.samples import Batch
 
 OPERATORS = frozenset(
     """ABS ADD ADD_N ARG_MAX ARG_MIN ASSIGN_VARIABLE AVERAGE_POOL_2D BATCH_MATMUL
@@ -22,7 +25,7 @@ OPERATORS = frozenset(
     REDUCE_ALL REDUCE_MAX REDUCE_MIN RELU RELU6 RESHAPE RESIZE_BILINEAR
     RESIZE_NEAREST_NEIGHBOR REVERSE_V2 ROUND RSQRT SELECT_V2 SHAPE SIN SLICE SOFTMAX
     SPACE_TO_BATCH_ND SPACE_TO_DEPTH SPLIT SPLIT_V SQRT SQUARE SQUARED_DIFFERENCE
-    SQUEEZE STRIDED_SLICE SUB SUM SVDF TANH TRANSPOSE TRANSPOSE_CONV
+    SQUEEZE STRIDED_SLICE SUB SUM SVDF TANH TFLM_DECODE TRANSPOSE TRANSPOSE_CONV
     UNIDIRECTIONAL_SEQUENCE_LSTM UNPACK VAR_HANDLE WHILE ZEROS_LIKE""".split()
 )
 
@@ -33,52 +36,46 @@ def require_operators(file: File) -> None:
             f"TFLite Micro has no {', '.join(missing)} operator. Replace the layers that need it, "
             "or export with target='size' for the full interpreter."
         )
+    for graph, operator in file.operators():
+        # Its kernels do not notice, and would write past such a tensor.
+        if (
+            graph.name(operator) == "SLICE"
+            and not graph.is_constant(operator.inputs[2])
+            and not graph.is_static(operator.outputs[0])
+        ):
+            raise ExportError(
+                "A tensor of the model changes its size from call to call, which TFLite Micro "
+                "does not allow. Export with target='size' for the full interpreter."
+            )
 
 
 def is_installed() -> bool:
     return importlib.util.find_spec("tflite_micro") is not None
 
 
-def run(content: bytes, batches: list[list[np.ndarray]]) -> verifying.Outputs:
-    from tflite_micro.python.tflite_micro import runtime
-
-    graph = File(content).main
-    arena = 2**20 + sum(64 + 8 * int(np.prod(tensor.shape)) for tensor in graph.tensors)
-    try:
-        interpreter = runtime.Interpreter.from_bytes(content, arena_size=arena)
-        results = []
-        for batch in batches:
-            for index, array in enumerate(batch):
-                details = interpreter.get_input_details(index)
-                interpreter.set_input(verifying.to_stored(array, details), index)
-            interpreter.invoke()
-            results.append(
-                [
-                    verifying.from_stored(
-                        interpreter.get_output(i), interpreter.get_output_details(i)
-                    )
-                    for i in range(len(graph.outputs))
-                ]
+def run(files: list[File], batches: list[Batch]) -> tuple[list[verifying.Outputs], int]:
+    """The outputs of files with the same inputs and outputs, and the first one's arena in bytes."""
+    graph = files[0].main
+    stored = [verifying.to_stored(graph, batch) for batch in batches]
+    ample = 2**20 + 4 * max(map(arena.estimate, files))
+    job = [file.to_bytes() for file in files], stored, len(graph.outputs), ample
+    with tempfile.TemporaryDirectory() as folder:
+        Path(folder, "job").write_bytes(pickle.dumps(job))
+        done = subprocess.run(
+            [sys.executable, Path(__file__).with_name("micro_process.py"), folder],
+            env={**os.environ, "PYTHONPATH": os.pathsep.join(map(str, filter(None, sys.path)))},
+            stdin=subprocess.DEVNULL,
+            capture_output=True,
+        )
+        if done.returncode:
+            said = done.stderr.decode(errors="replace").split("Traceback")
+            cause = (
+                " ".join(said[0].split()) or said[-1].strip().rpartition("\n")[2] or "it crashed"
             )
-    except (RuntimeError, ValueError) as error:
-        names = ", ".join(sorted(File(content).operator_names()))
-        raise ExportError(
-            f"The file does not run in TFLite Micro ({error}): one of {names} does not take the "
-            "model's types or shapes there. Try another `quantize`, or target='size'."
-        ) from error
-    return [np.stack(column) for column in zip(*results, strict=True)]
-
-
-def c_array(content: bytes, stem: str) -> str:
-    """C11 and C++ source that defines `g_<stem>` and `g_<stem>_len`."""
-    name = "g_" + re.sub(r"[^A-Za-z0-9]+", "_", stem).strip("_")
-    rows = (content[start : start + 16] for start in range(0, len(content), 16))
-    body = textwrap.indent("\n".join(" ".join(f"0x{b:02x}," for b in row) for row in rows), "  ")
-    return (
-        "// A TFLite model, written by keras_l0.\n"
-        "#ifndef __cplusplus\n#include <stdalign.h>\n#endif\n\n"
-        f"extern const unsigned char {name}[];\n"
-        f"extern const unsigned int {name}_len;\n\n"
-        f"alignas(16) const unsigned char {name}[] = {{\n{body}\n}};\n"
-        f"const unsigned int {name}_len = {len(content)};\n"
-    )
+            raise ExportError(
+                f"The file does not run in TFLite Micro ({cause[:400]}): one of "
+                f"{', '.join(sorted(files[0].operator_names()))} does not take the model's types "
+                "or shapes there. Try another `quantize`, or target='size'."
+            )
+        results, arena_bytes = pickle.loads(Path(folder, "result").read_bytes())
+    return [verifying.from_stored(graph, result) for result in results], arena_bytes

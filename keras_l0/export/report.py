@@ -19,9 +19,12 @@ class ExportReport(Tabular):
         dense_gzip_bytes: That file's size when gzipped.
         max_difference: The largest absolute difference from Keras among the outputs checked.
         relative_difference: That, as a fraction of the output's range.
-        operators: The builtin operators that it uses.
+        operators: The operators that it uses.
         tensors: How each weight tensor is stored.
         notes: Whatever was not done as asked, and why.
+        arena_bytes: For `"micro"`, the arena that TFLite Micro's interpreter needs on this
+            computer. None if that is not installed.
+        oldest_runtime: The oldest of the supported runtimes that runs it correctly.
     """
 
     path: str
@@ -34,6 +37,8 @@ class ExportReport(Tabular):
     operators: list[str]
     tensors: list[TensorReport]
     notes: list[str]
+    arena_bytes: int | None = None
+    oldest_runtime: str = ""
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, ready for JSON."""
@@ -51,6 +56,8 @@ class ExportReport(Tabular):
             f"{self.dense_bytes / self.bytes:.1f} times as large",
             f"Checked against Keras, largest difference: {self.max_difference:.2g} "
             f"({self.relative_difference:.2g} of the output's range)",
+            *([f"Arena: {self.arena_bytes:,} bytes"] if self.arena_bytes else []),
+            f"Oldest runtime: {self.oldest_runtime}",
             *self.notes,
         ]
         return Table(["Tensor", "Shape", "Non-zero", "Type", "Encoding", "Bytes"], rows, notes)

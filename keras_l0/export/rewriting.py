@@ -3,97 +3,105 @@
 from typing import Any
 
 import numpy as np
-from ai_edge_litert import schema_py_generated as schema
 
-from keras_l0.export import folding
-from keras_l0.export.flatbuffer import File, Op
+from keras_l0.export import bitmask, direct, folding, loops
+from keras_l0.export.flatbuffer import File, Graph, schema
+from keras_l0.export.forms import Form
 
-_GATHER_BYTES = 256
+_GATHER_BYTES = 128
 """What a GATHER operator and its tensors add to the file, roughly."""
 
 
-def rewrite(file: File, target: str) -> bool:
-    """Applies the target's rewrites to the main graph, in place. Returns whether any applied."""
+def rewrite(file: File, form: Form) -> bool:
+    """Applies the form's rewrites in place. Returns whether any applied."""
     changed = False
-    for operator in list(file.main.operators):
-        rule = _RULES.get((target, file.code(operator)))
-        if rule and _has_own_constants(file, operator):
-            changed |= rule(file, operator)
+    for graph, operator in file.operators():
+        if graph.name(operator) == "WHILE":
+            changed |= loops.compute_zero_states(graph, operator)
+    graph = file.main
+    for operator in graph.operators[:]:
+        rule = _RULES.get((form.target, graph.name(operator)))
+        if rule and (kernel := _own_kernel(graph, operator)) is not None:
+            changed |= rule(graph, operator, kernel, form)
     return changed
 
 
-def _has_own_constants(file: File, operator: Any) -> bool:
-    """Whether an operator's input has a fixed shape, and it alone reads its weights."""
+def _own_kernel(graph: Graph, operator: Any) -> np.ndarray | None:
+    """An operator's kernel, if its input has a fixed shape and it alone reads its weights."""
     source, *constants = (index for index in operator.inputs if index >= 0)
-    signature = file.main.tensors[source].shapeSignature
-    reads = [index for other in file.main.operators for index in other.inputs]
-    return (
-        (signature is None or min(signature) >= 0)
-        and reads.count(constants[0]) == 1
-        and all(file.constant(file.main.tensors[index]) is not None for index in constants)
-    )
+    if (
+        graph.is_static(source)
+        and len(graph.readers(constants[0])) == 1
+        and all(graph.constant(index) is not None for index in constants)
+    ):
+        return graph.constant(constants[0])
+    return None
 
 
-def _fold_columns(file: File, operator: Any) -> bool:
-    tensors, options = file.main.tensors, operator.builtinOptions
-    source, result = operator.inputs[0], operator.outputs[0]
-    kernel = file.constant(tensors[operator.inputs[1]])
-    assert kernel is not None
-    batch, height, width, channels = tensors[source].shape
-    _, out_height, out_width, filters = tensors[result].shape
-    if options.dilationWFactor != 1 or kernel.shape[3] != channels:
+def _fold_columns(graph: Graph, operator: Any, kernel: np.ndarray, form: Form) -> bool:
+    settings, source, result = operator.builtinOptions, operator.inputs[0], operator.outputs[0]
+    batch, height, width, channels = graph.shape(source)
+    _, out_height, out_width, filters = graph.shape(result)
+    if settings.dilationWFactor != 1 or kernel.shape[3] != channels:
         return False
-    same = options.padding == schema.Padding.SAME
-    columns = folding.Columns(width, out_width, options.strideW, same)
+    same = settings.padding == schema.Padding.SAME
+    columns = folding.Columns(width, out_width, settings.strideW, same)
     factor = folding.best_factor(kernel, columns)
     if factor == 1:
         return False
 
     for position, index in enumerate(operator.inputs):
         if position and index >= 0:
-            values: Any = file.constant(tensors[index])
+            values: Any = graph.constant(index)
             values = (
                 np.tile(values, factor) if position == 2 else folding.fold(values, columns, factor)
             )
-            operator.inputs[position] = file.add_constant(values, like=index)
-            scales = tensors[-1].quantization
-            if scales and scales.scale is not None and len(scales.scale) > 1:
-                scales.scale = np.tile(scales.scale, factor)
-                scales.zeroPoint = np.tile(scales.zeroPoint, factor)
-    block, options.strideW = factor * options.strideW, 1
-    folded_in = file.add_tensor((batch, height, width // block, block * channels), like=source)
-    folded_out = file.add_tensor(
+            operator.inputs[position] = graph.add_constant(values, like=index)
+            if len(scales := graph.scales(index)) > 1:
+                graph.set_scales(operator.inputs[position], np.tile(scales, factor))
+    block, settings.strideW = factor * settings.strideW, 1
+    folded_in = graph.add_tensor((batch, height, width // block, block * channels), like=source)
+    folded_out = graph.add_tensor(
         (batch, out_height, out_width // factor, factor * filters), like=result
     )
-    operator.inputs[0], operator.outputs = folded_in, [folded_out]
-    for offset, start, end in ((0, source, folded_in), (1, folded_out, result)):
-        shape = file.add_constant(np.array(tensors[end].shape, np.int32))
-        place = file.main.operators.index(operator) + offset
-        file.insert(file.main, place, Op.RESHAPE, 1, [start, shape], end)
+    operator.inputs[0], operator.outputs = graph.reshape(operator, source, folded_in), [folded_out]
+    graph.reshape(graph.after(operator), folded_out, result)
     return True
 
 
-def _gather_live_inputs(file: File, operator: Any) -> bool:
+def _gather_live_inputs(graph: Graph, operator: Any, kernel: np.ndarray, form: Form) -> bool:
     """Drops a dense layer's all-zero columns, which `shrink` cannot where they are inputs."""
-    source, weights = operator.inputs[:2]
-    kernel, shape = file.constant(file.main.tensors[weights]), file.main.tensors[source].shape
-    assert kernel is not None
     live = np.flatnonzero(kernel.any(axis=0)).astype(np.int32)
-    saved = kernel.nbytes - kernel[:, live].nbytes
-    if not len(live) or shape[-1] != kernel.shape[1] or saved <= live.nbytes + _GATHER_BYTES:
+    itemsize = 1 if form.quantize else 4
+    before, after = (
+        bitmask.least_bytes(matrix, itemsize) if form.decodes else matrix.size * itemsize
+        for matrix in (kernel, kernel[:, live])
+    )
+    worth_it = len(live) > 0 and before - after > live.nbytes + _GATHER_BYTES
+    return worth_it and _read_columns(graph, operator, kernel, live)
+
+
+def _realign_blocks(graph: Graph, operator: Any, kernel: np.ndarray, form: Form) -> bool:
+    """Restores the blocks of four inputs that the removal of dead units broke up."""
+    columns = None if form.quantize or form.sparse is False else direct.realigned(kernel)
+    return columns is not None and _read_columns(graph, operator, kernel, columns)
+
+
+def _read_columns(graph: Graph, operator: Any, kernel: np.ndarray, columns: np.ndarray) -> bool:
+    """Makes a dense layer read only these inputs. At -1 it gets a column of zeros."""
+    source, weights = operator.inputs[:2]
+    *outer, width = graph.shape(source)
+    if width != kernel.shape[1]:
         return False
-    gathered = file.add_tensor((*shape[:-1], len(live)), like=source)
-    operator.inputs[:2] = gathered, file.add_constant(kernel[:, live], like=weights)
-    place, version = file.main.operators.index(operator), 2 if kernel.dtype == np.int8 else 1
-    inputs = [source, file.add_constant(live)]
-    gather = file.insert(file.main, place, Op.GATHER, version, inputs, gathered)
-    gather.builtinOptionsType = schema.BuiltinOptions.GatherOptions
-    gather.builtinOptions = schema.GatherOptionsT()
-    gather.builtinOptions.axis = len(shape) - 1
+    gathered = graph.add_tensor((*outer, len(columns)), like=source)
+    graph.gather(operator, source, graph.add_integers(columns.clip(0)), gathered, len(outer))
+    narrow = np.where(columns >= 0, kernel[:, columns], 0).astype(kernel.dtype)
+    operator.inputs[:2] = gathered, graph.add_constant(narrow, like=weights)
     return True
 
 
 _RULES = {
-    ("latency", Op.CONV_2D): _fold_columns,
-    ("micro", Op.FULLY_CONNECTED): _gather_live_inputs,
+    ("latency", "CONV_2D"): _fold_columns,
+    ("latency", "FULLY_CONNECTED"): _realign_blocks,
+    ("micro", "FULLY_CONNECTED"): _gather_live_inputs,
 }

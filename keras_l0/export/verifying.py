@@ -5,10 +5,20 @@ from typing import Any
 
 import keras
 import numpy as np
-from ai_edge_litert.interpreter import Interpreter
+from ai_edge_litert.interpreter import Interpreter, OpResolverType
 
+from keras_l0._utils import quiet
+from keras_l0.export import tracing
 from keras_l0.export.errors import ExportError
+from keras_l0.export.flatbuffer import File, Graph
 from keras_l0.export.inputs import Inputs
+from keras_l0.model.samples import Batch
+
+EXACT = 1e-3
+"""The largest difference, as a fraction of the output's range, put down to float32 rounding."""
+
+FEW = 32
+"""How many batches it takes to tell whether two files compute the same."""
 
 Outputs = list[np.ndarray]
 """For each output, its values for every batch, stacked on a new first axis."""
@@ -32,14 +42,17 @@ class Difference:
 
 
 def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
-    """The model's outputs for the batches that the file will get."""
-    size = inputs.shapes[0][0] or 1
+    """What `predict` gives for the batches that the file will get."""
+    size = inputs.batch_size
     count = len(inputs.examples[0])
     chunk = size if inputs.fixed_batch else 32
 
     def run(start: int, chunk: int) -> list[np.ndarray]:
         batch = [keras.ops.convert_to_tensor(x[start : start + chunk]) for x in inputs.examples]
-        return [np.asarray(y) for y in keras.tree.flatten(model(inputs.nest(batch)))]
+        outputs = map(
+            np.asarray, keras.tree.flatten(tracing.infer(model, inputs.signature.nest(batch)))
+        )
+        return [y.astype(np.float32) if "float" in y.dtype.name else y for y in outputs]
 
     try:
         first = run(0, size)
@@ -63,48 +76,88 @@ def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
         ) from error
 
 
-def to_stored(array: np.ndarray, details: dict[str, Any]) -> np.ndarray:
-    """Quantizes a float input if the file takes it as int8."""
-    if array.dtype != np.float32 or details["dtype"] != np.int8:
-        return array
-    scale, zero = _scale_and_zero(details)
-    return np.clip(np.rint(array / scale) + zero, -128, 127).astype(np.int8)
+def to_stored(graph: Graph, batch: Batch) -> Batch:
+    """A batch in the types that a file takes."""
+
+    def stored(index: int, array: np.ndarray) -> np.ndarray:
+        if array.dtype == np.float32 and graph.dtype(index) == np.int8:
+            scale, zero = graph.scale_and_zero(index)
+            array = np.clip(np.rint(array / scale) + zero, -128, 127)
+        return array.astype(graph.dtype(index), copy=False)
+
+    return list(map(stored, graph.inputs, batch))
 
 
-def from_stored(array: np.ndarray, details: dict[str, Any]) -> np.ndarray:
-    if array.dtype != np.int8 or not len(details["quantization_parameters"]["scales"]):
-        return array
-    scale, zero = _scale_and_zero(details)
-    return (array.astype(np.float32) - zero) * scale
+def from_stored(graph: Graph, results: list[Batch]) -> Outputs:
+    """What a file gave for each batch, as the numbers that it stands for."""
+
+    def real(index: int, array: np.ndarray) -> np.ndarray:
+        if array.dtype != np.int8 or not len(graph.scales(index)):
+            return array
+        scale, zero = graph.scale_and_zero(index)
+        return (array.astype(np.float32) - zero) * scale
+
+    return list(map(real, graph.outputs, map(np.stack, zip(*results, strict=True))))
 
 
-def _scale_and_zero(details: dict[str, Any]) -> tuple[float, int]:
-    parameters = details["quantization_parameters"]
-    return float(parameters["scales"][0]), int(parameters["zero_points"][0])
-
-
-def run(content: bytes, batches: list[list[np.ndarray]]) -> Outputs:
+def run(file: File, batches: list[Batch], delegate: bool = True) -> Outputs:
+    """The file's outputs in LiteRT: as it runs by default, or with only its builtin kernels."""
+    kind = OpResolverType.AUTO if delegate else OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES
+    content, graph = file.to_bytes(), file.main
     try:
-        interpreter = Interpreter(model_content=content)
-        feeds = interpreter.get_input_details()
-        for details, array in zip(feeds, batches[0], strict=True):
-            interpreter.resize_tensor_input(details["index"], array.shape, strict=True)
-        interpreter.allocate_tensors()
+        with quiet.native_logs_filtered():
+            interpreter = Interpreter(model_content=content, experimental_op_resolver_type=kind)
+            feeds = [details["index"] for details in interpreter.get_input_details()]
+            for index, array in zip(feeds, batches[0], strict=True):
+                interpreter.resize_tensor_input(index, array.shape, strict=True)
+            interpreter.allocate_tensors()
+        ends = [details["index"] for details in interpreter.get_output_details()]
         results = []
         for batch in batches:
-            for details, array in zip(feeds, batch, strict=True):
-                interpreter.set_tensor(details["index"], to_stored(array, details))
+            for index, array in zip(feeds, to_stored(graph, batch), strict=True):
+                interpreter.set_tensor(index, array)
             interpreter.invoke()
-            outputs = interpreter.get_output_details()
-            results.append([from_stored(interpreter.get_tensor(x["index"]), x) for x in outputs])
+            results.append(list(map(interpreter.get_tensor, ends)))
     except (RuntimeError, ValueError) as error:
         raise ExportError(f"The converted model does not run in LiteRT: {error}") from error
-    return [np.stack(column) for column in zip(*results, strict=True)]
+    return from_stored(graph, results)
 
 
-def compare(actual: Outputs, expected: Outputs) -> Difference:
-    """Entries at which Keras itself gives NaN or infinity are left out."""
-    if [y.shape for y in actual] != [y.shape for y in expected]:
+class Reference:
+    """A file that is known to be right, to hold edited ones against.
+
+    An edit must change nothing in the builtin kernels. The default delegate rounds int8 results
+    differently, so there an int8 file may be off by as much as the two kinds of kernel are.
+    """
+
+    def __init__(self, file: File, inputs: Inputs) -> None:
+        self._batches = inputs.batches(FEW)
+        self._outputs = run(file, self._batches)
+        try:
+            self._builtin: Outputs | None = run(file, self._batches, delegate=False)
+        except ExportError:
+            self._builtin = None
+        self._rounding = compare(self._outputs, self._builtin or self._outputs).relative
+
+    def matches(self, file: File) -> bool:
+        try:
+            if self._builtin is not None:
+                builtin = run(file, self._batches, delegate=False)
+                if compare(builtin, self._builtin).relative > EXACT:
+                    return False
+            return compare(run(file, self._batches), self._outputs).relative <= max(
+                EXACT, 3 * self._rounding
+            )
+        except ExportError:
+            return False
+
+
+def compare(actual: Outputs, expected: Outputs, chosen: Any = slice(None)) -> Difference:
+    """How far `actual` is from the `chosen` batches of `expected`, against the range of them all.
+
+    Entries at which Keras itself gives NaN or infinity are left out.
+    """
+    if [y.shape for y in actual] != [y[chosen].shape for y in expected]:
         return Difference(np.inf, np.inf, np.inf)
     rows = []
     for got, wanted in zip(actual, expected, strict=True):
@@ -116,9 +169,8 @@ def compare(actual: Outputs, expected: Outputs) -> Difference:
                 "`samples`."
             )
         with np.errstate(invalid="ignore"):
-            gaps = np.where(
-                valid, np.nan_to_num(np.abs(got - wanted), nan=np.inf, posinf=np.inf), 0
-            )
+            gaps = np.nan_to_num(np.abs(got - wanted[chosen]), nan=np.inf, posinf=np.inf)
+        gaps = np.where(valid[chosen], gaps, 0)
         span, peak = np.ptp(wanted[valid]), np.abs(wanted[valid]).max()
         # A nearly constant output has no range to speak of, but still has rounding.
         floor = max(peak / 100, 1e-30) if peak else 1e-2

@@ -1,0 +1,192 @@
+"""Makes a verified file from a model: shrink, convert, build, and compare with the user's model."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, replace
+
+import keras
+
+from keras_l0.export import building, loops, micro, tracing, verifying
+from keras_l0.export.building import Built
+from keras_l0.export.converting import Converter
+from keras_l0.export.errors import ExportError
+from keras_l0.export.forms import Form, Limit
+from keras_l0.export.inputs import Inputs, spread
+from keras_l0.model import copying, internals
+from keras_l0.pruning import stripping
+from keras_l0.surgery.shrinking import shrink
+
+_WORTH_CHANNEL_SCALES = 0.01
+"""From this typical difference on, a scale for every channel is tried too."""
+_MICRO_BATCHES = 100
+"""TFLite Micro's reference kernels are slow, and LiteRT has run all the samples by then."""
+_LOOP_BATCHES = 200
+"""The batches to calibrate a loop on. Each of their steps is a call from Python."""
+_SHORT_LOOP = 3
+"""Up to this many steps, a recurrent layer is smaller unrolled."""
+
+
+@dataclass(frozen=True)
+class Made:
+    built: Built
+    difference: verifying.Difference
+    arena_bytes: int | None = None
+
+
+class Maker:
+    """One export. Every check is against the outputs of the model that it was given.
+
+    Attributes:
+        whole: That model, converted as it is.
+    """
+
+    def __init__(
+        self, model: keras.Model, inputs: Inputs, form: Form, tolerance: float | None
+    ) -> None:
+        _require_exportable(model)
+        if any(hasattr(layer, "pruning_vars") for layer in internals.walk(model)):
+            model = stripping.strip(model)  # TF-MOT's wrappers write to their weights when called.
+        self._model, self._inputs, self._form = model, inputs, form
+        half_types = tracing.half_types(model)
+        self._limit = Limit.of(form.quantize, half_types, tolerance)
+        # Quantization's wide tolerance must not hide a wrong conversion.
+        exact = Limit.of(None, half_types, None)
+        self._float_limit = replace(exact, allowed=max(exact.allowed, tolerance or 0))
+        self._expected = verifying.keras_outputs(model, inputs)
+        self.whole = Converter(model, inputs)
+
+    def make(self) -> Made:
+        """The first way of converting the model that passes every check."""
+        model, converter, notes = self._shrunk()
+        errors = []
+        for way in self._ways(model, converter):
+            try:
+                made = self._quantized(way)
+                made = self._on_micro(made) if self._form.target == "micro" else made
+            except ExportError as error:
+                errors.append(error)
+            else:
+                return replace(made, built=made.built.noting(*notes))
+        raise errors[0]
+
+    def _shrunk(self) -> tuple[keras.Model, Converter, list[str]]:
+        """The model without dead units. It is a copy, so the export can do without it."""
+        model, notes = self._model, []
+        try:
+            small = _without_dead_units(model)
+            if small.count_params() < model.count_params():
+                return small, self._checked(Converter(small, self._inputs)), []
+        except Exception as error:
+            notes.append(f"Dead units stay. {str(error).splitlines()[0] if str(error) else ''}")
+        return model, self._checked(self.whole), notes
+
+    def _checked(self, converter: Converter) -> Converter:
+        outputs = verifying.run(converter.floats, self._inputs.batches())
+        self._float_limit.require(verifying.compare(outputs, self._expected))
+        return converter
+
+    def _ways(self, model: keras.Model, converter: Converter) -> Iterator[Converter]:
+        """With the recurrent layers as loops or unrolled, the better way first."""
+        steps, on_micro = loops.longest(converter.floats), self._form.target == "micro"
+        if (
+            steps == 0
+            or self._inputs.has_free_sizes
+            or not (on_micro or self._form.quantize == "int8")
+        ):
+            yield converter
+            return
+        # In LiteRT an unrolled int8 layer is faster, and its batch size is free.
+        loop_first = on_micro and (steps is None or steps > _SHORT_LOOP)
+        if loop_first:
+            yield converter
+        try:
+            unrolled = self._checked(Converter(_unrolled(model), self._inputs))
+        except (copying.CopyError, ExportError):
+            pass
+        else:
+            yield unrolled
+        if not loop_first:
+            yield converter
+
+    def _quantized(self, converter: Converter) -> Made:
+        """The file with a scale for each tensor, or for each channel if that is much closer."""
+        made, allowed = self._built(converter, per_channel=False), self._limit.allowed
+        coarse = made.difference.typical
+        if self._form.quantize in ("int8", "int8_weights") and coarse > min(
+            _WORTH_CHANNEL_SCALES, allowed
+        ):
+            finer = self._built(converter, per_channel=True)
+            if (
+                finer.difference.typical < 0.7 * coarse
+                or finer.difference.typical <= allowed < coarse
+            ):
+                made = finer
+        self._limit.require(made.difference)
+        return made
+
+    def _built(self, converter: Converter, per_channel: bool) -> Made:
+        file, form = converter.floats, self._form
+        has_loops = "WHILE" in file.operator_names()
+        if has_loops and (form.target == "micro" or form.quantize == "int8"):
+            file = file.copy()
+            loops.fix_shapes(file)
+        if form.quantize == "int8" and has_loops:
+            file = loops.to_int8(file, self._inputs.batches(_LOOP_BATCHES), per_channel)
+        elif form.quantize == "int8":
+            file = converter.to_int8(per_channel)
+        built = building.build(file, self._inputs, form, per_channel)
+        outputs = verifying.run(built.twin or built.file, self._inputs.batches())
+        return Made(built, verifying.compare(outputs, self._expected))
+
+    def _on_micro(self, made: Made) -> Made:
+        built = made.built
+        micro.require_operators(built.file)
+        if self._form.quantize == "int8_weights":
+            built = built.noting(
+                "TFLite Micro expands these weights in RAM on every call; 'int8' does not."
+            )
+        if not micro.is_installed():
+            note = "Not run in TFLite Micro: install the `tflite-micro` package for that."
+            if built.twin is not None:
+                note += (
+                    " Its dense twin was checked in LiteRT, and its encoding by our own decoder."
+                )
+            return replace(made, built=built.noting(note))
+        files = [built.file] if built.twin is None else [built.file, built.twin]
+        outputs, arena_bytes = micro.run(files, self._inputs.batches(_MICRO_BATCHES))
+        if verifying.compare(outputs[0], outputs[-1]).largest > 0:
+            raise ExportError(
+                "In TFLite Micro the file with sparse weights does not compute what the dense one "
+                "does, so nothing was written. Pass sparse=False."
+            )
+        chosen = spread(len(self._expected[0]), _MICRO_BATCHES)
+        self._limit.require(verifying.compare(outputs[0], self._expected, chosen))
+        return Made(built, made.difference, arena_bytes)
+
+
+def _require_exportable(model: keras.Model) -> None:
+    for layer in internals.walk(model):
+        if getattr(layer, "stateful", False) and not internals.is_keras_2(layer):
+            raise ExportError(
+                f"Layer {layer.name!r} is stateful, and the file would forget its state between "
+                "calls. Pass the state in and out, with `initial_state` and `return_state`."
+            )
+        if getattr(layer, "quantization_mode", None):
+            raise ExportError(
+                f"Layer {layer.name!r} is already quantized. "
+                "Export the float model, with `quantize`."
+            )
+
+
+def _without_dead_units(model: keras.Model) -> keras.Model:
+    if not internals.is_graph(model):
+        raise copying.CopyError("Only Keras 3 Sequential and Functional models shrink.")
+    return shrink(model)
+
+
+def _unrolled(model: keras.Model) -> keras.Model:
+    def rewrite(key, value):
+        if isinstance(value, dict):
+            return {inner: rewrite(inner, item) for inner, item in value.items()}
+        return True if key == "unroll" else value
+
+    return copying.Copier(lambda _, config: rewrite("", config)).copy(model)
