@@ -9,6 +9,7 @@ Beside each file lies FILE.npz, with inputs `x0, x1, ...` and the right outputs 
 import json
 import multiprocessing
 import sys
+from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
@@ -16,8 +17,12 @@ import numpy as np
 
 try:
     from ai_edge_litert.interpreter import Interpreter, OpResolverType
+
+    RUNTIME = f"LiteRT {version('ai-edge-litert')}"
 except ImportError:
     from tflite_runtime.interpreter import Interpreter, OpResolverType  # type: ignore[no-redef]
+
+    RUNTIME = f"TensorFlow Lite {version('tflite-runtime')}"
 
 BATCH_SIZES = [(1, 1, 5, 5, 2, 16, 1), (7, 1)]
 """Resizing after a call and resizing before the first one go wrong in different ways."""
@@ -60,7 +65,7 @@ def main() -> None:
         process.start()
         process.join()
         results[name] = reader.recv() if reader.poll() else "crash"
-    print(json.dumps(results))
+    print(json.dumps([RUNTIME, results]))
 
 
 if __name__ == "__main__":

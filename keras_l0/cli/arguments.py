@@ -122,8 +122,13 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
     sub.add_argument("--quantize", choices=("float16", "int8_weights", "int8"))
     data(sub, required=False)
+    sub.add_argument(
+        "--sparse",
+        action=argparse.BooleanOptionalAction,
+        help="sparse weights wherever smaller, for newer runtimes; or none, for any delegate",
+    )
     sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
-    sub.add_argument("--c-array", metavar="FILE", help="a C source file to write as well")
+    sub.add_argument("--c-array", metavar="FILE", help="a C source file to write, with a header")
     sub.add_argument("--tolerance", type=float, help="the share of the output's range to accept")
     return parser
 

@@ -144,7 +144,7 @@ def _export(args: Namespace) -> Result:
     samples = (
         data.load(args.data, model, args.scale, labelled=False).train[0] if args.data else None
     )
-    names = ("target", "quantize", "int8_io", "c_array", "tolerance")
+    names = ("target", "quantize", "sparse", "int8_io", "c_array", "tolerance")
     options = {name: getattr(args, name) for name in names}
     report = keras_l0.export_tflite(model, args.output, samples=samples, **options)
     return Result(str(report), report.to_dict())

@@ -11,7 +11,7 @@ import numpy as np
 _PRUNING, _VERSION = 2, 1
 HEADER = bytes([_PRUNING, _VERSION, 0, 0, _VERSION]).ljust(16, b"\0")
 
-OPERATOR_BYTES = 176
+OPERATOR_BYTES = 144
 """What the operator, its two inputs and their alignment add to the file, roughly."""
 
 

@@ -19,8 +19,9 @@ from keras_l0.export.flatbuffer import File, Graph, options
 DECODE = "TFLM_DECODE"
 _SLICE_BYTES = 320
 """What one more slice adds to the file, roughly."""
-_SLICE_PRICE = 1200, 0.01
+_SLICE_PRICE = 1200, 0.1
 """The RAM that one more slice must save: this many bytes, and this share of what remains."""
+_TAKE_A_BIAS = ("CONV_2D", "DEPTHWISE_CONV_2D", "FULLY_CONNECTED")
 _MOST_JOINED = 10
 """The inputs that TFLite Micro's CONCATENATION takes."""
 
@@ -195,10 +196,16 @@ def _decode_into(graph: Graph, index: int) -> int:
 def _drop_what_only_litert_reads(file: File) -> None:
     """TFLite Micro has no signatures, takes one zero point for all channels, and no bias scales."""
     file.model.signatureDefs = None
+    for graph, operator in file.operators():
+        if graph.name(operator) in _TAKE_A_BIAS and len(operator.inputs) == 3:
+            bias, result = operator.inputs[2], operator.outputs[0]
+            if bias >= 0 and len(scales := graph.scales(bias)):
+                # A dense layer with one scale checks the bias's, to 2% of its output's.
+                checked = graph.name(operator) == "FULLY_CONNECTED" and len(scales) == 1
+                if not checked or scales[0] < 0.01 * graph.scales(result)[0]:
+                    graph.tensors[bias].quantization = None
     for graph in file.graphs:
         for index, tensor in enumerate(graph.tensors):
             if len(graph.scales(index)) > 1:
-                tensor.quantization = scales = copy(tensor.quantization)
-                scales.zeroPoint = scales.zeroPoint[:1]
-                if graph.dtype(index) == np.int32:
-                    tensor.quantization = None
+                tensor.quantization = copy(tensor.quantization)
+                tensor.quantization.zeroPoint = tensor.quantization.zeroPoint[:1]

@@ -99,7 +99,9 @@ class Maker:
         if loop_first:
             yield converter
         try:
-            unrolled = self._checked(Converter(_unrolled(model), self._inputs))
+            unrolled = self._checked(
+                Converter(copying.float32_copy(model, unroll=True), self._inputs)
+            )
         except (copying.CopyError, ExportError):
             pass
         else:
@@ -181,12 +183,3 @@ def _without_dead_units(model: keras.Model) -> keras.Model:
     if not internals.is_graph(model):
         raise copying.CopyError("Only Keras 3 Sequential and Functional models shrink.")
     return shrink(model)
-
-
-def _unrolled(model: keras.Model) -> keras.Model:
-    def rewrite(key, value):
-        if isinstance(value, dict):
-            return {inner: rewrite(inner, item) for inner, item in value.items()}
-        return True if key == "unroll" else value
-
-    return copying.Copier(lambda _, config: rewrite("", config)).copy(model)

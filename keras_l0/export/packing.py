@@ -98,7 +98,7 @@ def pack(model: Any, keep_names: bool = False) -> bytes:
     result.operatorCodes = [model.operatorCodes[index] for index in codes]
 
     builder = _SharingBuilder()
-    result.buffers = _write_data(builder, list(contents))
+    result.buffers = _write_data(builder, list(contents), _short_vectors(result))
     builder.Finish(result.Pack(builder), file_identifier=b"TFL3")
     return bytes(builder.Output())
 
@@ -142,12 +142,31 @@ def _lean_tensor(tensor: Any, named: bool) -> Any:
     return lean
 
 
-def _write_data(builder: flatbuffers.Builder, contents: list[bytes]) -> list[_Data]:
-    """Writes all data first, so that it ends the file: vector kernels read a little past it."""
-    builder.Pad(ALIGNMENT)
+def _short_vectors(model: Any) -> list[np.ndarray]:
+    """The distinct vectors of one or two integers, which fit in the gaps between buffers."""
+    found = {}
+    for graph in model.subgraphs:
+        ends = (vector for op in graph.operators for vector in (op.inputs, op.outputs))
+        for vector in (*ends, *(tensor.shape for tensor in graph.tensors)):
+            if len(vector) in (1, 2):
+                found[vector.tobytes()] = vector
+    return list(found.values())
+
+
+def _write_data(
+    builder: flatbuffers.Builder, contents: list[bytes], fillers: list[np.ndarray]
+) -> list[_Data]:
+    """Writes all data first, so that it ends the file. The builder writes from the end."""
+    by_length = {length: [x for x in fillers if len(x) == length] for length in (2, 1)}
+    while builder.Offset() < ALIGNMENT:  # Vector kernels read a little past the last buffer.
+        builder.CreateNumpyVector(by_length[1].pop()) if by_length[1] else builder.Pad(4)
     buffers = []
     for data in contents:
         if data:
+            gap = -(builder.Offset() + len(data)) % ALIGNMENT
+            fitting = (x for length, x in by_length.items() if x and 4 + 4 * length <= gap)
+            if vectors := next(fitting, None):
+                builder.CreateNumpyVector(vectors.pop())
             builder.Prep(ALIGNMENT, len(data))
         buffers.append(_Data(builder.CreateByteVector(data) if data else None))
     return buffers

@@ -44,8 +44,6 @@ def of_model(model: keras.Model) -> Signature | None:
     if structure is None:
         return None
     declared = internals.is_keras_2(model) or hasattr(model, "inputs")
-    if declared and isinstance(structure, list | tuple) and len(structure) == 1:
-        structure = structure[0]
     specs = keras.tree.flatten(structure)
     own = [spec.name if declared and spec.name else f"input_{i}" for i, spec in enumerate(specs)]
     shapes = [tuple(spec.shape) for spec in specs]
