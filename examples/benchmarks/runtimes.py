@@ -41,7 +41,7 @@ def attention() -> keras.Model:
 
 
 MODELS: dict[str, Callable[[], keras.Model]] = {
-    "dense": lambda: stack((512,), layers.Dense(64, "relu"), layers.Dense(64, "tanh")),
+    "dense": lambda: stack((512,), layers.Dense(16, "tanh"), layers.Dense(1024, "relu")),
     "convolutions": lambda: stack(
         (8, 8, 8),
         layers.SeparableConv2D(32, 3, activation="relu"),

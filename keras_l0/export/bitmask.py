@@ -8,6 +8,7 @@ import math
 
 import numpy as np
 
+DECODE = "TFLM_DECODE"
 _PRUNING, _VERSION = 2, 1
 HEADER = bytes([_PRUNING, _VERSION, 0, 0, _VERSION]).ljust(16, b"\0")
 

@@ -63,8 +63,8 @@ def _with_hint(built: Built, form: Form) -> Built:
         3 * x.nonzero < math.prod(x.shape) > _WORTH_A_HINT for x in dense
     ):
         return built.noting(
-            "Pruned weights are dense, so that every supported runtime runs the file. "
-            "sparse=True gives a smaller one, for newer runtimes."
+            "Pruned weights are dense. sparse=True gives a smaller file, "
+            + ("for a newer TFLite Micro." if form.target == "micro" else "which runs slower.")
         )
     return built
 

@@ -12,11 +12,11 @@ from typing import Any
 import numpy as np
 
 from keras_l0.export import arena, bitmask
+from keras_l0.export.bitmask import DECODE
 from keras_l0.export.encoding import Key, TensorReport
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File, Graph, options
 
-DECODE = "TFLM_DECODE"
 _SLICE_BYTES = 320
 """What one more slice adds to the file, roughly."""
 _SLICE_PRICE = 1200, 0.1

@@ -12,7 +12,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.export import direct, quantizing, sparse
+from keras_l0.export import direct, quantizing, runtimes, sparse
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File, Graph, options
 from keras_l0.export.forms import Form
@@ -31,7 +31,6 @@ _KERNEL_INPUTS = {
     "EMBEDDING_LOOKUP": (1, 0),
 }
 _TAKES_MANY_KERNELS = {"WHILE", "UNIDIRECTIONAL_SEQUENCE_LSTM", "BIDIRECTIONAL_SEQUENCE_LSTM"}
-_RUN_BY_EVERY_XNNPACK = {"FULLY_CONNECTED", "CONV_2D", "DEPTHWISE_CONV_2D"}
 _WEIGHT_OPERATION = re.compile("conv|depthwise|separable|matmul|einsum|gather", re.IGNORECASE)
 
 _OPERATOR_BYTES = 64
@@ -93,6 +92,8 @@ def encode(
     for weight in _weights(file):
         may_be_sparse = dense is not None and weight.key not in dense
         reports[weight.key] = _encode(weight, form, may_be_sparse, per_channel)
+    if form.target != "micro":
+        runtimes.guard_expanded_weights(file.main)
     return reports
 
 
@@ -190,10 +191,10 @@ def _store(
         graph.set_scales(index, scales)
     elif scales is not None:
         graph.set_scales(index, *([[1.0]] if by_rows else [scales, weight.axis]))
-    in_xnnpack = weight.only_read_by(_RUN_BY_EVERY_XNNPACK)
-    # When TensorFlow Lite 2.14 resizes, it moves tensors that it expanded once, and not their
-    # contents. They stay in place if the first operator is not XNNPACK's.
-    before = weight.readers[0] if in_xnnpack or form.target == "micro" else graph.operators[0]
+    in_xnnpack = weight.only_read_by(_KERNEL_INPUTS) and all(
+        runtimes.runs_in_xnnpack(graph, op) for op in weight.readers
+    )
+    before = weight.readers[0]
 
     def hidden(source: int) -> int:
         return graph.reshape(before, source, graph.add_tensor(weight.values.shape, like=source))

@@ -1,9 +1,9 @@
-"""Which is the oldest supported runtime that runs a file correctly."""
+"""The supported runtimes: which is the oldest that loads a file, and a guard for that one."""
 
-import numpy as np
+from typing import Any
 
-from keras_l0.export.decoding import DECODE
-from keras_l0.export.flatbuffer import File
+from keras_l0.export.bitmask import DECODE
+from keras_l0.export.flatbuffer import File, Graph, options, schema
 
 LITERT = ("TensorFlow Lite 2.14", "LiteRT 1.4", "LiteRT 2.1", "LiteRT 2.4")
 MICRO = "TFLite Micro with these operators"
@@ -61,9 +61,50 @@ def oldest(file: File, target: str) -> str:
         needed = max(
             needed, sum(newest < graph.version(operator) for newest in _NEWEST.get(name, ()))
         )
-        if name == "RESHAPE" and graph.producer(operator.inputs[0], "DENSIFY") is not None:
-            result = operator.outputs[0]
-            to_float = all(graph.name(x) == "DEQUANTIZE" for x in graph.readers(result))
-            # TensorFlow Lite 2.14 can lose the sparse weights of an int8 layer on a resize.
-            needed = max(needed, int(graph.dtype(result) == np.int8 and not to_float))
     return LITERT[needed]
+
+
+def guard_expanded_weights(graph: Graph) -> None:
+    """Keeps TensorFlow Lite 2.14 from losing weights when an input is resized.
+
+    DENSIFY, and DEQUANTIZE of a constant, write their output once. On the first resize, 2.14 moves
+    such outputs of the graph's first node to the front of their memory, without their contents,
+    and all others shift. That does no harm if the first node has none, or XNNPACK has them all.
+    """
+    at_risk = False
+    for operator in graph.operators:
+        if graph.name(operator) in ("DENSIFY", "DEQUANTIZE") and graph.is_constant(
+            operator.inputs[0]
+        ):
+            at_risk |= not _ends_in_xnnpack(graph, operator.outputs[0])
+    if at_risk and not _is_safe_first(graph):
+        source = graph.inputs[0]
+        unused = graph.add_tensor([len(graph.shape(source))], dtype="int32")
+        settings = options("Shape", outType=graph.tensors[unused].type)
+        graph.insert(graph.operators[0], "SHAPE", [source], unused, options=settings)
+
+
+def _ends_in_xnnpack(graph: Graph, index: int) -> bool:
+    return all(
+        _ends_in_xnnpack(graph, reader.outputs[0])
+        if graph.name(reader) == "DEQUANTIZE"
+        else runs_in_xnnpack(graph, reader)
+        for reader in graph.readers(index)
+    )
+
+
+def _is_safe_first(graph: Graph) -> bool:
+    """Whether the first node is not XNNPACK's, or is in an int8 file, where it expands nothing."""
+    name = graph.name(graph.operators[0])
+    if name == "QUANTIZE":
+        expansions = (op for op in graph.operators if graph.is_constant(op.inputs[0]))
+        return all(graph.dtype(op.outputs[0]) != "float32" for op in expansions)
+    return name in ("CAST", "LESS", "NOT_EQUAL", "SHAPE")
+
+
+def runs_in_xnnpack(graph: Graph, operator: Any) -> bool:
+    """Whether every supported XNNPACK takes over this layer, along with its weights."""
+    return (
+        graph.name(operator) in ("FULLY_CONNECTED", "CONV_2D", "DEPTHWISE_CONV_2D")
+        and operator.builtinOptions.fusedActivationFunction != schema.ActivationFunctionType.TANH
+    )
