@@ -10,9 +10,10 @@ import pytest
 from helpers import ROOT, run_python
 from matplotlib import pyplot
 
+import keras_l0
 from examples import augmentation, datasets, networks
 from examples.benchmarks import widths
-from examples.runner import Runner
+from examples.runner import TINY, Runner
 
 
 @pytest.fixture
@@ -37,6 +38,12 @@ def experiment(name, output):
 def test_an_experiment_draws_its_curves(name, tiny):
     runs = experiment(name, tiny)
     assert runs and all(0 < run["2x"] < 100 for run in runs)
+    (saved,) = tiny.glob("runs/*/*.keras")
+    model, digits = keras.saving.load_model(saved), datasets.packaged_digits()
+    x, y = digits.x_test[: TINY.examples], digits.y_test[: TINY.examples]
+    assert int(model.optimizer.iterations) == TINY.epochs
+    keras_l0.prune(model, compression=2)
+    assert runs[0]["2x"] == pytest.approx(100 * np.mean(np.argmax(model(x), 1) != y), abs=1e-3)
     assert list((tiny / f"{name}-tiny").glob("*.png"))
 
 

@@ -71,7 +71,7 @@ def test_data_parallel_on_two_jax_devices():
         y, widths = np.abs(x[:, :1]), []
         stack = [keras.layers.Dense(64, "relu"), keras.layers.Dense(1)]
         model = keras.Sequential([keras.Input((12,)), *stack])
-        model.compile(keras.optimizers.Adam(0.02), "mse", metrics=["mae"])
+        model.compile(keras.optimizers.Adam(0.02), "mse", metrics=["mae"], steps_per_execution=8)
         watch = keras.callbacks.LambdaCallback(
             on_epoch_end=lambda *_: widths.append(watch.model.layers[0].units)
         )
