@@ -158,7 +158,7 @@ def _within_drop(
     evaluation.require_repeatable(job.fit_args["x"], validation["x"])
     # These remember their best from one `fit` to the next, and would hold a trial to it.
     patient = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
-    callbacks = keras.tree.flatten(job.fit_args.get("callbacks") or [])
+    callbacks = fitting.listed(job.fit_args)
     bests = [(x, getattr(x, "best", None)) for x in callbacks if isinstance(x, patient)]
 
     # An untrained model is no yardstick, and more training can harm a trained one: try both.

@@ -76,11 +76,18 @@ class _Compressing(AutoPruning):
                 )
 
 
+def listed(fit_args: dict[str, Any]) -> list[Any]:
+    """The callbacks among the arguments of a `fit`."""
+    given: Any = fit_args.get("callbacks") or []
+    is_list = isinstance(given, keras.callbacks.CallbackList)
+    return keras.tree.flatten(given.callbacks if is_list else given)
+
+
 def train(
     model: keras.Model, goal: dict[str, Any], teacher: keras.Model | None, fit_args: dict[str, Any]
 ) -> tuple[keras.Model, keras.callbacks.History]:
     """Trains `model`, which is used up, toward `goal`: the arguments of `AutoPruning`."""
-    given = keras.tree.flatten(fit_args.get("callbacks") or [])
+    given = listed(fit_args)
     histories = [x for x in given if isinstance(x, keras.callbacks.History)]
     theirs = [x for x in given if not isinstance(x, keras.callbacks.History)]
     trainer, pruning = Trainer(model, runs_fit=True), _Compressing(goal, teacher, theirs)

@@ -7,20 +7,29 @@ from typing import Any
 
 import keras
 
-_MOVES_WEIGHTS = {"set_weights", "load_weights", "save_weights", "set_state_tree"}
+from keras_l0.model import weights
+
+_MOVES_WEIGHTS = {"set_weights", "load_weights", "save_weights", "set_state_tree", "assign"}
 _DEPTH = 6
 _MOST_ITEMS = 1000
 
 
 def holds_weights(callback: Any, model: keras.Model) -> bool:
-    """Whether it keeps a weight, a layer or an array of a weight's shape, or loads weights back.
+    """Whether it keeps a weight, a layer or an array as large as a weight, or writes weights.
 
     Keras's own callbacks are known by their settings. Others are searched: their attributes, and
     what their functions refer to.
     """
-    if type(callback).__module__.startswith("keras.") and not _has_functions(callback):
+    built_in = type(callback).__module__.startswith("keras.")
+    if built_in and not isinstance(callback, keras.callbacks.LambdaCallback):
         return _restores(callback)
     shapes = {tuple(weight.shape) for weight in model.weights if weight.shape}
+    flat = (
+        *map(weights.size, model.weights),
+        model.count_params(),
+        weights.count_parameters(model),
+    )
+    shapes |= {(size,) for size in flat}
 
     def is_held(part: Any) -> bool:
         if isinstance(part, keras.Layer):
@@ -31,10 +40,6 @@ def holds_weights(callback: Any, model: keras.Model) -> bool:
         return part is model.optimizer or (is_array and tuple(part.shape) in shapes)
 
     return _restores(callback) or any(map(is_held, _reachable(callback, _DEPTH, set())))
-
-
-def _has_functions(callback: Any) -> bool:
-    return isinstance(callback, keras.callbacks.LambdaCallback)
 
 
 def _restores(callback: Any) -> bool:

@@ -77,6 +77,7 @@ def test_a_callback_that_holds_weights_keeps_the_shapes_until_the_end():
 def test_what_counts_as_holding_weights():
     model, losses = mlp(), [0.5, np.float32(0.25)]
     kept, layer = {"best": model.get_weights()}, model.layers[0]
+    joined = np.concatenate(kept["best"], None)
 
     def at_the_end(function):
         callback = callbacks.LambdaCallback(on_epoch_end=function)
@@ -90,13 +91,14 @@ def test_what_counts_as_holding_weights():
     holders = [
         at_the_end(lambda *_: kept["best"]),
         at_the_end(lambda *_: layer.kernel),
+        at_the_end(lambda *_: joined),
         Reloading(),
         callbacks.EarlyStopping(restore_best_weights=True),
         callbacks.ModelCheckpoint("m.weights.h5", save_weights_only=True),
     ]
     others = [at_the_end(lambda *_: losses), Widths(), callbacks.EarlyStopping()]
     found = [holding.holds_weights(x, model) for x in holders + others]
-    assert found == [True] * 5 + [False] * 3
+    assert found == [True] * 6 + [False] * 3
 
 
 def test_compress_replaces_no_method_of_the_model_its_optimizer_or_a_callback():
