@@ -32,7 +32,12 @@ class Refresher:
         self.fit_args = fit_args
         self._recent: collections.deque[Any] = collections.deque(maxlen=_REMEMBERED_BATCHES)
         if _layers(model) and isinstance(fit_args["x"], Iterator):
-            self.fit_args = fit_args | {"x": (self._recent.append(x) or x for x in fit_args["x"])}
+            self.fit_args = fit_args | {"x": self._remembered(fit_args["x"])}
+
+    def _remembered(self, batches: Iterator[Any]) -> Iterator[Any]:
+        for batch in batches:
+            self._recent.append(batch)
+            yield batch
 
     def refresh(self, model: keras.Model) -> None:
         """Changes `model`, which is our own copy."""
