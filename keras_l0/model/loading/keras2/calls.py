@@ -54,7 +54,7 @@ def _named(part: Part, inputs: Any, outputs: Any) -> Any:
     first = keras.tree.flatten(outputs)[0]
     is_new = not any(first is x for x in keras.tree.flatten(inputs))
     if isinstance(first, keras.KerasTensor) and is_new:
-        internals.operation_of(first).name = layers.plain_name(part.name)
+        internals.maker(first).name = layers.plain_name(part.name)
     return outputs
 
 

@@ -104,7 +104,7 @@ def _operations_behind(outputs: Any) -> list[Any]:
     while pending:
         if id(tensor := pending.pop()) not in seen:
             seen.add(id(tensor))
-            operation = internals.operation_of(tensor)
+            operation = internals.maker(tensor)
             found[id(operation)] = operation
             pending += internals.inputs_of_call(tensor)
     return list(found.values())
