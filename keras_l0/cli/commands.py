@@ -141,9 +141,7 @@ def _export(args: Namespace) -> Result:
     if not args.data and (args.quantize == "int8" or args.scale):
         raise ValueError("--quantize int8 and --scale need --data: real inputs to calibrate on.")
     model = models.load(args.model, args.unsafe, compiled="never")
-    samples = (
-        data.load(args.data, model, args.scale, labelled=False).train[0] if args.data else None
-    )
+    samples = data.samples(args, model)
     names = ("target", "quantize", "sparse", "int8_io", "c_array", "tolerance")
     options = {name: getattr(args, name) for name in names}
     report = keras_l0.export_tflite(model, args.output, samples=samples, **options)

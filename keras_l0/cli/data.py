@@ -2,6 +2,7 @@
 
 import math
 import re
+from argparse import Namespace
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -32,6 +33,11 @@ class Data:
         order = np.random.default_rng(0).permutation(len(x))
         held, rest = np.split(order, [math.ceil(_HELD_OUT * len(x))])
         return Data((x[rest], y[rest]), (x[held], y[held]), self.test)
+
+
+def samples(args: Namespace, model: keras.Model) -> Any:
+    """The inputs that the data options name, for `samples=`. None without `--data`."""
+    return load(args.data, model, args.scale, labelled=False).train[0] if args.data else None
 
 
 def load(source: str, model: keras.Model, scale: float | None, labelled: bool) -> Data:
