@@ -21,9 +21,8 @@ def require_graph(model: keras.Model) -> None:
     if not internals.is_graph(model):
         raise ValueError(
             f"Model {model.name!r} is a subclass with its own `call`, so its graph cannot be read "
-            "and no unit can be removed. Make it Functional: `x = keras.Input(shape); "
-            "keras.Model(x, model.call(x))` often does it. `prune` and `export_tflite` work on "
-            "it as it is."
+            "and no unit can be removed. Pass `unfold=True` to have it made a Functional model. "
+            "`prune` and `export_tflite` work on it as it is."
         )
 
 

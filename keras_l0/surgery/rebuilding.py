@@ -8,7 +8,7 @@ import keras
 import numpy as np
 
 from keras_l0.graph.channels import Graph, State
-from keras_l0.model import compiling, copying
+from keras_l0.model import compiling, copying, weights
 
 Rebuilt = tuple[keras.Model, list[tuple[Any, Any]]]
 
@@ -35,6 +35,18 @@ class Removal:
             if piece := self.graph.slices.get((id(variable), axis)):
                 values = values.compress(self.kept(piece.ids), axis)
         return values
+
+    def count_removed(self) -> int:
+        """How many parameters go."""
+        shares: dict[int, float] = defaultdict(lambda: 1.0)
+        sizes = {}
+        for key, link in self.graph.links.items():
+            shares[key] = self.kept(link.inputs).mean() * self.kept(link.outputs).mean()
+            sizes[key] = weights.size(link.kernel)
+        for (key, _), piece in self.graph.slices.items():
+            shares[key] *= self.kept(piece.ids).mean()
+            sizes[key] = weights.size(piece.variable)
+        return round(sum(size * (1 - shares[key]) for key, size in sizes.items()))
 
     def apply(self, model: keras.Model, state: State, keep_classes: bool = False) -> Rebuilt:
         """The smaller model, compiled like `model`, and each old weight with its new one."""

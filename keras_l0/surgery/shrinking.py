@@ -6,13 +6,15 @@ import keras
 import numpy as np
 
 from keras_l0._utils.tables import Table, Tabular
-from keras_l0.graph import liveness, tracing
+from keras_l0.graph import liveness, rules, tracing
 from keras_l0.graph.channels import State
-from keras_l0.model import weights
+from keras_l0.model import internals, unfolding, weights
+from keras_l0.model.unfolding import Unfolded
+from keras_l0.surgery import viewing
 from keras_l0.surgery.rebuilding import Removal
 
 
-def shrink(model: keras.Model) -> keras.Model:
+def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     """Returns a model of smaller shapes that computes the same function at inference.
 
     It removes units that nothing reads, and constant units, whose value goes into the next bias.
@@ -20,13 +22,24 @@ def shrink(model: keras.Model) -> keras.Model:
     has no masks, so call `keep_pruned` on it before training. `keras_l0.surgery.explain` says
     what was kept and why.
 
+    Args:
+        model: A built model.
+        unfold: Whether custom blocks and subclasses may be replaced by the plain layers that they
+            run, so that their units can go. By default a `Model` subclass is, and the blocks of a
+            Sequential or Functional model are not.
+
+    Raises:
+        ValueError: If `model` is a subclass that cannot be unfolded, or a layer cannot be copied.
+
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(8), keras.layers.Dense(2)])
     >>> _ = model.layers[1].kernel.assign(np.eye(8, 2))
     >>> shrink(model).layers[0].units
     2
     """
-    graph = tracing.trace(model)
+    weights.require_built(model)
     weights.require_finite(model)
+    model = viewing.for_surgery(model, unfold, exact=True).model
+    graph = tracing.trace(model)
     state = State()
     return Removal(graph, liveness.needed_groups(graph, state, legal=True)).apply(model, state)[0]
 
@@ -50,12 +63,17 @@ class Explanation(Tabular):
         return Table(["Layer", "Units", "Kept", "Held because"], rows)
 
 
-def explain(model: keras.Model) -> Explanation:
+def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
     """For each dense or convolution layer, how many units `shrink` keeps and what holds them.
 
-    `prune_neurons` is held back by the same layers.
+    `prune_neurons` is held back by the same layers. `unfold` is as in `shrink`. Each custom block
+    that keeps its shapes has a row too, with the reason.
     """
-    graph = tracing.trace(model)
+    viewing.check(unfold)
+    weights.require_built(model)
+    by_itself = unfold is None and not internals.is_graph(model) and not internals.is_keras_2(model)
+    view = viewing.view_of(model) if unfold or by_itself else Unfolded(model)
+    graph = tracing.trace(view.model)
     state = State()
     used = liveness.needed_groups(graph, state, legal=False)
     keep = liveness.needed_groups(graph, state, legal=True)
@@ -71,4 +89,17 @@ def explain(model: keras.Model) -> Explanation:
         groups = graph.group[link.outputs]
         reasons = dict.fromkeys(reason for held, reason in holds if np.isin(groups, held).any())
         plans.append(LayerPlan(link.layer.name, len(groups), int(keep[groups].sum()), (*reasons,)))
-    return Explanation(plans)
+    return Explanation(plans + _whole_blocks(view, tried=bool(unfold or by_itself)))
+
+
+def _whole_blocks(view: Unfolded, tried: bool) -> list[LayerPlan]:
+    """A row for each block with kernels that stays whole, with the units of all of them."""
+    opaque = view.opaque if tried else viewing.view_of(view.model).opaque
+    plans = []
+    for block in unfolding.blocks(view.model, lambda layer: rules.rule_for(layer) is not None):
+        if units := sum(kernel.variable.shape[-1] for kernel in weights.all_kernels(block)):
+            reason = "it is a custom block, which `unfold=True` would open"
+            if block.name in opaque:
+                reason = f"it cannot be unfolded: it {opaque[block.name]}"
+            plans.append(LayerPlan(block.name, units, units, (reason,)))
+    return plans

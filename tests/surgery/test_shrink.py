@@ -2,6 +2,8 @@ import keras
 import numpy as np
 import pytest
 from helpers import (
+    Subclassed,
+    X,
     assert_close,
     assert_weights_equal,
     inputs_for,
@@ -196,8 +198,16 @@ def test_a_user_can_add_a_rule():
 
 @pytest.mark.parametrize("call", [keras_l0.shrink, lambda m: keras_l0.prune_neurons(m, 0.3)])
 def test_a_subclassed_model_gets_a_way_out(call):
+    class Unreadable(Subclassed):
+        def call(self, x):
+            return super().call(x) * keras.ops.sum(self.out.kernel)
+
+    model = Unreadable()
+    model(X)
     with pytest.raises(ValueError, match=r"graph cannot be read.*Functional"):
-        call(subclassed())
+        call(model)
+    with pytest.raises(ValueError, match=r"graph cannot be read.*unfold=True"):
+        keras_l0.shrink(subclassed(), unfold=False)
 
 
 def test_report_gives_before_and_after():

@@ -1,0 +1,125 @@
+"""Decides whether surgery works on a model as it is, or on its unfolded view."""
+
+import warnings
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0.graph import liveness, rules, tracing
+from keras_l0.graph.channels import State
+from keras_l0.model import compiling, internals, unfolding, weights
+from keras_l0.model.unfolding import Unfolded, UnfoldError
+from keras_l0.surgery.rebuilding import Removal
+
+_MUCH = 0.2
+"""The share of a model's parameters from which unfolding is worth a mention."""
+
+_STEPS = ("train_step", "test_step", "compute_loss")
+
+
+def check(unfold: Any) -> None:
+    if unfold is not None and not isinstance(unfold, bool | np.bool_):
+        raise ValueError(f"`unfold` must be True, False or None. Received: unfold={unfold!r}.")
+
+
+def for_surgery(
+    model: keras.Model,
+    unfold: bool | None,
+    *,
+    by_default: bool = False,
+    example: Any = None,
+    exact: bool = False,
+) -> Unfolded:
+    """The graph to take channels from: `model`, or a view that shares its variables.
+
+    A view is compiled as `model` is. With `unfold=None` a subclass is unfolded, as it has no other
+    graph. The blocks of a graph then stay whole, with a warning if they hold much that could go.
+
+    Args:
+        model: The user's model, which is only read.
+        unfold: The user's argument.
+        by_default: Whether None means True, as it does beside `samples` and `budget`.
+        example: A batch of inputs, to check the view on. Without one, inputs are made up.
+        exact: Whether only dead units will go. The warning then counts only those.
+
+    Raises:
+        ValueError: If `model` is a subclass that may not or cannot be unfolded.
+    """
+    check(unfold)
+    weights.require_built(model)
+    if internals.is_keras_2(model) or (unfold is not None and not unfold):
+        tracing.require_graph(model)
+        return Unfolded(model)
+    if not (unfold or by_default) and internals.is_graph(model):
+        _hint(model, example, exact)
+        return Unfolded(model)
+    view = view_of(model, example)
+    if view.model is not model:
+        compiling.compile_like(view.model, model, [(weight, weight) for weight in model.weights])
+        _warn_of_lost_steps(model)
+    return view
+
+
+def for_inference(model: keras.Model, example: Any = None) -> keras.Model:
+    """A view that predicts as `model` does and may train otherwise, or else `model` itself."""
+    if internals.is_keras_2(model):
+        return model
+    try:
+        return unfolding.unfold(model, example, inference=True, keep=_has_rule).model
+    except UnfoldError:
+        return model
+
+
+def view_of(model: keras.Model, example: Any = None) -> Unfolded:
+    """The view, not compiled, in which the layers that have a rule stay whole."""
+    try:
+        return unfolding.unfold(model, example, keep=_has_rule)
+    except UnfoldError as error:
+        raise UnfoldError(
+            f"{error} So its graph cannot be read, and no unit can be removed. Write it as a "
+            "Functional model, or pass its parts one by one. `prune` and `export_tflite` need no "
+            "graph."
+        ) from error
+
+
+def _has_rule(layer: Any) -> bool:
+    return rules.rule_for(layer) is not None
+
+
+def _warn_of_lost_steps(model: keras.Model) -> None:
+    own = [x for x in _STEPS if getattr(type(model), x) is not getattr(keras.Model, x)]
+    if own:
+        warnings.warn(
+            f"The unfolded result is a plain `keras.Model`, without the `{'`, `'.join(own)}` of "
+            f"{type(model).__name__}. Compile it with a loss before you train it.",
+            stacklevel=4,
+        )
+
+
+def _hint(model: keras.Model, example: Any, exact: bool) -> None:
+    total = model.count_params()
+    inside = {id(w): w for block in unfolding.blocks(model, _has_rule) for w in block.weights}
+    # Unfolding runs the model several times, so a cheap count comes first.
+    spare = sum(
+        int((weights.read(w) == 0).sum()) if exact else weights.size(w) for w in inside.values()
+    )
+    if not spare or spare < _MUCH * total / 2:
+        return
+    view = view_of(model, example)
+    gain = _removable(view.model, exact) - _removable(model, exact) if view.opened else 0
+    if gain >= _MUCH * total:
+        effect = "remove" if exact else "reach"
+        warnings.warn(
+            f"Custom blocks such as {view.opened[-1]!r} keep their shapes. `unfold=True` would "
+            f"replace them by the plain layers that they run, and {effect} {gain:,} more of the "
+            f"{total:,} parameters. `unfold=False` keeps them without this warning.",
+            stacklevel=4,
+        )
+
+
+def _removable(model: keras.Model, exact: bool) -> int:
+    """The parameters that belong to dead units, or to any unit that is free to go."""
+    graph = tracing.trace(model)
+    keep = liveness.needed_groups(graph, State(), legal=True) if exact else graph.pinned()
+    return Removal(graph, keep).count_removed()
