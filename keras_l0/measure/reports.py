@@ -10,6 +10,7 @@ import numpy as np
 
 from keras_l0._utils.tables import Table, Tabular, Value
 from keras_l0.measure import flops
+from keras_l0.measure.agreement import Calibration
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel, Skipped
 
@@ -38,10 +39,15 @@ class Report(Tabular):
         layers: A `LayerReport` for each kernel.
         skipped: What pruning leaves alone, as `(name, reason)` pairs.
         baseline: The report of the model that this one is measured against, or None.
+        calibration: After a cut with `samples`, its agreement with the dense model; else None.
     """
 
     def __init__(
-        self, model: keras.Model, skipped: Sequence[Skipped], baseline: "Report | None" = None
+        self,
+        model: keras.Model,
+        skipped: Sequence[Skipped],
+        baseline: "Report | None" = None,
+        calibration: Calibration | None = None,
     ) -> None:
         self._model = model
         self._kernels = weights.all_kernels(model)
@@ -50,6 +56,7 @@ class Report(Tabular):
         self.layers = [_describe(kernel) for kernel in self._kernels]
         self.skipped = list(skipped)
         self.baseline = baseline
+        self.calibration = calibration
 
     @property
     def compression(self) -> float:
@@ -96,6 +103,7 @@ class Report(Tabular):
             "layers": [asdict(layer) for layer in self.layers],
             "skipped": [item._asdict() for item in self.skipped],
             "baseline": self.baseline and self.baseline.to_dict(),
+            **({"calibration": self.calibration.to_dict()} if self.calibration else {}),
         }
 
     def table(self) -> Table:
@@ -126,6 +134,7 @@ class Report(Tabular):
             if self.flops is None
             else f"FLOPs: {total('flops')}, or {self.nonzero_flops:,} over non-zero weights",
             *(f"Skipped {name}: {reason}" for name, reason in self.skipped),
+            *(self.calibration.lines() if self.calibration else ()),
         ]
         return Table(["Kernel", "Units", "Weights", "Non-zero", "Sparsity"], rows, notes)
 

@@ -3,7 +3,7 @@
 import math
 import warnings
 import zlib
-from collections.abc import Iterable
+from collections.abc import Iterable, Mapping
 
 import keras
 import numpy as np
@@ -160,6 +160,12 @@ class Cutter:
         A cut that is not `final` is one on the way: it gives no warnings, and need not complete
         the pattern.
         """
+        self.write(*self.plan(target, scores, final))
+
+    def plan(
+        self, target: Target, scores: Iterable[np.ndarray] | None = None, final: bool = True
+    ) -> tuple[MaskSet, dict[int, np.ndarray]]:
+        """The masks that `cut` would set, and the new values of biases that take in constants."""
         scores, dead = self.scores(scores), self.dead_units()
         best = selection.protect_best(scores)
         masks, tidied = self._select(scores, target, dead, final)
@@ -173,10 +179,8 @@ class Cutter:
         elif final and not self._layerwise:
             self._warn_of_starved(masks, target, dead)
         del scores
-        if dead and tidied is not masks:
-            self.fold(dead, masks, tidied)
-        del dead
-        self.write(tidied)
+        folded = dead.folded_biases(masks, tidied) if dead and tidied is not masks else {}
+        return {key: mask for key, mask in tidied.items() if key in self._writable}, folded
 
     def ranked(self, scores: list[np.ndarray], keep: int, final: bool = True) -> MaskSet:
         """The model's masks with the best `keep` kernel entries left."""
@@ -228,11 +232,10 @@ class Cutter:
         """A judge of the weights as they are now; None if the model's graph cannot be read."""
         return DeadUnits(self._graph, self._writable) if self._graph else None
 
-    def fold(self, dead: DeadUnits, masks: MaskSet, tidied: MaskSet) -> None:
-        for key, values in dead.folded_biases(masks, tidied).items():
-            self._variables[key].assign(values)
-
-    def write(self, masks: MaskSet) -> None:
+    def write(self, masks: MaskSet, values: Mapping[int, np.ndarray]) -> None:
+        """Gives weights these values, and then these masks."""
+        for key, array in values.items():
+            self._variables[key].assign(array)
         self.masks.set((self._variables[key], masks[key]) for key in masks if key in self._writable)
 
     def _kept_at(self, sparsity: float) -> list[int]:

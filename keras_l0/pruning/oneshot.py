@@ -1,6 +1,7 @@
-"""One cut with no data, and holding the zeros that a model already has."""
+"""One cut with no training, and holding the zeros that a model already has."""
 
 import warnings
+from typing import Any
 
 import keras
 
@@ -8,7 +9,7 @@ from keras_l0.graph import tracing
 from keras_l0.measure.reports import Report
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import patterns
+from keras_l0.pruning import calibration, patterns
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
@@ -24,8 +25,12 @@ def prune(
     layers: Layers = None,
     seed: int | None = None,
     pattern: str | None = None,
+    samples: Any = None,
+    verbose: bool = True,
 ) -> Report:
-    """Cuts the smallest weights, in place. Later training keeps the zeros.
+    """Cuts the weights that matter least, in place. Later training keeps the zeros.
+
+    Without `samples` these are the smallest ones, and the model usually needs fine-tuning.
 
     Args:
         model: A built model.
@@ -38,6 +43,10 @@ def prune(
         seed: For `method="random"`.
         pattern: `"2:4"` (any N:M) keeps N of every M consecutive inputs of an output, and needs
             no ratio. `"1x4"` (any 1xB) keeps or cuts whole blocks of B consecutive inputs.
+        samples: A few hundred unlabelled inputs, in any form that `fit` takes. They choose what to
+            cut, and what stays is refitted to the dense model's outputs. One in eight is held
+            out, and the report's `calibration` says how well the result agrees on those.
+        verbose: Whether a long run with `samples` shows its progress on standard error.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> prune(model, compression=4).nonzero
@@ -47,9 +56,20 @@ def prune(
     target = target_for(grouping, compression, sparsity)
     cutter = Cutter(model, method, layers, seed, grouping)
     cutter.check(target)
-    cutter.masks.release_nonzero()
-    cutter.cut(target)
-    return Report(model, cutter.skipped)
+    if samples is None:
+        cutter.masks.release_nonzero()
+        cutter.cut(target)
+        return Report(model, cutter.skipped)
+    offsets = calibration.offsets_in(weights.chosen_layers(model, layers))
+    with calibration.calibrating(model, samples, cutter.kernels, offsets, verbose) as calibrator:
+        scores = None if method == "random" else calibrator.weight_scores()
+        cutter.masks.release_nonzero()
+        masks, folded = cutter.plan(target, scores)
+        del scores
+        values = calibrator.refit(masks, folded)
+        outcome = calibrator.outcome(model, values)
+    cutter.write(masks, values)
+    return Report(model, cutter.skipped, calibration=outcome)
 
 
 def keep_pruned(model: keras.Model) -> None:

@@ -21,6 +21,7 @@ def trim(
     present, masks = cutter.present(), cutter.ranked(scores, keep, final=False)
     named, dead = cutter.named(scores), cutter.dead_units()
     strong = {key: masks[key] & (score > weak) for key, score in named.items()}
+    folded = {}
     if dead and not dead.is_connected(masks):
         masks = present
     elif dead and cutter.reclaims and dead.is_connected(present | strong):
@@ -29,7 +30,6 @@ def trim(
         tidied = dead.without_dead(fewer, kernels_too=True)
         left = [np.count_nonzero(tidied[key]) for key in named]
         if sum(left) >= least and all(left):
-            cutter.fold(dead, fewer, tidied)
-            masks = tidied
-    cutter.write(masks)
+            masks, folded = tidied, dead.folded_biases(fewer, tidied)
+    cutter.write(masks, folded)
     return sum(int(np.count_nonzero(masks.get(k, True) & (s > live))) for k, s in named.items())

@@ -1,0 +1,330 @@
+"""Scores and refits a model's kernels on unlabelled samples. The model itself is only read."""
+
+import itertools
+import math
+from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from contextlib import closing, contextmanager
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0._utils.progress import Progress
+from keras_l0._utils.spool import Spool
+from keras_l0.measure import agreement
+from keras_l0.measure.agreement import Calibration, Output
+from keras_l0.model import internals, probing, weights
+from keras_l0.model.samples import Batch, Samples
+from keras_l0.model.weights import Kernel
+from keras_l0.pruning.calibration import algebra, examples, sensitivity
+from keras_l0.pruning.calibration.network import Network, Use
+from keras_l0.pruning.calibration.stepping import Values, Walk
+from keras_l0.pruning.calibration.taps import as_array
+
+Arrays = dict[int, np.ndarray]
+"""By the `id` of a weight."""
+
+MOST_SAMPLES = 8192
+WIDEST = 4608
+"""A kernel with more inputs than this is treated in independent blocks."""
+ROWS = 16384
+"""How many positions a kernel's statistics are drawn from, or `_ROWS_PER_INPUT` if that is more."""
+
+_OFFSETS = ("bias", "moving_mean")
+_ROWS_PER_INPUT = 16
+_ALWAYS_SAMPLES = 512
+_FLOATS_IN_ALL = 2**29
+_FLOATS_IN_A_BATCH = 2**25
+_SCORING_WORK = 1e11
+
+
+@contextmanager
+def calibrating(
+    model: keras.Model,
+    samples: Any,
+    kernels: Sequence[Kernel],
+    offsets: Container[int],
+    verbose: bool,
+) -> Iterator["Calibrator"]:
+    """A `Calibrator`, whose temporary files go at the end."""
+    with closing(Spool()) as spool:
+        yield Calibrator(model, samples, kernels, offsets, Progress(verbose), spool)
+
+
+def offsets_in(layers: Sequence[Any]) -> set[int]:
+    """The `id`s of the biases and BatchNormalization means of those layers that are not frozen."""
+    found = (getattr(x, name, None) for x in layers if x.trainable for name in _OFFSETS)
+    return {id(weight) for weight in found if weight is not None}
+
+
+class Calibrator:
+    """One model and its samples.
+
+    Args:
+        model: A built Keras 3 model.
+        samples: Whatever `Samples` reads.
+        kernels: Those to score and refit.
+        offsets: The `id`s of the biases and BatchNormalization means that a refit may move.
+
+    Raises:
+        ValueError: If the samples are too few, constant or not finite, or the model fails on them.
+    """
+
+    def __init__(
+        self,
+        model: keras.Model,
+        samples: Any,
+        kernels: Sequence[Kernel],
+        offsets: Container[int],
+        progress: Progress,
+        spool: Spool,
+    ) -> None:
+        if internals.is_keras_2(model):
+            raise ValueError(
+                "`samples` needs a Keras 3 model, and this one is from tf_keras. Save it after "
+                "`strip_pruning`, and open the file with `keras_l0.load_model`."
+            )
+        self._model, self._kernels, self._offsets = model, kernels, offsets
+        self.progress, self._spool = progress, spool
+        source = Samples(model, samples, MOST_SAMPLES)
+        self._nest, fixed = source.signature.nest, source.signature.shapes[0][0]
+        # A first few are enough to refuse bad samples, and to learn how large a batch may be.
+        few, _ = examples.split(Samples(model, source, 32 * (fixed or 2)), fixed or 2, True, spool)
+        shaped = {tuple(x.shape for x in batch): batch for batch in few}
+        trials = list(shaped.values())[:3]
+        self._network = Network(model, source.signature, trials, list(map(self._dense, trials)))
+        size = max(self._network.size, 1)
+        source = Samples(model, source, max(_FLOATS_IN_ALL // size, _ALWAYS_SAMPLES))
+        batch_size = fixed or int(np.clip(_FLOATS_IN_A_BATCH // size, 1, 128))
+        self._fitted, self._held = examples.split(source, batch_size, bool(fixed), spool)
+        self._outputs = self._described(math.ceil(16 / batch_size))
+        meter = sensitivity.Meter(self._network, [x.variable for x in kernels], self._outputs)
+        for batch in progress.through(self._fitted.batches, "Measuring batches"):
+            meter.add([array() for array in batch], spool)
+        self._sensitivity = meter.result
+        self._uses = {k: x for k, x in self._network.uses.items() if k in meter.result.outputs}
+
+    def _dense(self, batch: Batch) -> list[Any]:
+        try:
+            outputs = keras.tree.flatten(probing.infer(self._model, self._nest(batch)))
+        except Exception as error:
+            raise ValueError(
+                f"Model {self._model.name!r} fails on `samples`: {str(error).strip()[:500]}"
+            ) from error
+        if not all(np.isfinite(as_array(x)).all() for x in outputs if _is_float(x)):
+            raise ValueError(_NOT_FINITE)
+        return outputs
+
+    def _described(self, batches: int) -> list[Output]:
+        results = zip(*map(self._dense, itertools.islice(self._fitted, batches)), strict=True)
+        outputs = [
+            Output.of(index, list(map(as_array, values)))
+            for index, values in enumerate(results)
+            if _is_float(values[0]) and len(values[0].shape)
+        ]
+        if not outputs:
+            raise ValueError(
+                f"`samples` needs outputs that vary smoothly, and model {self._model.name!r} gives "
+                "no floats. Pass the model up to its scores, before it picks a class."
+            )
+        return outputs
+
+    def weight_scores(self) -> list[np.ndarray]:
+        """For each kernel, what the loss of each entry would cost the model's outputs."""
+        total = sum(weights.size(use.linear.kernel) for use in self._uses.values())
+        block = int(np.clip(math.sqrt(_SCORING_WORK / max(total, 1)), 64, 640))
+        scores = {}
+        for key, systems, gains in self._dense_systems("Scoring kernels"):
+            layout = self._uses[key].linear.layout
+            losses = [algebra.weight_losses(*x[1:], block, layout.unit) for x in systems]
+            scores[key] = layout.kernel(np.concatenate(losses, 1) * gains)
+        return list(_comparable(scores | self._magnitudes(), self._unreached(), self._kernels))
+
+    def channel_losses(self, readers: Mapping[int, np.ndarray], channels: int) -> np.ndarray:
+        """What the loss of each channel would cost the model's outputs.
+
+        Args:
+            readers: For a kernel's `id`, the channel that each entry reads, or -1.
+            channels: How many there are.
+        """
+        losses = {}
+        for key, systems, gains in self._dense_systems("Scoring channels", readers):
+            read = self._uses[key].linear.layout.matrices(readers[key])[..., 0]
+            losses[key] = np.zeros(channels)
+            for span, matrices, kernels in systems:
+                for arguments in zip(matrices, kernels * np.sqrt(gains), read[:, span], strict=True):
+                    np.add.at(losses[key], *algebra.channel_losses(*arguments))
+        for key, scores in self._magnitudes().items():
+            if key in readers:
+                losses[key] = np.bincount(readers[key].ravel() + 1, scores.ravel(), channels + 1)[1:]
+        kernels = [kernel for kernel in self._kernels if id(kernel.variable) in losses]
+        return sum(_comparable(losses, self._unreached(), kernels), np.zeros(channels))
+
+    def _magnitudes(self) -> Arrays:
+        """The scores of the kernels that cannot be refitted, on the scale of the others."""
+        gains = self._sensitivity.entries
+        others = (x.variable for x in self._kernels if id(x.variable) in gains)
+        return {id(x): np.square(weights.read(x)) * (gains[id(x)] or 1.0) for x in others}
+
+    def _unreached(self) -> set[int]:
+        gains = self._sensitivity.outputs | self._sensitivity.entries
+        return {key for key, gain in gains.items() if not np.any(gain)}
+
+    def _dense_systems(
+        self, stage: str, only: Container[int] | None = None
+    ) -> Iterator[tuple[int, list[tuple[slice, np.ndarray, np.ndarray]], np.ndarray]]:
+        """Each kernel's blocks, with their equations and scaled weights, and its outputs' gains."""
+        walk = self._walk()
+        for key in self.progress.through([k for k in self._uses if k in (only or [k])], stage):
+            use, systems = self._uses[key], []
+            kernel = _matrices(use)
+            for span, moments in self._moments(use, kernel, [(walk, {})]):
+                matrix, _, scale = moments.system(kernel[:, span])
+                systems.append((span, matrix, kernel[:, span] * scale))
+            gains = self._sensitivity.outputs[key]
+            # An output that no sample moves may matter for other inputs.
+            gains = gains + 1e-3 * np.median(gains) if np.any(gains) else np.ones_like(gains)
+            yield key, systems, np.asarray(gains, np.float32)
+
+    def refit(self, masks: Arrays, changed: Arrays) -> Arrays:
+        """New values for the masked weights, and for the offsets of the refitted kernels.
+
+        From the first kernel to the last, the entries that stay are fitted from the pruned
+        network's inputs to the dense network's outputs.
+
+        Args:
+            masks: The entries that stay, of any weights.
+            changed: Values that the cut gives to other weights than kernels.
+        """
+        variables = {id(weight): weight for weight in self._model.weights}
+        result: Arrays = {}
+        values: dict[int, Any] = {}
+
+        def give(key: int, array: np.ndarray) -> None:
+            result[key] = np.where(masks[key], array, 0) if key in masks else array
+            values[key] = keras.ops.convert_to_tensor(result[key], variables[key].dtype)
+
+        for key in {*masks, *changed} - self._uses.keys():
+            give(key, changed[key] if key in changed else weights.read(variables[key]))
+        walks = [(self._walk(), values), (self._walk(), {})]
+        for key in self.progress.through(list(self._uses), "Refitting kernels"):
+            use = self._uses[key]
+            kernel, layout = _matrices(use), use.linear.layout
+            keep = (kernel != 0) & (layout.matrices(masks[key]) if key in masks else True)
+            if not result and np.array_equal(keep, kernel != 0):
+                continue  # Nothing before it has changed.
+            fitted, shift = np.zeros_like(kernel), np.zeros(())
+            for span, moments in self._moments(use, kernel, walks):
+                matrix, side, scale = moments.system(kernel[:, span])
+                part = algebra.refit(matrix, side, kernel[:, span] * scale, keep[:, span]) / scale
+                inputs, targets = moments.means()
+                fitted[:, span], shift = part, shift + targets - inputs @ part
+            give(key, layout.kernel(fitted))
+            if found := self._offset(use):
+                offset, sign = found
+                give(id(offset), weights.read(offset) + sign * shift.reshape(tuple(offset.shape)))
+        if not all(np.isfinite(as_array(tensor)).all() for tensor in values.values()):
+            raise ValueError(_NOT_FINITE)
+        return result
+
+    def _offset(self, use: Use) -> tuple[Any, int] | None:
+        """The weight that can move a kernel's outputs, and in which direction it does."""
+        if use.linear.bias is not None and id(use.linear.bias) in self._offsets:
+            return use.linear.bias, 1
+        after = self._network.normalization_after(use.linear)
+        return (after.moving_mean, -1) if after and id(after.moving_mean) in self._offsets else None
+
+    def _walk(self) -> Walk:
+        return Walk(self._network.program, self._fitted.batches, self._spool)
+
+    def _moments(
+        self, use: Use, kernel: np.ndarray, walks: Sequence[tuple[Walk, Values]]
+    ) -> list[tuple[slice, algebra.Moments]]:
+        """The statistics of a kernel's blocks in the first walk, with targets from a second."""
+        layout, size = use.linear.layout, kernel.shape[1]
+        spans = algebra.spans(size, size if size <= WIDEST else WIDEST // 2, layout.unit)
+        blocks = [(span, algebra.Moments(bool(self._offset(use)))) for span in spans]
+        batches = self._sensitivity.calls[id(use.linear.kernel)]
+        wanted = max(ROWS, _ROWS_PER_INPUT * (spans[0].stop - spans[0].start))
+        draw = _drawing([call for calls in batches for call in calls], wanted)
+        waiting: list[tuple[np.ndarray, ...]] = []
+        for index, calls in enumerate(batches):
+            read = [
+                self._network.inputs_of(use, walk.at(index, use.first, values), len(calls), values)
+                for walk, values in walks
+            ]
+            for call, *inputs in zip(calls, *read, strict=False):
+                chosen, shares = draw(call)
+                if len(chosen):
+                    waiting.append((shares, *(layout.rows(x, call.shape, chosen) for x in inputs)))
+            # Few rows at a time would spend more on adding up their products than on making them.
+            if waiting and (sum(len(x[0]) for x in waiting) >= 1024 or index == len(batches) - 1):
+                shares, *parts = zip(*waiting, strict=True)
+                rows, *dense = (np.concatenate(part, 1) for part in parts)
+                if not np.isfinite(rows).all():
+                    raise ValueError(_NOT_FINITE)
+                for span, moments in blocks:
+                    targets = (x[..., span] @ kernel[:, span] for x in dense)
+                    moments.add(np.concatenate(shares), rows[..., span], *targets)
+                waiting = []
+        return blocks
+
+    def outcome(self, pruned: keras.Model, values: Arrays | None = None) -> Calibration:
+        """Compares `pruned`, with these values for its weights, with the dense model."""
+        stand_ins = [(x, values[id(x)]) for x in pruned.weights if values and id(x) in values]
+
+        def both(batch: Batch) -> Any:
+            results = self._dense(batch), probing.infer(pruned, self._nest(batch), stand_ins)
+            flat = map(keras.tree.flatten, results)
+            return tuple([as_array(side[x.index]) for x in self._outputs] for side in flat)
+
+        same, error = agreement.compare(self._outputs, map(both, self._held))
+        others = tuple(x.name for x in self._kernels if id(x.variable) not in self._uses)
+        same = None if _is_regressor(self._model) else same
+        return Calibration(self._fitted.count, self._held.count, same, error, others)
+
+
+_NOT_FINITE = (
+    "The model computes NaN or infinity on `samples`. Check that they are prepared as for "
+    "`predict`."
+)
+
+
+def _is_float(tensor: Any) -> bool:
+    return tensor is not None and "float" in weights.dtype_name(tensor)
+
+
+def _is_regressor(model: keras.Model) -> bool:
+    losses = keras.tree.flatten(model.loss) if getattr(model, "compiled", False) else []
+    names = [internals.builtin_loss_name(loss) or "" for loss in losses if loss is not None]
+    return bool(names) and all(x.startswith(("mean_", "huber", "log_cosh")) for x in names)
+
+
+def _matrices(use: Use) -> np.ndarray:
+    return use.linear.layout.matrices(weights.read(use.linear.kernel).astype(np.float32))
+
+
+def _drawing(
+    calls: Sequence[sensitivity.Call], wanted: int
+) -> Callable[[sensitivity.Call], tuple[np.ndarray, np.ndarray]]:
+    """Draws about `wanted` positions in all, the weightier more often, and weighs them to match."""
+    total = sum(float(call.weights().sum(dtype=float)) for call in calls)
+    count = sum(len(call.weights()) for call in calls)
+    random = np.random.default_rng(0)
+
+    def draw(call: sensitivity.Call) -> tuple[np.ndarray, np.ndarray]:
+        shares = call.weights() * (count / total) if total else call.weights() + 1
+        chances = np.minimum(shares * (wanted / count), 1) if wanted < count else shares > 0
+        chosen = np.flatnonzero(random.random(len(shares)) < chances)
+        return chosen, (shares[chosen] / chances[chosen]).astype(np.float32)
+
+    return draw
+
+
+def _comparable(scores: Arrays, unreached: set[int], kernels: Sequence[Kernel]) -> Iterator[Any]:
+    """The kernels' scores in order. One that no gradient reaches counts as much as a typical one."""
+    totals = {key: float(score.sum(dtype=float)) for key, score in scores.items()}
+    typical = np.median([total for key, total in totals.items() if key not in unreached] or [1])
+    for key in (id(kernel.variable) for kernel in kernels):
+        factor = float(typical / totals[key]) if key in unreached and totals[key] else 1.0
+        yield np.ascontiguousarray(scores.pop(key) * factor)

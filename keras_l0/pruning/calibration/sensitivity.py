@@ -1,0 +1,145 @@
+"""How much the model's outputs care about each kernel's result, from one backward pass a batch.
+
+The gradient is that of a random projection of the outputs. Its square is on average the curvature
+of the distance from the dense model, so no labels are needed.
+"""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import keras
+import numpy as np
+from keras import ops
+
+from keras_l0._utils.spool import Spool, Stored
+from keras_l0.measure.agreement import Output
+from keras_l0.model.samples import Batch
+from keras_l0.pruning.calibration.network import Network
+from keras_l0.pruning.calibration.taps import Apply, Linear, as_array
+
+TEMPERING = 0.25
+"""The power of a class's chance that weighs its logarithm. With 0.5 the distance would be the KL
+divergence, which a few doubtful samples decide. The weights of positions are tempered alike."""
+
+
+@dataclass(frozen=True)
+class Call:
+    """One use of a kernel on one batch: its result's shape, and the weight of each position."""
+
+    shape: tuple[int, ...]
+    weights: Stored
+
+
+@dataclass
+class Sensitivity:
+    """Squared gradients, summed over the samples, by the kernel's `id`.
+
+    Attributes:
+        outputs: For a kernel that can be refitted, a sum for each output, as `[group, 1, output]`.
+        calls: For such a kernel, its calls in each batch.
+        entries: For any other kernel, the mean sum over its entries.
+    """
+
+    outputs: dict[int, Any] = field(default_factory=dict)
+    calls: dict[int, list[list[Call]]] = field(default_factory=dict)
+    entries: dict[int, float] = field(default_factory=dict)
+
+
+class Meter:
+    """Adds up a `Sensitivity` for these kernels, batch by batch."""
+
+    def __init__(self, network: Network, kernels: Sequence[Any], outputs: Sequence[Output]):
+        self._network, self._outputs = network, outputs
+        self._tapped = {id(x) for x in kernels if id(x) in network.uses}
+        self._others = [x for x in kernels if id(x) not in network.uses]
+        self._random = np.random.default_rng(0)
+        self.result = Sensitivity(
+            dict.fromkeys(self._tapped, 0.0),
+            {key: [] for key in self._tapped},
+            dict.fromkeys(map(id, self._others), 0.0),
+        )
+
+    def add(self, batch: Batch, spool: Spool) -> None:
+        met: list[Linear] = []
+
+        def objective(watch: Apply, stand_ins: list[Any]) -> Any:
+            def listener(linear: Linear, x: Any, apply: Apply) -> Any:
+                if id(linear.kernel) not in self._tapped:
+                    return apply(x)
+                met.append(linear)
+                return watch(apply(x))
+
+            met.clear()
+            values = dict(zip(map(id, self._others), stand_ins, strict=True))
+            with self._network.taps.listening(listener):
+                results = self._network.program(batch, values)
+            return sum(self._projection(x, results[x.index]) for x in self._outputs)
+
+        differentiate = _with_jax if keras.backend.backend() == "jax" else _with_tensorflow
+        tensors = [ops.convert_to_tensor(x.numpy()) for x in self._others]
+        of_results, of_kernels = differentiate(objective, tensors)
+        for calls in self.result.calls.values():
+            calls.append([])
+        for linear, gradient in zip(met, of_results, strict=True):
+            key, squares = id(linear.kernel), np.square(linear.layout.outputs(_finite(gradient)))
+            self.result.outputs[key] += squares.sum(1, keepdims=True).astype(float)
+            weights = spool.put(squares.sum((0, 2)) ** TEMPERING)
+            self.result.calls[key][-1].append(Call(tuple(gradient.shape), weights))
+        for kernel, gradient in zip(self._others, of_kernels, strict=True):
+            self.result.entries[id(kernel)] += float(np.square(_finite(gradient)).mean(dtype=float))
+
+    def _projection(self, output: Output, y: Any) -> Any:
+        y = ops.cast(y, "float32")
+        if output.are_chances:
+            # Values between 0 and 1 may be chances of a yes, or just a regressor's.
+            y = y if output.are_exclusive else ops.stack([y, 1 - y], -1) + 0.01
+            y = ops.maximum(y, 1e-20)
+            y = ops.stop_gradient(y) ** TEMPERING * ops.log(y)
+        else:
+            y = y / output.spread
+        noise = self._random.standard_normal(tuple(y.shape), np.float32)
+        return ops.sum(y * noise) / np.sqrt(noise[0].size, dtype=np.float32)
+
+
+def _finite(gradient: Any) -> np.ndarray:
+    values = as_array(gradient)
+    return values if np.isfinite(values.sum()) else np.nan_to_num(values, posinf=0, neginf=0)
+
+
+Objective = Callable[[Apply, list[Any]], Any]
+
+
+def _with_tensorflow(objective: Objective, tensors: list[Any]) -> tuple[Any, Any]:
+    """The gradients at each tensor that `objective` has watched, and at `tensors`."""
+    import tensorflow as tf
+
+    watched = []
+
+    def watch(tensor: Any) -> Any:
+        tape.watch(tensor)
+        watched.append(tensor)
+        return tensor
+
+    with tf.GradientTape(watch_accessed_variables=False) as tape:
+        tape.watch(tensors)
+        value = objective(watch, tensors)
+    found = tape.gradient(value, (watched, tensors), unconnected_gradients="zero")
+    return tuple([tf.convert_to_tensor(x) for x in part] for part in found)
+
+
+def _with_jax(objective: Objective, tensors: list[Any]) -> tuple[Any, Any]:
+    import jax
+
+    zeros = []
+
+    def note(tensor: Any) -> Any:
+        zeros.append(ops.zeros_like(tensor))
+        return tensor
+
+    def nudged(nudges: list[Any], tensors: list[Any]) -> Any:
+        waiting = iter(nudges)
+        return objective(lambda tensor: tensor + next(waiting), tensors)
+
+    objective(note, tensors)
+    return tuple(jax.grad(nudged, (0, 1))(zeros, tensors))
