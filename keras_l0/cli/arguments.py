@@ -1,6 +1,7 @@
 """The commands' arguments."""
 
 import argparse
+import contextlib
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -11,8 +12,8 @@ _GOALS = ("compression", "sparsity", "max_drop", "max_flops")
 """A command that has some of these needs one, unless an N:M pattern is its goal."""
 
 _DATA_HELP = (
-    "an .npz file with x and y, or with x_train and y_train and optionally x_val and y_val or "
-    "x_test and y_test; or the name of a tensorflow-datasets set"
+    "an .npz file with x and y, or x_train, y_train, x_test and so on; a folder of images with a "
+    "subfolder for each class; a .csv table; or the name of a tensorflow-datasets set"
 )
 
 
@@ -24,6 +25,13 @@ def _scale(text: str) -> float:
     except (ValueError, ZeroDivisionError):
         pass
     raise argparse.ArgumentTypeError(f"expected a factor such as 0.5 or 1/255, got {text!r}")
+
+
+def _offset(text: str) -> float:
+    with contextlib.suppress(ValueError):
+        if math.isfinite(value := float(text)):
+            return value
+    raise argparse.ArgumentTypeError(f"expected a number such as -1, got {text!r}")
 
 
 def _count(text: str) -> int:
@@ -72,6 +80,14 @@ def build_parser() -> argparse.ArgumentParser:
     def data(sub: Any, required: bool) -> None:
         sub.add_argument("--data", required=required, help=_DATA_HELP)
         sub.add_argument("--scale", type=_scale, help="multiplies the inputs, as in 1/255")
+        sub.add_argument("--offset", type=_offset, help="is added to the inputs after --scale")
+        sub.add_argument("--label", metavar="COLUMN", help="a table's column of targets")
+        sub.add_argument(
+            "--columns", nargs="+", metavar="COLUMN", help="a table's inputs; by default the rest"
+        )
+        sub.add_argument(
+            "--classes", nargs="+", metavar="NAME", help="in the model's order; by default sorted"
+        )
 
     def training(sub: Any) -> None:
         data(sub, required=True)

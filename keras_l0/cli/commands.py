@@ -26,7 +26,7 @@ def run(args: Namespace) -> Result:
     _require_safe_outputs(args)
     if args.seed is not None:
         keras.utils.set_random_seed(args.seed)
-    with keras.saving.custom_object_scope(models.import_custom(args.modules)):
+    with keras.saving.custom_object_scope(models.import_custom(args.modules)), data.plain_errors():
         return _COMMANDS[args.command](args)
 
 
@@ -75,7 +75,7 @@ def _compress(args: Namespace) -> Result:
     sets = sets if args.max_drop is None else sets.with_validation()
     small = keras_l0.compress(
         model,
-        *sets.train,
+        **sets.train.to_fit(args.batch_size),
         compression=args.compression,
         max_drop=args.max_drop,
         epochs=args.epochs,
@@ -83,17 +83,16 @@ def _compress(args: Namespace) -> Result:
         pattern=args.pattern,
         monitor=args.monitor,
         mode=args.mode,
-        batch_size=args.batch_size,
-        validation_data=sets.validation,
+        validation_data=sets.validation and sets.validation.to_validate(args.batch_size),
         verbose=1 if sys.stderr.isatty() else 2,
     )
     models.save(small, args.output)
     report = keras_l0.report(small, baseline=model)
-    name, pair = _held_out(sets)
+    name, split = sets.held_out()
     lines, scores = [str(report)], {}
     for when, which in (("before", model), ("after", small)):
         results = keras_l0.strip(which).evaluate(
-            *pair, args.batch_size, verbose=0, return_dict=True
+            **split.to_evaluate(args.batch_size), verbose=0, return_dict=True
         )
         scores[when] = {key: float(np.mean(value)) for key, value in results.items()}
     for key, value in scores["after"].items():
@@ -114,17 +113,15 @@ def _curve(args: Namespace) -> Result:
     plots = keras_l0.plots if args.plot else None  # Fails now if matplotlib is missing.
     model, sets = _trainable(args)
     sets = sets.with_validation() if args.epochs and not sets.test else sets
-    name, pair = ("validation", sets.validation) if sets.validation else _held_out(sets)
-    x, y = sets.train
-    fine_tune = {"x": x, "y": y, "epochs": args.epochs, "batch_size": args.batch_size}
+    name, split = ("validation", sets.validation) if sets.validation else sets.held_out()
+    fine_tune = sets.train.to_fit(args.batch_size) | {"epochs": args.epochs}
     print(f"Evaluating on the {name} set.")
     curve = keras_l0.compression_curve(
         model,
-        *pair,
+        **split.to_evaluate(args.batch_size),
         ratios=[ratio for group in args.ratios for ratio in group],
         method=args.method,
         fine_tune=fine_tune if args.epochs else None,
-        batch_size=args.batch_size,
         seed=args.seed,
     )
     if args.output:
@@ -138,8 +135,8 @@ def _curve(args: Namespace) -> Result:
 def _export(args: Namespace) -> Result:
     if Path(args.output).suffix in (*models.SUFFIXES, ".npz"):
         raise ValueError(f"Cannot write '{args.output}': name a .tflite file.")
-    if not args.data and (args.quantize == "int8" or args.scale):
-        raise ValueError("--quantize int8 and --scale need --data: real inputs to calibrate on.")
+    if not args.data and args.quantize == "int8":
+        raise ValueError("--quantize int8 needs --data: real inputs to calibrate on.")
     model = models.load(args.model, args.unsafe, compiled="never")
     samples = data.samples(args, model)
     names = ("target", "quantize", "sparse", "int8_io", "c_array", "tolerance")
@@ -148,19 +145,14 @@ def _export(args: Namespace) -> Result:
     return Result(str(report), report.to_dict())
 
 
-def _held_out(sets: data.Data) -> tuple[str, data.Pair]:
-    options = (("test", sets.test), ("validation", sets.validation), ("training", sets.train))
-    return next((name, pair) for name, pair in options if pair is not None)
-
-
 def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:
     """The model, compiled as it was saved or as the options say, and its data."""
     if args.learning_rate is not None and not 0 < args.learning_rate < np.inf:
         raise ValueError(f"--learning-rate must be above 0. Received: {args.learning_rate}.")
     model = models.load(args.model, args.unsafe, compiled="never" if args.loss else "always")
-    sets = data.load(args.data, model, args.scale, labelled=True)
+    sets = data.load(args, model)
     if args.loss:
-        _compile(model, args.loss, sets.train[0][:256])
+        _compile(model, args.loss, sets.train.first(256)[0])
     elif not getattr(model, "compiled", False) or not model.loss:
         raise ValueError(
             f"'{args.model}' was saved without a loss. Name one with --loss, such as mse or "
@@ -169,8 +161,7 @@ def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:
     if args.learning_rate or not model.optimizer:
         optimizer = keras.optimizers.Adam(args.learning_rate or 1e-3)
         model.compile(**compiling.compile_arguments(model) | {"optimizer": optimizer})
-    data.require_targets_fit(args.data, sets, model)
-    return model, sets
+    return model, sets.for_loss(model)
 
 
 def _compile(model: keras.Model, name: str, x: np.ndarray) -> None:

@@ -1,4 +1,3 @@
-import json
 import os
 from pathlib import Path
 
@@ -7,8 +6,6 @@ import numpy as np
 import pytest
 from helpers import X, Y, assert_close, mlp, run_code, run_python, run_tflite, zeros
 from keras import layers
-
-from keras_l0 import cli
 
 MODEL = "mon modèle.keras"
 CUSTOM = """
@@ -24,32 +21,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     mlp(metrics=["mae"]).save(MODEL)
     np.savez("data.npz", x=X, y=Y)
-
-
-@pytest.fixture
-def result(capfd):
-    def run(*arguments):
-        capfd.readouterr()
-        status = cli.main([*arguments, "--json"])
-        output = capfd.readouterr()
-        assert status == 0, output.err
-        return json.loads(output.out)
-
-    return run
-
-
-@pytest.fixture
-def refusal(capfd):
-    def run(*arguments):
-        before = {path: path.read_bytes() for path in Path().iterdir()}
-        capfd.readouterr()
-        assert cli.main(arguments) == 1
-        output = capfd.readouterr()
-        assert not output.out and len(output.err) < 400
-        assert {path: path.read_bytes() for path in Path().iterdir()} == before
-        return output.err
-
-    return run
 
 
 def test_help_does_not_import_tensorflow():
@@ -126,12 +97,16 @@ def test_a_tensorflow_datasets_name(result, refusal, monkeypatch):
     import tensorflow_datasets as tfds
 
     splits = {"train": (X, Y), "test": (X[:9], Y[:9])}
-    monkeypatch.setattr(
-        tfds, "load", lambda *_, **__: keras.tree.map_structure(tf.constant, splits)
-    )
+    sets = {name: tf.data.Dataset.from_tensor_slices(pair) for name, pair in splits.items()}
+    monkeypatch.setattr(tfds, "load", lambda *_, **__: sets)
     point = result("curve", MODEL, "--data", "mnist", "--ratios", "1")["points"][0]
     error = np.abs(keras.saving.load_model(MODEL)(X[:9]) - Y[:9]).mean()
     assert point["metrics"]["mae"] == pytest.approx(error, rel=1e-4)
+    options = ["--data", "mnist", "--ratios", "1", "--epochs", "1"]
+    del sets["test"]
+    assert result("curve", MODEL, *options)["points"][0]["metrics"]["mae"] > 0
+    sets["train"] = tf.data.Dataset.from_tensor_slices((np.append(X, X * np.nan, 0), [*Y, *Y]))
+    assert "as data: its inputs hold NaN" in refusal("curve", MODEL, *options[:4])
     assert "no such set" in refusal("curve", MODEL, "--data", "mnsit", "--ratios", "1")
 
 
@@ -156,7 +131,7 @@ def test_bad_model_files_are_named(refusal):
     ("arrays", "cause"),
     [
         ({"images": X, "labels": Y}, "['images', 'labels']"),
-        ({"x": X, "y": Y, "weights": Y}, "keys"),
+        ({"x": X, "y": Y, "X_train": X}, "keys"),
         ({"x": X}, "keys"),
         ({"x": X[:, :9], "y": Y}, "shape (9,), and the model takes (10,)"),
         ({"x": X, "y": Y[:, 0]}, "each target has shape ()"),

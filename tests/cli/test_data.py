@@ -1,0 +1,212 @@
+"""`--data` in the forms that people keep it in."""
+
+import io
+import zipfile
+from pathlib import Path
+
+import keras
+import numpy as np
+import pytest
+import tensorflow as tf
+from helpers import assert_close, run_tflite
+from keras import layers
+
+from keras_l0.cli import arguments, data
+from keras_l0.cli.data import images
+
+X = np.array([[1.5, 20, 1], [-0.25, 3, 0], [1e-3, 4000, 1], [2, 5, 0]], "float32")
+LABELS = np.array([2, 0, 1, 0])
+SPARSE, DENSE = "sparse_categorical_crossentropy", "categorical_crossentropy"
+TABLE = (
+    "size,kind,count,ripe\n1.5,pêche,20,True\n-0.25,fig,3,False\n1e-3,kiwi,4000,TRUE\n2,fig,5,0\n"
+)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+
+
+def classifier(shape=(3,), width=3, loss=SPARSE):
+    model = keras.Sequential([keras.Input(shape), layers.Flatten(), layers.Dense(width, "sigmoid")])
+    model.compile("adam", loss, metrics=["accuracy"])
+    return model
+
+
+def options(*words):
+    return arguments.parse(["curve", "model.keras", "--ratios", "1", "--data", *words])
+
+
+def load(model, *words):
+    return data.load(options(*words), model).for_loss(model)
+
+
+def assert_holds(split, x, y):
+    found = split.first(100)
+    np.testing.assert_allclose(found[0], x, rtol=1e-6)
+    np.testing.assert_array_equal(found[1], y)
+
+
+@pytest.mark.parametrize("keys", ["X Y", "X_train y_Train", "trainX trainY", "train_x train_y"])
+def test_keys_in_any_case_beside_others(keys):
+    others = {"names": np.array([{}]), "X_valid": X[:2], "Y_valid": LABELS[:2], "x_test": X}
+    np.savez("d.npz", **dict(zip(keys.split(), (X, LABELS), strict=True)), **others)
+    sets = load(classifier(), "d.npz", "--scale", "1/2", "--offset", "-1")
+    assert_holds(sets.train, X / 2 - 1, LABELS)
+    assert len(sets.validation) == 2 and sets.test is None
+
+
+def test_inputs_alone_come_from_any_source():
+    np.savez("one.npz", X)
+    np.savez("test.npz", x_test=X, y_test=np.array([{}]))
+    np.save("x.npy", X)
+    np.savetxt("x.csv", X, delimiter=",")
+    Path("t.csv").write_text(TABLE, "utf-8")
+    for words in (["one.npz"], ["test.npz"], ["x.npy"], ["x.csv"], ["t.csv", "--label", "kind"]):
+        np.testing.assert_array_equal(data.samples(options(*words), classifier()), X)
+
+
+@pytest.mark.parametrize(
+    ("loss", "width", "given", "wanted"),
+    [
+        (SPARSE, 3, np.eye(3)[LABELS], LABELS),
+        (SPARSE, 3, LABELS[:, None], LABELS),
+        (DENSE, 4, LABELS, np.eye(4)[LABELS]),
+        ([DENSE], 3, LABELS[:, None] * 1.0, np.eye(3)[LABELS]),
+        ("binary_crossentropy", 1, np.eye(2)[LABELS % 2], LABELS[:, None] % 2),
+        ("binary_crossentropy", 2, LABELS == 1, np.eye(2)[LABELS % 2]),
+        ("mse", 1, LABELS, LABELS[:, None]),
+    ],
+)
+def test_labels_take_the_form_that_the_loss_wants(loss, width, given, wanted):
+    np.savez("d.npz", x=X, y=given)
+    assert_holds(load(classifier(width=width, loss=loss), "d.npz").train, X, wanted)
+
+
+@pytest.mark.parametrize(
+    ("loss", "width", "given", "cause"),
+    [
+        (SPARSE, 3, np.full((4, 3), 1 / 3), "not one-hot"),
+        (SPARSE, 3, LABELS / 2, "fractions"),
+        (DENSE, 3, LABELS + 1, "from 1 to 3"),
+        ("binary_crossentropy", 1, LABELS, "takes 0 to 1"),
+        ("mse", 3, LABELS, "each target has shape"),
+    ],
+)
+def test_labels_that_would_need_a_guess(loss, width, given, cause):
+    np.savez("d.npz", x=X, y=given)
+    with pytest.raises(ValueError, match=cause):
+        load(classifier(width=width, loss=loss), "d.npz")
+
+
+def test_a_file_that_declares_more_than_fits_is_not_read():
+    header = io.BytesIO()
+    declared = {"descr": "<f4", "fortran_order": False, "shape": (10**13, 3)}
+    np.lib.format.write_array_header_1_0(header, declared)
+    with zipfile.ZipFile("d.npz", "w") as archive:
+        for name in ("x.npy", "y.npy"):
+            archive.writestr(name, header.getvalue())
+    with pytest.raises(ValueError, match=r"declares 240,000\.0 GB"):
+        load(classifier(), "d.npz")
+
+
+@pytest.mark.parametrize(
+    ("text", "encoding"),
+    [
+        (TABLE, "utf-8"),
+        (TABLE.replace("\n", "\r\n"), "utf-8-sig"),
+        (TABLE.replace(",", "\t"), "utf-16"),
+        ("sep=;\n" + TABLE.replace(",", ";").replace(".", ","), "cp1252"),
+        ("Harvest,,,\n\n" + TABLE.replace("kind", '"Kind "').replace("\n", ",\n,,,\n"), "utf-8"),
+        (TABLE.replace(",", " , "), "utf-8"),
+        ("".join(f"{i or ''},{row}" for i, row in enumerate(TABLE.splitlines(True))), "utf-8"),
+    ],
+)
+def test_a_table_as_spreadsheets_save_it(text, encoding):
+    Path("d.csv").write_bytes(text.encode(encoding))
+    assert_holds(load(classifier(), "d.csv", "--label", "kind").train, X, LABELS)
+
+
+def test_a_table_with_chosen_columns_and_classes_or_no_header():
+    Path("d.csv").write_text(TABLE.partition("\n")[2], "utf-8")
+    words = "d.csv --label 2 --columns 4 1 --classes pêche plum kiwi fig".split()
+    assert_holds(load(classifier((2,), 4), *words).train, X[:, [2, 0]], [0, 3, 2, 3])
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "cause"),
+    [
+        (",20,", ",,", "line 2 has no value in the column 'count'"),
+        (",3,", ",NaN,", "line 3 has 'NaN'"),
+        ("kiwi", "", "line 4 has no value in the column 'kind'"),
+        ("4000", '"4,000"', "'4,000' on line 4"),
+        ("4000", "4,000", "line 4 has 5 cells"),
+        ("kind", "sort", "no column named 'kind'"),
+        ("ripe", "kind", "several columns"),
+        ("kiwi", "fig", "2 classes .* the model has 3"),
+        ("\n", ",7\n", "4 columns of inputs"),
+    ],
+)
+def test_a_doubtful_table_is_refused(old, new, cause):
+    Path("d.csv").write_text(TABLE.replace(old, new), "utf-8")
+    with pytest.raises(ValueError, match=cause):
+        load(classifier(), "d.csv", "--label", "kind")
+
+
+def write_images(root, classes, count=3):
+    for name in classes:
+        Path(root, name).mkdir(parents=True)
+        Path(root, name, "._0.png").write_text("Not an image.")
+        for index in range(count):
+            pixels = np.random.randint(0, 256, (5 + index, 7, 3), "uint8")
+            encode, suffix = (tf.io.encode_png, "png") if index else (tf.io.encode_jpeg, "JPG")
+            Path(root, name, f"{index}.{suffix}").write_bytes(encode(pixels).numpy())
+
+
+@pytest.mark.parametrize(("shape", "mode"), [((4, 6, 3), "rgb"), ((4, 6), "grayscale")])
+def test_a_folder_gives_what_keras_reads_from_it(shape, mode):
+    write_images("photos", ["train", "bus", "car"])
+    x, y = load(classifier(shape), "photos").train.first(100)
+    for path in Path("photos").rglob(".*"):
+        path.unlink()
+    (wanted,) = keras.utils.image_dataset_from_directory(
+        "photos", image_size=(4, 6), color_mode=mode, verbose=False
+    ).as_numpy_iterator()
+    found, wanted = (
+        sorted(np.c_[labels, pixels.reshape(9, -1)].tolist()) for pixels, labels in ((x, y), wanted)
+    )
+    np.testing.assert_allclose(found, wanted, atol=1e-3)
+
+
+def test_a_folder_is_read_a_batch_at_a_time(monkeypatch):
+    write_images("photos", ["a", "b", "c"], count=30)
+    split, decode, read = load(classifier((4, 4, 3)), "photos").train, images._decoded, []
+    monkeypatch.setattr(images, "_decoded", lambda *given: read.append(given) or decode(*given))
+    assert len(next(split.inputs()())) == len(read) == 32
+    rest, held = split.divided(0.1)
+    assert len(held) == 9 and sorted(rest.reader.paths + held.reader.paths) == sorted(
+        split.reader.paths
+    )
+
+
+def test_a_folder_goes_through_the_commands(result, refusal):
+    write_images("photos/train", ["a", "b", "c"])
+    write_images("photos/test", ["c"])
+    model = classifier((4, 4, 3), loss=DENSE)
+    model.save("m.keras")
+    words = ["--data", "photos", "--scale", "1/255"]
+    found = result("compress", "m.keras", *"-o s.keras --compression 2 --epochs 2".split(), *words)
+    x = load(model, *words[1:]).test.first(3)[0]
+    loss = np.mean(keras.losses.categorical_crossentropy(np.eye(3)[[2, 2, 2]], model(x)))
+    assert found["metrics"]["before"]["loss"] == pytest.approx(loss, rel=1e-4)
+    result("export", "m.keras", "-o", "m.tflite", "--quantize", "int8", *words)
+    assert_close(run_tflite("m.tflite", x), model(x), 0.1)
+    Path("photos/test/c/1.png").write_bytes(b"\x89PNG")
+    assert "1.png' is damaged" in refusal("curve", "m.keras", "--ratios", "1", *words)
+
+
+def test_numbered_folders_need_their_order():
+    write_images("photos", ["1", "2", "10"], count=1)
+    with pytest.raises(ValueError, match="--classes"):
+        load(classifier((4, 4, 3)), "photos")
+    assert load(classifier((4, 4, 3)), *"photos --classes 1 2 10".split()).classes[2] == "10"
