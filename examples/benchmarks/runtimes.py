@@ -8,6 +8,7 @@ without XNNPACK. The command fails if a file is wrong in a runtime that its repo
 """
 
 import argparse
+import itertools
 import json
 import re
 import subprocess
@@ -42,6 +43,8 @@ def attention() -> keras.Model:
 
 MODELS: dict[str, Callable[[], keras.Model]] = {
     "dense": lambda: stack((512,), layers.Dense(16, "tanh"), layers.Dense(1024, "relu")),
+    "blocks": lambda: stack((512,), layers.Dense(256, "relu"), layers.Dense(256)),
+    "scales": lambda: stack((6, 6, 8), layers.Conv2D(32, 3), layers.Flatten(), layers.Dense(64)),
     "convolutions": lambda: stack(
         (8, 8, 8),
         layers.SeparableConv2D(32, 3, activation="relu"),
@@ -72,11 +75,22 @@ MODELS: dict[str, Callable[[], keras.Model]] = {
 }
 
 
+def prune(name: str, model: keras.Model) -> None:
+    pattern = "1x4" if name == "blocks" else None
+    keras_l0.prune(model, sparsity=0.95 if pattern else 0.9, method="layerwise", pattern=pattern)
+    if name == "scales":  # Channels this unlike each get an int8 scale of their own.
+        kernels = [layer.kernel for layer in model.layers if layer.weights]
+        for kernel, following in itertools.pairwise(kernels):
+            gains = np.geomspace(0.1, 1, kernel.shape[-1])
+            kernel.assign(kernel * gains)
+            following.assign(following / np.resize(gains, following.shape[0])[:, None])
+
+
 def export_all(name: str, folder: Path) -> dict[str, tuple[float, str]]:
     """For each file written, the difference to allow and its oldest runtime."""
     keras.utils.set_random_seed(0)
     model, random = MODELS[name](), np.random.default_rng(0)
-    keras_l0.prune(model, sparsity=0.9, method="layerwise")
+    prune(name, model)
     shapes = [((32, *x.shape[1:]), x.dtype) for x in model.inputs]
     x = [
         (random.integers(0, 50, shape) if "int" in dtype else random.random(shape)).astype(dtype)
@@ -103,10 +117,13 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pythons", nargs="*", help="this one is always used too")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="where to leave the files")
     args = parser.parse_args()
 
-    with tempfile.TemporaryDirectory() as folder:
-        files = {k: v for name in args.models for k, v in export_all(name, Path(folder)).items()}
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = args.keep or Path(scratch)
+        folder.mkdir(parents=True, exist_ok=True)
+        files = {k: v for name in args.models for k, v in export_all(name, folder).items()}
         commands = ([python, RUNNER, *files] for python in [*args.pythons, sys.executable])
         runs = [json.loads(subprocess.check_output(x, stderr=subprocess.DEVNULL)) for x in commands]
 

@@ -49,6 +49,11 @@ def build(converted: File, inputs: Inputs, form: Form, per_channel: bool) -> Bui
     best = plain if form.sparse is False else _sparse(file, plain, inputs, form, per_channel)
     if form.target == "size" and form.quantize == "int8":
         best = _with_hint(best, form)
+    if any(tensor.encoding.endswith(encoding.WIDENED) for tensor in best.tensors.values()):
+        best = best.noting(
+            "Sparse weights are held as float32, for TensorFlow Lite 2.14. sparse=True gives a "
+            "smaller file for LiteRT 1.4 and later, and so does 'int8_weights' for every runtime."
+        )
     if inputs.fixed_batch:
         return best
     if (free := batching.with_free_batch(best.file, inputs)) is not None:

@@ -36,6 +36,9 @@ _WEIGHT_OPERATION = re.compile("conv|depthwise|separable|matmul|einsum|gather", 
 _OPERATOR_BYTES = 64
 """What a DENSIFY or RESHAPE operator and its extra tensor add to the file, roughly."""
 
+WIDENED = ", held as float32"
+"""Ends the encoding of a float16 tensor that is sparse in a default file."""
+
 Key = tuple[int, int]
 """A stored tensor, as the indices of its subgraph and of itself."""
 
@@ -138,7 +141,7 @@ def _encode(weight: _Weight, form: Form, may_be_sparse: bool, per_channel: bool)
 
     layout = "dense"
     if isinstance(stored, sparse.Sparse):
-        layout = f"sparse ({stored})" + ", held as float32" * (stored.values.dtype != values.dtype)
+        layout = f"sparse ({stored})" + WIDENED * (stored.values.dtype != values.dtype)
     if values.dtype == np.int8:
         count = len(graph.scales(index) if scales is None else scales)
         layout += ", per-channel scales" if count > 1 else ", one scale"

@@ -29,6 +29,8 @@ class Form:
             value = getattr(self, name)
             if value not in allowed:
                 raise ValueError(f"`{name}` must be one of {allowed}. Received: {name}={value!r}.")
+        if self.sparse is not None:  # 0 and NumPy's False pass the check above.
+            object.__setattr__(self, "sparse", bool(self.sparse))
         if self.int8_io and self.quantize != "int8":
             raise ValueError("`int8_io` needs quantize='int8'.")
         if self.target == "micro" and self.quantize == "float16":

@@ -4,6 +4,7 @@ Much of a small file is not weights. What no runtime reads is left out, and equa
 zero points and options are written once, since a flatbuffer may point to one place many times.
 """
 
+from collections import Counter
 from collections.abc import Hashable
 from copy import copy
 from typing import Any
@@ -71,7 +72,8 @@ def pack(model: Any, keep_names: bool = False) -> bytes:
     result = copy(model)
     result.description = result.metadata = result.metadataBuffer = None
     contents = {b"": 0}
-    codes: dict[int, int] = {}
+    uses = Counter(op.opcodeIndex for graph in model.subgraphs for op in graph.operators)
+    codes = {old: new for new, (old, _) in enumerate(uses.most_common())}  # A 0 is not stored.
     result.subgraphs = []
     for graph in model.subgraphs:
         ends = [*graph.inputs, *graph.outputs]
@@ -87,7 +89,7 @@ def pack(model: Any, keep_names: bool = False) -> bytes:
         lean.inputs, lean.outputs = _moved(graph.inputs, places), _moved(graph.outputs, places)
         lean.operators = list(map(copy, graph.operators))
         for op in lean.operators:
-            op.opcodeIndex = codes.setdefault(op.opcodeIndex, len(codes))
+            op.opcodeIndex = codes[op.opcodeIndex]
             op.inputs, op.outputs = _moved(op.inputs, places), _moved(op.outputs, places)
             if op.intermediates is not None:
                 op.intermediates = _moved(op.intermediates, places)

@@ -10,6 +10,7 @@ from keras_l0.export.forms import Form
 
 _GATHER_BYTES = 128
 """What a GATHER operator and its tensors add to the file, roughly."""
+_CAST_BYTES = 96
 
 
 def rewrite(file: File, form: Form) -> bool:
@@ -77,8 +78,23 @@ def _gather_live_inputs(graph: Graph, operator: Any, kernel: np.ndarray, form: F
         bitmask.least_bytes(matrix, itemsize) if form.decodes else matrix.size * itemsize
         for matrix in (kernel, kernel[:, live])
     )
-    worth_it = len(live) > 0 and before - after > live.nbytes + _GATHER_BYTES
-    return worth_it and _read_columns(graph, operator, kernel, live)
+    listed = live.nbytes
+    if form.decodes and kernel.shape[1] <= 2**15 and live.nbytes // 2 > _CAST_BYTES:
+        live, listed = live.astype(np.int16), live.nbytes // 2 + _CAST_BYTES
+    worth_it = len(live) > 0 and before - after > listed + _GATHER_BYTES
+    if worth_it and _read_columns(graph, operator, kernel, live):
+        return True
+    return form.decodes and _skip_flattening(graph, operator)
+
+
+def _skip_flattening(graph: Graph, operator: Any) -> bool:
+    """A dense layer flattens its input by itself, and TFLite Micro copies at every RESHAPE."""
+    flatten = graph.producer(operator.inputs[0], "RESHAPE")
+    if flatten is None or len(graph.shape(operator.outputs[0])) != 2:
+        return False
+    operator.inputs[0], operator.builtinOptions.keepNumDims = flatten.inputs[0], False
+    graph.drop_unread()
+    return True
 
 
 def _realign_blocks(graph: Graph, operator: Any, kernel: np.ndarray, form: Form) -> bool:
@@ -94,7 +110,11 @@ def _read_columns(graph: Graph, operator: Any, kernel: np.ndarray, columns: np.n
     if width != kernel.shape[1]:
         return False
     gathered = graph.add_tensor((*outer, len(columns)), like=source)
-    graph.gather(operator, source, graph.add_integers(columns.clip(0)), gathered, len(outer))
+    indices = graph.add_constant(columns.clip(0))
+    if columns.dtype != np.int32:  # TFLite Micro's GATHER takes no other type.
+        wide = graph.add_tensor(columns.shape, dtype=np.int32)
+        indices = graph.insert(operator, "CAST", [indices], wide)
+    graph.gather(operator, source, indices, gathered, len(outer))
     narrow = np.where(columns >= 0, kernel[:, columns], 0).astype(kernel.dtype)
     operator.inputs[:2] = gathered, graph.add_constant(narrow, like=weights)
     return True
