@@ -2,6 +2,7 @@
 
 import statistics
 import time
+from typing import Any
 
 from ai_edge_litert.interpreter import Interpreter
 
@@ -13,15 +14,21 @@ def load(content: bytes) -> Interpreter:
     return interpreter
 
 
-def medians(interpreters: dict[str, Interpreter], seconds: float) -> dict[str, float]:
+def load_micro(content: bytes, arena: int) -> Any:
+    from tflite_micro.python.tflite_micro import runtime
+
+    return runtime.Interpreter.from_bytes(content, arena_size=arena)
+
+
+def medians(interpreters: dict[str, Any], seconds: float, burst: int = 50) -> dict[str, float]:
     """The microseconds of a call. The files take turns, so that noise slows them all alike."""
     times: dict[str, list[float]] = {name: [] for name in interpreters}
     end = time.perf_counter() + seconds
-    while time.perf_counter() < end:
+    while interpreters and time.perf_counter() < end:
         for name, interpreter in interpreters.items():
             interpreter.invoke()  # Brings its weights back into the cache.
             start = time.perf_counter()
-            for _ in range(50):
+            for _ in range(burst):
                 interpreter.invoke()
-            times[name].append((time.perf_counter() - start) / 50 * 1e6)
+            times[name].append((time.perf_counter() - start) / burst * 1e6)
     return {name: statistics.median(values) for name, values in times.items()}

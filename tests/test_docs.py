@@ -38,7 +38,7 @@ def blocks(page):
 
 @pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
 def test_code_blocks_run(page):
-    assert {language for language, _ in blocks(page)} <= {"python", "sh"}
+    assert {language for language, _ in blocks(page)} <= {"python", "sh", "cpp"}
     code = "\n".join(text for language, text in blocks(page) if language == "python")
     if "tensorflow_model_optimization" in code:  # Importing it changes the environment.
         run_code(code, cwd=".")

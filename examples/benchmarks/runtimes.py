@@ -78,6 +78,8 @@ MODELS: dict[str, Callable[[], keras.Model]] = {
 def prune(name: str, model: keras.Model) -> None:
     pattern = "1x4" if name == "blocks" else None
     keras_l0.prune(model, sparsity=0.95 if pattern else 0.9, method="layerwise", pattern=pattern)
+    for bias in (weight for weight in model.weights if weight.name in ("bias", "beta")):
+        bias.assign(keras.random.normal(bias.shape, stddev=0.02))  # Zeros would hide a misreading.
     if name == "scales":  # Channels this unlike each get an int8 scale of their own.
         kernels = [layer.kernel for layer in model.layers if layer.weights]
         for kernel, following in itertools.pairwise(kernels):
@@ -86,7 +88,7 @@ def prune(name: str, model: keras.Model) -> None:
             following.assign(following / np.resize(gains, following.shape[0])[:, None])
 
 
-def export_all(name: str, folder: Path) -> dict[str, tuple[float, str]]:
+def export_all(name: str, folder: Path, only: str) -> dict[str, tuple[float, str]]:
     """For each file written, the difference to allow and its oldest runtime."""
     keras.utils.set_random_seed(0)
     model, random = MODELS[name](), np.random.default_rng(0)
@@ -100,7 +102,8 @@ def export_all(name: str, folder: Path) -> dict[str, tuple[float, str]]:
     arrays["y0"] = np.asarray(model(x if len(x) > 1 else x[0]))
     files = {}
     for form in FORMS:
-        if form["target"] != "micro" or not form["sparse"]:  # Those load only in TFLite Micro.
+        only_on_micro = form["target"] == "micro" and form["sparse"]
+        if re.search(only, label(form)) and not only_on_micro:
             path = folder / f"{name}, {label(form)}.tflite"
             report = keras_l0.export_tflite(model, path, samples=x, **form)
             np.savez(path.with_suffix(".npz"), **arrays)
@@ -117,13 +120,16 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("pythons", nargs="*", help="this one is always used too")
     parser.add_argument("--models", nargs="+", choices=MODELS, default=list(MODELS))
+    parser.add_argument("--only", default="", help="a pattern for the forms to run")
     parser.add_argument("--keep", type=Path, metavar="FOLDER", help="where to leave the files")
     args = parser.parse_args()
 
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        files = {k: v for name in args.models for k, v in export_all(name, folder).items()}
+        files = {}
+        for name in args.models:
+            files |= export_all(name, folder, args.only)
         commands = ([python, RUNNER, *files] for python in [*args.pythons, sys.executable])
         runs = [json.loads(subprocess.check_output(x, stderr=subprocess.DEVNULL)) for x in commands]
 

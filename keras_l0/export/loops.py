@@ -95,11 +95,37 @@ def to_int8(file: File, batches: list[Batch], per_channel: bool) -> File:
             f"The model's loop cannot be quantized to int8 ({str(error)[:200]}). "
             "Use quantize='int8_weights'."
         ) from error
+    for graph in result.graphs[1:]:
+        _convert_steps_only(graph)
     (signature,) = file.model.signatureDefs
     result.set_signature(
         *([x.name.decode() for x in y] for y in (signature.inputs, signature.outputs))
     )
     return result
+
+
+def _convert_steps_only(body: Graph) -> None:
+    """A loop's state is float32. This spares each step the conversion of the whole sequence."""
+
+    def as_float(index: int) -> int | None:
+        found = body.producer(index, "QUANTIZE")
+        return found.inputs[0] if found is not None and found.inputs[0] in body.inputs else None
+
+    for operator in body.operators[:]:
+        name, result = body.name(operator), operator.outputs[0]
+        if name == "GATHER" and (whole := as_float(operator.inputs[0])) is not None:
+            step = body.add_tensor(body.shape(result), dtype=np.float32)
+            operator.inputs[0], operator.outputs = whole, [step]
+            body.insert(body.after(operator), "QUANTIZE", [step], result)
+        elif name == "DEQUANTIZE":
+            choice = body.producer(operator.inputs[0], "SELECT_V2")
+            if choice is not None and (whole := as_float(choice.inputs[2])) is not None:
+                now, step, _ = choice.inputs
+                if not body.is_constant(step):
+                    inputs = [now, body.dequantize(operator, step), whole]
+                    body.insert(operator, "SELECT_V2", inputs, result)
+                    body.operators.remove(operator)
+    body.drop_unread()
 
 
 class _Runner:

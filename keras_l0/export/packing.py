@@ -80,7 +80,8 @@ def pack(model: Any, keep_names: bool = False) -> bytes:
         touched = (index for op in graph.operators for index in _touched(op))
         places = {old: new for new, old in enumerate(sorted({*ends, *touched} - {-1}))}
         lean = copy(graph)
-        lean.name, lean.tensors = None, []
+        # TensorFlow's quantizer crashes on a loop whose subgraphs have no names.
+        lean.name, lean.tensors = graph.name if keep_names else None, []
         for index in places:
             named = keep_names or (index in ends and graph is model.subgraphs[0])
             lean.tensors.append(tensor := _lean_tensor(graph.tensors[index], named))

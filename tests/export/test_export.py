@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter, OpResolverType
+from export.tools import SHARES, pruned
 from helpers import (
     X,
     assert_close,
@@ -22,19 +23,6 @@ from keras import layers
 
 import keras_l0
 from keras_l0.export import micro, sparse
-
-SHARES = {None: 1e-4, "float16": 3e-3, "int8_weights": 0.03, "int8": 0.1}
-
-
-@pytest.fixture
-def path(tmp_path):
-    return tmp_path / "mon modèle.tflite"
-
-
-def pruned(*stack, shape=(64,), dtype="float32", sparsity=0.9):
-    model = randomize(keras.Sequential([keras.Input(shape, dtype=dtype), *stack]))
-    keras_l0.prune(model, sparsity=sparsity, method="layerwise")
-    return model
 
 
 def convnet():
