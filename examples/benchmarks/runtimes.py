@@ -80,6 +80,8 @@ def prune(name: str, model: keras.Model) -> None:
     keras_l0.prune(model, sparsity=0.95 if pattern else 0.9, method="layerwise", pattern=pattern)
     for bias in (weight for weight in model.weights if weight.name in ("bias", "beta")):
         bias.assign(keras.random.normal(bias.shape, stddev=0.02))  # Zeros would hide a misreading.
+    for table in (weight for weight in model.weights if weight.name == "embeddings"):
+        table.assign(np.maximum(table, 0.5 * table))  # A trained table's range is lopsided.
     if name == "scales":  # Channels this unlike each get an int8 scale of their own.
         kernels = [layer.kernel for layer in model.layers if layer.weights]
         for kernel, following in itertools.pairwise(kernels):

@@ -53,22 +53,34 @@ def _pass_on(held: IO[bytes], visible: int) -> None:
 @contextmanager
 def converter_silenced() -> Iterator[None]:
     """Drops all that the TFLite converter says. It is not thread-safe, so this is its lock too."""
-    unneeded = "Statistics for quantized inputs"
-    with native_logs_filtered(), _absl_logs_dropped(), _warning_ignored(unneeded):
+    with (
+        native_logs_filtered(),
+        _absl_logs_dropped(),
+        logs_dropped("tensorflow"),
+        _warning_ignored("Statistics for quantized inputs"),
+    ):
         yield
+
+
+@contextmanager
+def logs_dropped(logger: str, containing: str = "") -> Iterator[None]:
+    """Drops what this thread logs through a logger, or only the messages with some text."""
+    thread = threading.get_ident()
+
+    def passes(record: logging.LogRecord) -> bool:
+        return threading.get_ident() != thread or containing not in str(record.msg)
+
+    logging.getLogger(logger).addFilter(passes)
+    try:
+        yield
+    finally:
+        logging.getLogger(logger).removeFilter(passes)
 
 
 @contextmanager
 def _absl_logs_dropped() -> Iterator[None]:
     """Drops what this thread logs through `absl`, and keeps it from configuring the root logger."""
-    thread = threading.get_ident()
-
-    def from_elsewhere(record: logging.LogRecord) -> bool:
-        return threading.get_ident() != thread
-
-    with ExitStack() as stack:
-        logging.getLogger("absl").addFilter(from_elsewhere)
-        stack.callback(logging.getLogger("absl").removeFilter, from_elsewhere)
+    with logs_dropped("absl"), ExitStack() as stack:
         # `absl` calls `basicConfig` if there is no handler. This one is what serves in that case.
         if not logging.root.handlers and logging.lastResort:
             logging.root.addHandler(logging.lastResort)

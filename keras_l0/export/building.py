@@ -33,6 +33,7 @@ class Built:
 def build(converted: File, inputs: Inputs, form: Form, per_channel: bool) -> Built:
     """The file with its operators and weights chosen for `form`."""
     file, notes = converted.copy(), []
+    lowering.center_pruned_tables(file)
     if form.target == "micro":
         notes += lowering.for_micro(file)
     else:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 from keras_l0._utils import quiet
-from keras_l0.export import tracing
+from keras_l0.export import naming, tracing
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File
 from keras_l0.export.inputs import Inputs
@@ -28,6 +28,7 @@ class Converter:
             self._function, self._output_names = tracing.trace(model, inputs)
         except Exception as error:
             raise ExportError(_explain(model, None, str(error))) from error
+        self._scopes = naming.Scopes(self._function, model.name)
         self.floats = self._convert()
 
     def to_int8(self, per_channel: bool) -> File:
@@ -46,7 +47,8 @@ class Converter:
                     setattr(converter, name, value)
                 file = File(converter.convert())
         except Exception as error:
-            raise ExportError(_explain(self._model, self._function, str(error))) from error
+            raise ExportError(_explain(self._model, self._scopes, str(error))) from error
+        self._scopes.restore(file)
         file.set_signature(self._inputs.signature.names, self._output_names)
         return file
 
@@ -72,15 +74,14 @@ def with_int8_ends(file: File) -> list[str]:
     return [name for name, index in ends if graph.dtype(index) == np.float32]
 
 
-def _explain(model: keras.Model, function: Any, log: str) -> str:
+def _explain(model: keras.Model, scopes: naming.Scopes | None, log: str) -> str:
     log = quiet.without_colour(log)
     operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
-    if not operations or function is None:
+    if not operations or scopes is None:
         lines = [line.strip() for line in log.splitlines() if line.strip()]
         return f"Model {model.name!r} does not convert to TFLite: {' '.join(lines[-6:])[:800]}"
-    culprits = (op.name for op in function.graph.get_operations() if op.type in operations)
-    scopes = {scope for name in culprits for scope in name.split("/")[:-1]}
-    layers = [x.name for x in internals.walk(model)[1:] if x.name in scopes]
+    culprits = scopes.around(operations)
+    layers = [x.name for x in internals.walk(model)[1:] if x.name in culprits]
     place = f" (in layer {', '.join(map(repr, layers))})" if layers else ""
     return (
         f"TFLite has no builtin operator for {', '.join(operations)}{place} as the model uses it. "

@@ -91,7 +91,7 @@ def _examine(graph: Graph, index: int) -> _Pruned | None:
     saved = values.nbytes - bitmask.least_bytes(values, values.itemsize)
     per_channel = len(graph.scales(index)) > 1
     scale_axis = graph.tensors[index].quantization.quantizedDimension if per_channel else 0
-    if saved <= 0 or scale_axis not in (0, values.ndim - 1):
+    if saved <= 0 or graph.zero_point(index) or scale_axis not in (0, values.ndim - 1):
         return None
     readers, used, ram = graph.readers(index), index, values.nbytes
     chain, alone = readers[:1], len(readers) == 1

@@ -5,14 +5,13 @@ changes nothing. XNNPACK takes the first two over when it loads the file, and ge
 unless it also runs the layer. The RESHAPE hides the weight from it in the other cases.
 """
 
-import re
 from collections.abc import Container
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from keras_l0.export import direct, quantizing, runtimes, sparse
+from keras_l0.export import direct, naming, quantizing, runtimes, sparse
 from keras_l0.export.errors import ExportError
 from keras_l0.export.flatbuffer import File, Graph, options
 from keras_l0.export.forms import Form
@@ -31,7 +30,6 @@ _KERNEL_INPUTS = {
     "EMBEDDING_LOOKUP": (1, 0),
 }
 _TAKES_MANY_KERNELS = {"WHILE", "UNIDIRECTIONAL_SEQUENCE_LSTM", "BIDIRECTIONAL_SEQUENCE_LSTM"}
-_WEIGHT_OPERATION = re.compile("conv|depthwise|separable|matmul|einsum|gather", re.IGNORECASE)
 
 _OPERATOR_BYTES = 64
 """What a DENSIFY or RESHAPE operator and its extra tensor add to the file, roughly."""
@@ -125,7 +123,7 @@ def _weights(file: File) -> list[_Weight]:
 
 def _encode(weight: _Weight, form: Form, may_be_sparse: bool, per_channel: bool) -> TensorReport:
     graph, index = weight.graph, weight.key[1]
-    name = _readable(graph.tensors[index], graph.tensors[weight.readers[0].outputs[0]])
+    name = naming.layer_of(graph.tensors[index], graph.tensors[weight.readers[0].outputs[0]])
     values, scales = _quantized(weight, name, form, per_channel)
     stored: np.ndarray | sparse.Sparse | None = None
     if may_be_sparse and form.target == "latency" and not form.quantize:
@@ -145,7 +143,7 @@ def _encode(weight: _Weight, form: Form, may_be_sparse: bool, per_channel: bool)
     if values.dtype == np.int8:
         count = len(graph.scales(index) if scales is None else scales)
         layout += ", per-channel scales" if count > 1 else ", one scale"
-    nonzero = int(np.count_nonzero(values))
+    nonzero = int(np.count_nonzero(values != graph.zero_point(index)))
     return TensorReport(name, values.shape, nonzero, values.dtype.name, layout, stored.nbytes)
 
 
@@ -218,10 +216,23 @@ def _store(
             # The version makes TensorFlow Lite 2.14 refuse the file, rather than crash on it.
             graph.set_code(graph.producer(current), "DEQUANTIZE", 6)
             current = hidden(current)  # LiteRT 1.4 to 2.1 would give NaN.
+        elif dtype == np.float16:
+            _halve_biases(weight)
     for operator in weight.readers:
         operator.inputs = [current if other == index else other for other in operator.inputs]
     if by_rows and scales is not None:
         _dequantize_rows(weight, current, scales)
+
+
+def _halve_biases(weight: _Weight) -> None:
+    """In LiteRT 1.2, XNNPACK takes a float16 convolution's bias for float16 too."""
+    graph = weight.graph
+    for operator in weight.readers:
+        if graph.name(operator) in ("CONV_2D", "DEPTHWISE_CONV_2D") and len(operator.inputs) == 3:
+            bias = graph.constant(operator.inputs[2])
+            if bias is not None and np.abs(bias).max() <= np.finfo(np.float16).max:
+                half = graph.add_constant(bias.astype(np.float16))
+                operator.inputs[2] = graph.dequantize(operator, half)
 
 
 def _dequantize_rows(weight: _Weight, table: int, scales: np.ndarray) -> None:
@@ -240,13 +251,3 @@ def _dequantize_rows(weight: _Weight, table: int, scales: np.ndarray) -> None:
         picked = graph.add_tensor((*graph.shape(ids), *column.shape[1:]), like=factors)
         graph.gather(after, factors, ids, picked, axis=0)
         graph.insert(after, "MUL", [rows, picked], result, options=options("Mul"))
-
-
-def _readable(*tensors: Any) -> str:
-    """The layer in a converter's name such as `net/norm/mul;net/stem/convolution`."""
-    names = [
-        x.name.decode(errors="replace") if isinstance(x.name, bytes) else x.name for x in tensors
-    ]
-    paths = [part.split("/") for name in names for part in (name or "").split(";") if "/" in part]
-    paths.sort(key=lambda path: not _WEIGHT_OPERATION.match(path[-1]))
-    return next((name for path in paths if (name := "/".join(path[1:-1]))), names[0] or "unnamed")

@@ -123,6 +123,10 @@ class Graph:
         found = self.tensors[index].quantization
         return float(found.scale[0]), int(found.zeroPoint[0])
 
+    def zero_point(self, index: int) -> int:
+        """The stored value that stands for zero."""
+        return self.scale_and_zero(index)[1] if len(self.scales(index)) else 0
+
     def is_constant(self, index: int) -> bool:
         data = self._model.buffers[self.tensors[index].buffer].data
         return data is not None and len(data) > 0

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from keras_l0.export import quantizing
 from keras_l0.export.flatbuffer import File, Graph, options, schema
 
 _NO_INT8_IN_OLD_RUNTIMES = frozenset({"DIV", "LOG", "SQRT"})
@@ -17,6 +18,8 @@ _TAKE_INT64_ON_MICRO = frozenset(
     """BROADCAST_TO CONCATENATION EQUAL GREATER GREATER_EQUAL LESS LESS_EQUAL MAXIMUM MINIMUM
     NOT_EQUAL RESHAPE REVERSE_V2 ZEROS_LIKE""".split()
 )
+_WORTH_CENTERING = 0.25
+"""The share of zeros from which a table may be smaller in a sparse format."""
 
 
 def for_litert(file: File) -> None:
@@ -40,6 +43,29 @@ def for_micro(file: File) -> list[str]:
         _merge_reshapes(graph)
         graph.drop_unread()
     return notes
+
+
+def center_pruned_tables(file: File) -> None:
+    """Stores the zeros of a pruned int8 embedding as 0, as the sparse formats need, in place.
+
+    The converter quantizes a table as it does an activation, around any zero point.
+    """
+    for graph, operator in file.operators():
+        table = operator.inputs[0] if graph.name(operator) == "GATHER" else -1
+        values = graph.constant(table)
+        if values is None or values.dtype != np.int8 or len(graph.scales(table)) != 1:
+            continue
+        scale, zero = graph.scale_and_zero(table)
+        if zero == 0 or np.mean(values == zero) < _WORTH_CENTERING:
+            continue
+        centered, scales = quantizing.to_int8((values.astype(np.float32) - zero) * scale, None)
+        result, after = operator.outputs[0], graph.after(operator)
+        rows = graph.add_tensor(graph.shape(result), like=result)
+        graph.tensors[rows].shapeSignature = graph.tensors[result].shapeSignature
+        operator.inputs[0], operator.outputs = graph.add_constant(centered, like=table), [rows]
+        for index in (operator.inputs[0], rows):
+            graph.set_scales(index, scales)
+        graph.insert(after, "QUANTIZE", [rows], result)
 
 
 def _compute_in_float(file: File, names: Container[str]) -> None:

@@ -37,10 +37,12 @@ def test_full_int8_is_sparse_on_request(path):
 def test_an_embedding_is_sparse_by_default(path, target, quantize):
     stack = [layers.Embedding(500, 32), layers.GlobalAveragePooling1D()]
     model = pruned(*stack, shape=(8,), dtype="int32")
+    embeddings = model.layers[0].embeddings  # A trained table's range is lopsided.
+    embeddings.assign(np.maximum(embeddings, 0.5 * embeddings))
     x = np.random.default_rng(0).integers(0, 500, (32, 8), np.int32)
     report = keras_l0.export_tflite(model, path, target=target, quantize=quantize, samples=x)
     (table,) = report.tensors
-    assert table.encoding.startswith("sparse")
+    assert table.encoding.startswith("sparse") and table.nonzero == 1600
     assert report.bytes < 0.5 * 500 * 32 * np.dtype(table.dtype).itemsize
     assert_close(run_batch(path, x), model(x), SHARES[quantize])
 

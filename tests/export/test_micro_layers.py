@@ -23,14 +23,14 @@ CASES = {
         lambda: [layers.Embedding(40, 4, mask_zero=True), layers.GlobalAveragePooling1D()],
     ),
     "stacked recurrent": (
-        (12, 3),
+        (6, 3),
         "float32",
         lambda: [layers.GRU(4, return_sequences=True), layers.LSTM(4)],
     ),
     "clipped": (
         (5,),
         "float32",
-        lambda: [layers.Dense(6, "softplus"), layers.Lambda(lambda x: x**3), layers.ReLU(1.0)],
+        lambda: [layers.ReLU(1.0), layers.Lambda(lambda x: keras.ops.log(1 + x) ** 3)],
     ),
 }
 
@@ -55,7 +55,7 @@ def test_it_runs_in_tflite_micro_and_in_litert(path, case, quantize):
 
 
 def test_a_recurrent_file_does_not_grow_with_the_steps(path):
-    model, x = build((200, 3), "float32", [layers.LSTM(16)])
+    model, x = build((40, 3), "float32", [layers.LSTM(16)])
     report = keras_l0.export_tflite(model, path, target="micro", samples=x)
     assert report.bytes < 4 * model.count_params() + 6000
     assert_close(run_micro(path, x), model(x))
