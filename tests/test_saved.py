@@ -1,6 +1,5 @@
 """Files that released versions wrote. Never rewrite one; add a new one for a new format."""
 
-import keras
 import numpy as np
 import pytest
 from helpers import ROOT
@@ -12,7 +11,7 @@ SAVED = ROOT / "tests/saved"
 
 
 def test_a_model_with_every_regularizer_from_0_1():
-    model = keras.saving.load_model(SAVED / "regularizers-0.1.keras")
+    model = keras_l0.load_model(SAVED / "regularizers-0.1.keras")
     assert keras_l0.report(model).sparsity == 0.5
     a, b, c = (np.abs(layer.kernel.numpy()) for layer in model.layers)
     expected = [

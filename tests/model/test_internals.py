@@ -22,7 +22,13 @@ def test_layers_and_graphs():
 def test_a_constraint_finds_its_optimizer_and_average():
     model, found = mlp(keras.optimizers.SGD(use_ema=True)), []
     kernel = model.layers[0].kernel
-    kernel.constraint = lambda w: found.append(internals.applying_optimizer()) or w
+
+    class Watching(keras.constraints.Constraint):
+        def __call__(self, w):
+            found.append(internals.applying_optimizer())
+            return w
+
+    kernel.constraint = Watching()
     fit(model, epochs=1)
     assert found[0] is model.optimizer
     np.testing.assert_array_equal(internals.moving_average(model.optimizer, kernel), kernel)

@@ -15,7 +15,7 @@ import keras
 
 from keras_l0._utils.files import PathLike
 from keras_l0.model import internals
-from keras_l0.model.loading import errors, screening, storage
+from keras_l0.model.loading import errors, newer, screening, storage
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import files, saved_model, training
 from keras_l0.model.loading.keras2.objects import Scope
@@ -148,7 +148,7 @@ def _read_h5(path: Path, scope: Scope, compiled: bool) -> Loaded:
         if is_old := _is_keras_2(file.version):
             model = files.from_h5(file, scope)
         else:
-            with _named(path, ".h5") as name:
+            with _readable(path, ".h5", file.version, file.config) as name:
                 model = keras.saving.load_model(name, compile=False, safe_mode=scope.safe_mode)
         loaded = _compiled(model, (lambda: file.training) if compiled else None, scope)
         if not is_old and model.compiled and "optimizer_weights" in file.file:
@@ -165,7 +165,8 @@ def _read_archive(path: Path, scope: Scope, compiled: bool) -> Loaded:
         settings = archive.config.get("compile_config") if compiled else None
         if _is_keras_2(archive.version):
             return _compiled(files.from_archive(archive, scope), lambda: settings, scope)
-    with _named(path, ".keras") as name, warnings.catch_warnings():
+    readable = _readable(path, ".keras", archive.version, archive.config)
+    with readable as name, warnings.catch_warnings():
         warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
         reason = None
         if settings:
@@ -185,13 +186,17 @@ def _read_saved_model(path: Path, scope: Scope, compiled: bool) -> Loaded:
 
 
 @contextmanager
-def _named(path: Path, suffix: str) -> Iterator[Path]:
-    """The file under a name that Keras, which goes by the suffix, reads as its content asks."""
-    if path.is_dir() or path.suffix == suffix:
+def _readable(path: Path, suffix: str, version: str, config: Any) -> Iterator[Path]:
+    """A Keras 3 file as this Keras reads it: with the right suffix, and settings that it knows."""
+    is_edited = newer.is_newer(version) and newer.drop_unset(config)
+    if not is_edited and (path.is_dir() or path.suffix == suffix):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         alias = Path(folder, f"model{suffix}")
-        with suppress(OSError):  # Windows allows links to few users.
-            alias.symlink_to(path)
+        if is_edited:
+            newer.write_copy(path, alias, config)
+        else:
+            with suppress(OSError):  # Windows allows links to few users.
+                alias.symlink_to(path)
         yield alias if alias.exists() else Path(shutil.copyfile(path, alias))

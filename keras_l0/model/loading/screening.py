@@ -15,7 +15,7 @@ _PURE_FUNCTIONS = re.compile(
 _WEIGHTED = re.compile(r"Dense|Embedding|Conv\dD(Transpose)?|(LSTM|GRU|SimpleRNN)(Cell)?")
 
 
-def _dictionaries(config: Any) -> Iterator[dict[str, Any]]:
+def dictionaries(config: Any) -> Iterator[dict[str, Any]]:
     pending = [config]
     while pending:
         item = pending.pop()
@@ -31,7 +31,7 @@ def refuse_code(config: Any, replaced: Container[str] = ()) -> None:
 
     `replaced` names Keras 2 `Lambda` layers whose stored code will not be used.
     """
-    for part in _dictionaries(config):
+    for part in dictionaries(config):
         kind, module = part.get("class_name"), part.get("module")
         types = [part.get(f"{key}_type") for key in ("function", "output_shape", "mask")]
         if kind == "__lambda__" or ("lambda" in types and part.get("name") not in replaced):
@@ -70,7 +70,7 @@ def require_room(weights: int) -> None:
 
 def refuse_oversized(config: Any) -> None:
     total = 0
-    for part in _dictionaries(config):
+    for part in dictionaries(config):
         built = part.get("build_config")
         shape = built.get("input_shape") if isinstance(built, dict) else None
         total += declared_weights(part.get("class_name"), part.get("config"), shape)

@@ -15,6 +15,9 @@ KEEP_LISTS = ("TFOpLambda", "SlicingOpLambda", "TensorFlowOpLayer")
 """A list of one tensor is a list to these, and a tensor to any other layer."""
 OPERATIONS = (*KEEP_LISTS, "InstanceProperty", "InstanceMethod")
 
+_STOP_MASKS = ("Identity", "Normalization", "Rescaling")
+"""These hand a mask on in Keras 3 only."""
+
 _MERGES = {
     "Add": ops.add,
     "Average": ops.add,
@@ -28,7 +31,7 @@ _MERGES = {
 
 def call(part: Part, inputs: Any, kwargs: dict[str, Any]) -> Any:
     if part.kind in OPERATIONS:
-        return _named(part, inputs, _operation(part, inputs, kwargs))
+        return _named(part, inputs, _unmasked(_operation(part, inputs, kwargs)))
     kwargs = {key: value for key, value in kwargs.items() if value is not None}
     masks = _masks(inputs)
     if part.kind in _MERGES and any(mask is not None for mask in masks):
@@ -37,14 +40,20 @@ def call(part: Part, inputs: Any, kwargs: dict[str, Any]) -> Any:
         with suppress(Exception):  # Then it stays a Lambda layer, which runs on real tensors.
             return _named(part, inputs, part.function(inputs))
     if part.kind in MODELS and any(mask is not None for mask in masks) and _reroutes_masks(part):
-        raise ValueError("it takes a mask into arithmetic, where Keras 3 would treat it otherwise.")
+        raise ValueError("it takes a mask into layers that treat it otherwise in Keras 3.")
     if part.kind.endswith("Attention") and part.config.get("causal"):
         part.rewritten, kwargs["use_causal_mask"] = True, True
+    if any(mask is not None for mask in _masks([inputs, kwargs])):
+        kwargs = _mask_arguments(part, inputs, kwargs) | kwargs
+        for layer in filter(_drops_masks, internals.walk(part.layer)):
+            layer.supports_masking = True
     if isinstance(part.layer, keras.layers.RNN | keras.layers.Bidirectional):
         return _recurrent(part, inputs, kwargs)
     outputs = part.layer(inputs, **kwargs)
     if part.kind in MODELS and part.layer.built:
         _expose_masks(part, outputs)
+    if part.kind in _STOP_MASKS and _masks(outputs)[0] is not None:
+        part.rewritten, outputs = True, _unmasked(outputs)
     return outputs
 
 
@@ -68,12 +77,14 @@ def _operation(part: Part, inputs: Any, kwargs: dict[str, Any]) -> Any:
         return raw_operations.apply(part.config, inputs)
     if "function" not in part.config:
         raise ValueError("Keras 3 has no operations on ragged or sparse tensors' parts.")
-    outputs = operations.apply(part.config["function"], inputs, **kwargs)
-    mask = _masks(inputs)[0] if isinstance(inputs, keras.KerasTensor) else None
-    if mask is not None and isinstance(outputs, keras.KerasTensor):
-        # Keras 2 hands the first argument's mask on, and Keras 3's operations drop it.
-        internals.set_keras_mask(outputs, mask)
-    return outputs
+    return operations.apply(part.config["function"], inputs, **kwargs)
+
+
+def _unmasked(outputs: Any) -> Any:
+    """Keras 2's tensor arithmetic stops a mask, where a layer in its place may hand it on."""
+    if all(mask is None for mask in _masks(outputs)):
+        return outputs
+    return keras.tree.map_structure(lambda x: ops.multiply(x, 1), outputs)
 
 
 def _masked_merge(part: Part, inputs: list[Any], masks: list[Any]) -> Any:
@@ -96,7 +107,35 @@ def _masked_merge(part: Part, inputs: list[Any], masks: list[Any]) -> Any:
 
 
 def _reroutes_masks(model: Part) -> bool:
-    return any(part.rewritten or part.kind in _MERGES for part in model.walk())
+    return any(
+        part.rewritten
+        or part.kind in _MERGES
+        or (_drops_masks(part.layer) and getattr(part.layer, "return_sequences", True))
+        for part in model.walk()
+    )
+
+
+def _drops_masks(layer: Any) -> bool:
+    """Keras 3.16 stops a mask at these layers. Keras 2, and earlier releases of 3, hand it on."""
+    kinds = keras.layers.RNN | keras.layers.Bidirectional | keras.layers.TimeDistributed
+    return isinstance(layer, kinds) and not layer.supports_masking
+
+
+def _mask_arguments(part: Part, inputs: Any, kwargs: dict[str, Any]) -> dict[str, Any]:
+    """The masks by name, since Keras 3 may lose one beyond the first layer after its maker."""
+    makers = keras.layers.Embedding | keras.layers.Masking
+    is_single = isinstance(inputs, keras.KerasTensor)
+    if is_single and not kwargs and isinstance(internals.maker(inputs), makers):
+        return {}
+    masks = _masks(inputs)
+    if is_single or isinstance(part.layer, keras.layers.RNN | keras.layers.Bidirectional):
+        found = {"mask": masks[0], "query_mask": masks[0]}
+    else:
+        found = {"mask": keras.tree.pack_sequence_as(inputs, masks)}
+    found |= {f"{key}_mask": _masks([x])[0] for key, x in kwargs.items() if key in ("key", "value")}
+    found = {key: x for key, x in found.items() if internals.takes(part.layer, key)}
+    part.rewritten |= bool(found)
+    return found
 
 
 def _expose_masks(model: Part, outputs: Any) -> None:

@@ -19,6 +19,7 @@ _CONSTANT = "_CONSTANT_VALUE"
 
 def build(entry: Config, scope: Scope) -> Part:
     """The whole model, built, with its first weights."""
+    scope.is_keras_2 = True
     part = _part(entry, scope)
     if part.kind in MODELS:
         if not part.layer.built:

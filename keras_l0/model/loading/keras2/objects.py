@@ -20,6 +20,11 @@ _ACTIVATIONS = {
     selu sigmoid silu softmax softplus softsign tanh""".split()
 } | {"swish": "silu", "softmax_v2": "softmax", "log_softmax_v2": "log_softmax"}
 
+# Keras 2 had none of these, so in its files such a name is the user's own object.
+_SINCE_KERAS_3 = """circle ctc dice tversky categoricalgeneralizedcrossentropy
+    sparsecategoricalfocalcrossentropy concordancecorrelation pearsoncorrelation lamb muon
+    multioptimizer schedulefreeadamw""".split()
+
 
 @dataclass
 class Scope:
@@ -30,6 +35,7 @@ class Scope:
     """Layers that several nested models use, by the number that the file gives them."""
     output_names: list[str] = field(default_factory=list)
     adds_loss: bool = False
+    is_keras_2: bool = False
 
     def custom(self, *names: Any) -> Any:
         """The user's object under one of these names, with or without its package; or None."""
@@ -77,7 +83,7 @@ def is_foreign(entry: dict[str, Any]) -> bool:
     return package not in ("keras", "tf_keras", "tensorflow")
 
 
-def _parameters(cls: type) -> set[str]:
+def parameters(cls: type) -> set[str]:
     names = {"name"} if issubclass(cls, keras.Layer) else set()
     for base in cls.__mro__[:-1]:
         if "__init__" in vars(base):
@@ -90,7 +96,7 @@ def _parameters(cls: type) -> set[str]:
 
 def arguments_for(cls: type, config: dict[str, Any], inert: Collection[str]) -> dict[str, Any]:
     """`config` without the settings that Keras 3 has lost, if they are unset or `inert`."""
-    taken = _parameters(cls)
+    taken = parameters(cls)
     for key, value in config.items():
         if key not in taken and key not in inert and value not in (None, False):
             raise ValueError(f"Keras 3's {cls.__name__} has nothing like {key}={value!r}.")
@@ -101,12 +107,16 @@ def instance(entry: Any, module: Any, scope: Scope, inert: Collection[str] = ())
     """An initializer, regularizer, constraint, loss, metric or schedule of a Keras `module`."""
     if entry is None:
         return None
+    name = entry if isinstance(entry, str) else entry["class_name"]
+    is_new = name.lower().replace("_", "") in _SINCE_KERAS_3
+    if is_new and scope.is_keras_2 and name not in scope:
+        raise unknown(name)
     if isinstance(entry, str):
         try:
             return scope.custom(entry) or module.get(entry)
         except ValueError:
             raise unknown(entry) from None
-    name, config = entry["class_name"], dict(entry["config"])
+    config = {key: x for key, x in entry["config"].items() if key != "name" or x is not None}
     if custom := scope.custom(entry.get("registered_name"), name):
         return custom.from_config(config) if hasattr(custom, "from_config") else custom(**config)
     cls = None if is_foreign(entry) else getattr(module, name, None)

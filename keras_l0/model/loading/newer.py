@@ -1,0 +1,63 @@
+"""Opens a file from a later Keras 3, which records settings that this one does not know."""
+
+import inspect
+import json
+import re
+import shutil
+import zipfile
+from pathlib import Path
+from typing import Any
+
+import h5py
+import keras
+
+from keras_l0.model.loading import screening
+from keras_l0.model.loading.keras2 import objects
+
+_MODULES = ("layers", "initializers", "regularizers", "constraints", "optimizers", "losses")
+_COMMON = ("dtype", "trainable", "name", "autocast", "activity_regularizer")
+_WITHOUT_EFFECT = {"renorm_momentum": 0.99}
+"""Defaults that only matter with another setting. Every other one is None or False."""
+
+
+def is_newer(version: str) -> bool:
+    def numbers(text: str) -> list[int]:
+        return list(map(int, re.findall(r"\d+", text)[:2]))
+
+    return numbers(version) > numbers(keras.version())
+
+
+def drop_unset(config: Any) -> bool:
+    """Removes the settings of Keras's own classes that are unknown here and were not in use."""
+    dropped = False
+    for part in screening.dictionaries(config):
+        kind, settings = part.get("class_name"), part.get("config")
+        if objects.is_foreign(part) or not isinstance(settings, dict):
+            continue
+        found = (getattr(getattr(keras, module), str(kind), None) for module in _MODULES)
+        if (cls := next(filter(inspect.isclass, found), None)) is None:
+            continue
+        for key in set(settings) - objects.parameters(cls) - set(_COMMON):
+            value = settings[key]
+            if value is None or value is False or value == _WITHOUT_EFFECT.get(key):
+                del settings[key]
+                dropped = True
+    return dropped
+
+
+def write_copy(source: Path, target: Path, config: Any) -> None:
+    """The file again, as the kind that `target`'s suffix names, with another config."""
+    text = json.dumps(config)
+    if target.suffix == ".h5":
+        with h5py.File(shutil.copyfile(source, target), "r+") as file:
+            file.attrs["model_config"] = text
+        return
+    with zipfile.ZipFile(target, "w") as copy:
+        copy.writestr("config.json", text)
+        if source.is_dir():
+            for path in set(source.rglob("*")) - {source / "config.json"}:
+                copy.write(path, path.relative_to(source))
+            return
+        with zipfile.ZipFile(source) as archive:
+            for name in set(archive.namelist()) - {"config.json"}:
+                copy.writestr(name, archive.read(name))
