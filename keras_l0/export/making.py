@@ -13,6 +13,7 @@ from keras_l0.export.forms import Form, Limit
 from keras_l0.export.inputs import Inputs, spread
 from keras_l0.model import copying, internals
 from keras_l0.pruning import stripping
+from keras_l0.surgery import viewing
 from keras_l0.surgery.shrinking import shrink
 
 _WORTH_CHANNEL_SCALES = 0.01
@@ -23,6 +24,8 @@ _LOOP_BATCHES = 200
 """The batches to calibrate a loop on. Each of their steps is a call from Python."""
 _SHORT_LOOP = 3
 """Up to this many steps, a recurrent layer is smaller unrolled."""
+_EXAMPLES = 3
+"""The batch that custom blocks are unfolded on."""
 
 
 @dataclass(frozen=True)
@@ -56,28 +59,43 @@ class Maker:
 
     def make(self) -> Made:
         """The first way of converting the model that passes every check."""
-        model, converter, notes = self._shrunk()
+        notes: list[str] = []
+        small, view = None, self._model
+        try:
+            view = self._unfolded()
+            if view is not self._model and (found := self._shrunk(view)) is not None:
+                return self._first_that_passes(*found)
+        except Exception as error:
+            view, notes = self._model, [f"Dead units stay in custom blocks. {_first_line(error)}"]
+        try:
+            small = self._shrunk(view) if view is self._model else None
+        except Exception as error:
+            notes = notes or [f"Dead units stay. {_first_line(error)}"]
+        made = self._first_that_passes(*small or (self._model, self._checked(self.whole)))
+        return replace(made, built=made.built.noting(*notes))
+
+    def _unfolded(self) -> keras.Model:
+        """The model with its custom blocks as plain layers, or else the model itself."""
+        count = self._inputs.batch_size if self._inputs.fixed_batch else _EXAMPLES
+        example = self._inputs.signature.nest([x[:count] for x in self._inputs.examples])
+        return viewing.for_inference(self._model, example)
+
+    def _shrunk(self, model: keras.Model) -> tuple[keras.Model, Converter] | None:
+        """A copy without dead units, if there are any. The export can do without it."""
+        small = _without_dead_units(model)
+        if small.count_params() >= model.count_params():
+            return None
+        return small, self._checked(Converter(small, self._inputs))
+
+    def _first_that_passes(self, model: keras.Model, converter: Converter) -> Made:
         errors = []
         for way in self._ways(model, converter):
             try:
                 made = self._quantized(way)
-                made = self._on_micro(made) if self._form.target == "micro" else made
+                return self._on_micro(made) if self._form.target == "micro" else made
             except ExportError as error:
                 errors.append(error)
-            else:
-                return replace(made, built=made.built.noting(*notes))
         raise errors[0]
-
-    def _shrunk(self) -> tuple[keras.Model, Converter, list[str]]:
-        """The model without dead units. It is a copy, so the export can do without it."""
-        model, notes = self._model, []
-        try:
-            small = _without_dead_units(model)
-            if small.count_params() < model.count_params():
-                return small, self._checked(Converter(small, self._inputs)), []
-        except Exception as error:
-            notes.append(f"Dead units stay. {str(error).splitlines()[0] if str(error) else ''}")
-        return model, self._checked(self.whole), notes
 
     def _checked(self, converter: Converter) -> Converter:
         outputs = verifying.run(converter.floats, self._inputs.batches())
@@ -181,5 +199,9 @@ def _require_exportable(model: keras.Model) -> None:
 
 def _without_dead_units(model: keras.Model) -> keras.Model:
     if not internals.is_graph(model):
-        raise copying.CopyError("Only Keras 3 Sequential and Functional models shrink.")
-    return shrink(model)
+        raise copying.CopyError("Only Keras 3 models whose `call` can be read as a graph shrink.")
+    return shrink(model, unfold=False)
+
+
+def _first_line(error: Exception) -> str:
+    return str(error).partition("\n")[0]

@@ -9,6 +9,7 @@ import tensorflow as tf
 from ai_edge_litert.interpreter import Interpreter, OpResolverType
 from export.tools import SHARES, pruned
 from helpers import (
+    Subclassed,
     X,
     assert_close,
     assert_weights_equal,
@@ -17,7 +18,6 @@ from helpers import (
     mlp,
     randomize,
     run_tflite,
-    subclassed,
 )
 from keras import layers
 
@@ -246,8 +246,14 @@ def test_mixed_precision(path, policy):
     assert keras.config.dtype_policy().name == policy
 
 
-def test_a_subclassed_model_exports_and_says_that_it_did_not_shrink(path):
-    model = subclassed()
+def test_a_subclass_that_cannot_be_read_exports_and_says_that_it_did_not_shrink(path):
+    class Branching(Subclassed):
+        def call(self, x):
+            y = super().call(x)
+            return tf.cond(tf.reduce_max(x) > 100, lambda: -y, lambda: y)
+
+    model = Branching()
+    model(X)
     assert "Dead units stay" in str(keras_l0.export_tflite(model, path))
     assert_close(run_tflite(path, X), model(X))
 
