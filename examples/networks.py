@@ -1,4 +1,4 @@
-"""The networks of the paper. All take pixels in [0, 1] and give logits.
+"""The networks of the paper and of the benchmarks. All give logits, and pixels are in [0, 1].
 
 The LeNets can be built with `tf_keras` as their `api`, for TF-MOT.
 """
@@ -82,3 +82,42 @@ def resnet50(shape: Shape = CIFAR, classes: int = 100, width: float = 1) -> kera
             x = _joined(x, _convolved(branch, 4 * narrow, 1, relu=False), stride)
     logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(x))
     return keras.Model(image, logits, name="resnet50")
+
+
+def mobilenet(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
+    """A small MobileNetV2: inverted residual blocks with depthwise convolutions."""
+    image = keras.Input(shape)
+    x = _convolved(image, 16, 3, 2)
+    for filters, stride in [(16, 1), (32, 2), (32, 1), (64, 2), (64, 1)]:
+        branch = _convolved(x, 3 * x.shape[-1], 1)
+        branch = layers.DepthwiseConv2D(3, stride, "same", use_bias=False)(branch)
+        branch = layers.ReLU(6)(layers.BatchNormalization(momentum=0.9)(branch))
+        branch = _convolved(branch, filters, 1, relu=False)
+        x = layers.Add()([x, branch]) if x.shape == branch.shape else branch
+    logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(_convolved(x, 128, 1)))
+    return keras.Model(image, logits, name="mobilenet")
+
+
+@keras.saving.register_keras_serializable("examples")
+class DecoderBlock(layers.Layer):
+    """Causal attention and a feed-forward layer, written as a custom block."""
+
+    def build(self, shape: Shape) -> None:
+        width = shape[-1]
+        self.attention = layers.MultiHeadAttention(4, width // 4)
+        self.wide, self.narrow = layers.Dense(4 * width, "gelu"), layers.Dense(width)
+        self.norms = [layers.LayerNormalization(), layers.LayerNormalization()]
+        self.call(keras.KerasTensor(shape))
+
+    def call(self, x: Any) -> Any:
+        normal = self.norms[0](x)
+        x = x + self.attention(normal, normal, use_causal_mask=True)
+        return x + self.narrow(self.wide(self.norms[1](x)))
+
+
+def transformer(length: int = 16, symbols: int = 95, width: int = 64) -> keras.Model:
+    """Two decoder blocks that predict the next symbol. A causal convolution tells the order."""
+    text = keras.Input((length,), dtype="int32")
+    x = layers.Conv1D(width, 2, padding="causal")(layers.Embedding(symbols, width)(text))
+    x = layers.LayerNormalization()(DecoderBlock()(DecoderBlock()(x)))
+    return keras.Model(text, layers.Dense(symbols)(x), name="transformer")

@@ -51,9 +51,17 @@ class Runner:
     """Parses the command line, for a script whose `settings` are named by `--setting`.
 
     Scripts with the same `pool` have the same settings, and reuse each other's runs.
+    `arguments` are further flags, whose values are in `args`.
     """
 
-    def __init__(self, name: str, doc: str | None, pool: str = "", **settings: Setting) -> None:
+    def __init__(
+        self,
+        name: str,
+        doc: str | None,
+        pool: str = "",
+        arguments: dict[str, dict[str, Any]] | None = None,
+        **settings: Setting,
+    ) -> None:
         settings.setdefault("tiny", TINY)
         parser = argparse.ArgumentParser(
             description=doc, formatter_class=argparse.RawTextHelpFormatter
@@ -66,7 +74,9 @@ class Runner:
             "--validation", action="store_true", help="try all candidates, without the test set"
         )
         parser.add_argument("--output", type=Path, default=Path("results"))
-        args = parser.parse_args()
+        for flag, options in (arguments or {}).items():
+            parser.add_argument(flag, **options)
+        self.args = args = parser.parse_args()
         self.setting = settings[args.setting]
         self.setting = replace(self.setting, epochs=args.epochs or self.setting.epochs)
         self.name, self.tiny = args.setting, args.setting == "tiny"
@@ -103,10 +113,10 @@ class Runner:
     def path(self, label: str, seed: int, suffix: str) -> Path:
         return Path(self._runs, re.sub(r"[^\w.+]+", "-", f"{label} seed {seed}") + suffix)
 
-    def row(self, label: str, job: Callable[[int], Run]) -> list[Run]:
-        """The results of `job(seed)` for each seed."""
+    def row(self, label: str, job: Callable[[int], Run], once: bool = False) -> list[Run]:
+        """The results of `job(seed)` for each seed, or `once` if chance plays no part in it."""
         runs = []
-        for seed in self.seeds:
+        for seed in self.seeds[: 1 if once else None]:
             path = self.path(label, seed, ".json")
             if not path.exists() and re.search(self._only, label):
                 print(f"Running {label}, seed {seed}", file=sys.stderr, flush=True)

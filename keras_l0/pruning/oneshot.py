@@ -60,8 +60,8 @@ def prune(
         cutter.masks.release_nonzero()
         cutter.cut(target)
         return Report(model, cutter.skipped)
-    offsets = calibration.offsets_in(weights.chosen_layers(model, layers))
-    with calibration.calibrating(model, samples, cutter.kernels, offsets, verbose) as calibrator:
+    movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
+    with calibration.calibrating(model, samples, cutter.kernels, movable, verbose) as calibrator:
         scores = None if method == "random" else calibrator.weight_scores()
         cutter.masks.release_nonzero()
         masks, folded = cutter.plan(target, scores)

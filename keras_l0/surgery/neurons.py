@@ -1,46 +1,93 @@
-"""Neuron pruning: removes the units and filters of least l2 norm."""
+"""Neuron pruning: removes the units, filters and heads that matter least."""
 
 from numbers import Integral, Real
+from typing import Any
 
 import keras
-import numpy as np
 
-from keras_l0.graph import liveness, tracing
-from keras_l0.graph.channels import State
+from keras_l0._utils.tables import printable
+from keras_l0.measure import budgets
+from keras_l0.measure.budgets import Budget
 from keras_l0.model import weights
+from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
-from keras_l0.surgery.rebuilding import Removal
-
-
-def _rounded(left: int, width: int, multiple: int) -> int:
-    """The nearest positive multiple to `left`, or the whole `width` where that is nearer."""
-    choices = [width, *reversed(range(multiple, width, multiple))]
-    return min(choices, key=lambda choice: abs(choice - left))
+from keras_l0.pruning import calibration
+from keras_l0.pruning.schedules import exactly_one
+from keras_l0.surgery import viewing
+from keras_l0.surgery.narrowing import Narrower
 
 
 def prune_neurons(
-    model: keras.Model, fraction: float, *, layers: Layers = None, multiple_of: int = 1
+    model: keras.Model,
+    fraction: float | None = None,
+    *,
+    budget: Budget | None = None,
+    layers: Layers = None,
+    multiple_of: int = 1,
+    samples: Any = None,
+    unfold: bool | None = None,
+    verbose: bool = True,
 ) -> keras.Model:
-    """Returns a model without each layer's `fraction` of units or filters of least l2 norm.
+    """Returns a model without the units, filters and attention heads that matter least.
 
-    Coupled units, such as the two sides of a residual addition, are ranked by their joint norm
-    and go together. A model's outputs and at least one unit of each layer stay. `model` is not
-    changed. The result computes a different function, so fine-tune it.
+    Coupled units, such as the two sides of a residual addition, go together. A model's outputs
+    and at least one unit of each layer stay. `model` is not changed. Without `samples`, those of
+    least l2 norm go and nothing makes up for them, so fine-tune the result.
 
     Args:
-        model: A Sequential or Functional model.
+        model: A built model.
         fraction: The share of each layer's units to remove, in [0, 1).
+        budget: Instead, a `Budget(flops=)` to meet. Each layer's share is then found.
         layers: Layers, names or a predicate. Units coupled to theirs go too.
-        multiple_of: Rounds each narrowed layer's width to the nearest multiple of this. Processors
-            work on tiles of 8 or 16 channels, and a part of a tile takes as long as all of it.
+        multiple_of: Rounds each narrowed layer's width to a multiple of this. Processors work on
+            tiles of 8 or 16 channels, and a part of a tile takes as long as all of it.
+        samples: A few hundred unlabelled inputs, in any form that `fit` takes. They choose what to
+            remove, and what stays is refitted to the dense model's outputs. One in eight is held
+            out, and the result's `calibration` says how well it agrees on those.
+        unfold: Whether custom blocks and subclasses may be replaced by the plain layers that they
+            run, so that their units can go. By default with `samples` or `budget`, and for a
+            subclassed model.
+        verbose: Whether a run with `samples` shows its progress and its agreement on standard
+            error.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(10), keras.layers.Dense(2)])
     >>> [layer.units for layer in prune_neurons(model, 0.3).layers]
     [7, 2]
     >>> [layer.units for layer in prune_neurons(model, 0.3, multiple_of=4).layers]
     [8, 2]
+    >>> [layer.units for layer in prune_neurons(model, budget=Budget(flops=60)).layers]
+    [5, 2]
     """
-    if isinstance(fraction, bool) or not isinstance(fraction, Real) or not 0 <= fraction < 1:
+    _check(fraction, budget, multiple_of)
+    viewing.check(unfold)
+    kernels, skipped = weights.find_kernels(model, layers)
+    source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
+    example = source and next(source.nested(source.signature.shapes[0][0] or 2))
+    is_new = source is not None or budget is not None
+    view = viewing.for_surgery(model, unfold, by_default=is_new, example=example).model
+    weights.require_finite(model)
+    weights.require_kernels(model, kernels, skipped)
+    narrower = Narrower(view, kernels, multiple_of)
+    if budget is not None:
+        narrower.require_reachable(budget)
+    if source is None:
+        return narrower.rebuilt(narrower.chosen(fraction, budget))
+    judged, movable = narrower.refittable(model)
+    with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
+        narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
+        keep = narrower.chosen(fraction, budget)
+        small = narrower.rebuilt(keep, calibrator.refit(narrower.masks(keep, judged), {}))
+        small.calibration = calibrator.outcome(small)
+    for line in small.calibration.lines():
+        calibrator.progress.say(printable(line))
+    return small
+
+
+def _check(fraction: Any, budget: Any, multiple_of: Any) -> None:
+    exactly_one(fraction=fraction, budget=budget)
+    if budget is not None:
+        budgets.require_budget(budget)
+    elif isinstance(fraction, bool) or not isinstance(fraction, Real) or not 0 <= fraction < 1:
         hint = ""
         if isinstance(fraction, Real) and 1 < fraction < 100:
             hint = f" For {fraction:g}%, pass fraction={fraction / 100:g}."
@@ -49,44 +96,3 @@ def prune_neurons(
         raise ValueError(
             f"`multiple_of` must be a whole number from 1. Received: multiple_of={multiple_of!r}."
         )
-    graph = tracing.trace(model)
-    weights.require_finite(model)
-    kernels, skipped = weights.find_kernels(model, layers)
-    weights.require_kernels(model, kernels, skipped)
-    selected = {id(kernel.variable) for kernel in kernels}
-    state = State()
-
-    energy = np.zeros(graph.groups)
-    held = graph.pinned()
-    for link in graph.links.values():
-        squares = np.square(link.blocks(state.values(link.kernel))).sum(axis=(0, 2), dtype=float)
-        np.add.at(energy, graph.group[link.outputs], squares.ravel())
-        if id(link.kernel) not in selected and not link.kernel.trainable:
-            held[graph.group[link.outputs]] = True
-
-    keep, decided = np.ones(graph.groups, bool), held.copy()
-    links = [link for link in graph.links.values() if id(link.kernel) in selected]
-    # Grouped convolutions choose first, as each of their blocks must lose equally many.
-    sides = [(link.inputs, link.groups) for link in graph.links.values() if link.groups > 1]
-    sides += sorted(((link.outputs, link.groups) for link in links), key=lambda side: -side[1])
-    candidates = np.zeros(graph.groups, bool)
-    for link in links:
-        candidates[graph.group[link.outputs]] = True
-    for ids, blocks in sides:
-        for block in graph.group[ids].reshape(blocks, -1):
-            groups = np.unique(block[candidates[block] & ~decided[block]])
-            width = int(keep[block].sum())
-            left = _rounded(width - round(fraction * len(groups)), width, multiple_of)
-            count = min(width - left, len(groups) - 1)
-            keep[groups[np.argsort(energy[groups], kind="stable")[: max(count, 0)]]] = False
-            decided[groups] = True
-    liveness.make_legal(graph, keep, energy)
-    if fraction and keep.all():
-        rounding = f" and multiple_of={multiple_of}" if multiple_of > 1 else ""
-        raise ValueError(
-            f"No unit can be removed at fraction={fraction}{rounding}: the selected layers are too "
-            "narrow, or hold the model's outputs, or touch layers that keep their channels. "
-            "`print(keras_l0.surgery.explain(model))` says which."
-        )
-    liveness.find_constants(graph, state)
-    return Removal(graph, keep).apply(model, state)[0]

@@ -30,7 +30,6 @@ WIDEST = 4608
 ROWS = 16384
 """How many positions a kernel's statistics are drawn from, or `_ROWS_PER_INPUT` if that is more."""
 
-_OFFSETS = ("bias", "moving_mean")
 _ROWS_PER_INPUT = 16
 _ALWAYS_SAMPLES = 512
 _FLOATS_IN_ALL = 2**29
@@ -43,17 +42,19 @@ def calibrating(
     model: keras.Model,
     samples: Any,
     kernels: Sequence[Kernel],
-    offsets: Container[int],
+    movable: Container[int],
     verbose: bool,
 ) -> Iterator["Calibrator"]:
     """A `Calibrator`, whose temporary files go at the end."""
     with closing(Spool()) as spool:
-        yield Calibrator(model, samples, kernels, offsets, Progress(verbose), spool)
+        yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool)
 
 
-def offsets_in(layers: Sequence[Any]) -> set[int]:
-    """The `id`s of the biases and BatchNormalization means of those layers that are not frozen."""
-    found = (getattr(x, name, None) for x in layers if x.trainable for name in _OFFSETS)
+def movable_with(kernels: Sequence[Kernel], layers: Sequence[Any]) -> set[int]:
+    """The `id`s of these kernels and their biases, and of the means of the unfrozen `layers`."""
+    found = [kernel.variable for kernel in kernels]
+    found += [getattr(kernel.layer, "bias", None) for kernel in kernels]
+    found += [getattr(layer, "moving_mean", None) for layer in layers if layer.trainable]
     return {id(weight) for weight in found if weight is not None}
 
 
@@ -63,8 +64,8 @@ class Calibrator:
     Args:
         model: A built Keras 3 model.
         samples: Whatever `Samples` reads.
-        kernels: Those to score and refit.
-        offsets: The `id`s of the biases and BatchNormalization means that a refit may move.
+        kernels: Those to score.
+        movable: The `id`s of the kernels, biases and BatchNormalization means that may be refitted.
 
     Raises:
         ValueError: If the samples are too few, constant or not finite, or the model fails on them.
@@ -75,7 +76,7 @@ class Calibrator:
         model: keras.Model,
         samples: Any,
         kernels: Sequence[Kernel],
-        offsets: Container[int],
+        movable: Container[int],
         progress: Progress,
         spool: Spool,
     ) -> None:
@@ -84,7 +85,7 @@ class Calibrator:
                 "`samples` needs a Keras 3 model, and this one is from tf_keras. Save it after "
                 "`strip_pruning`, and open the file with `keras_l0.load_model`."
             )
-        self._model, self._kernels, self._offsets = model, kernels, offsets
+        self._model, self._kernels, self._movable = model, kernels, movable
         self.progress, self._spool = progress, spool
         source = Samples(model, samples, MOST_SAMPLES)
         self._nest, fixed = source.signature.nest, source.signature.shapes[0][0]
@@ -98,11 +99,12 @@ class Calibrator:
         batch_size = fixed or int(np.clip(_FLOATS_IN_A_BATCH // size, 1, 128))
         self._fitted, self._held = examples.split(source, batch_size, bool(fixed), spool)
         self._outputs = self._described(math.ceil(16 / batch_size))
-        meter = sensitivity.Meter(self._network, [x.variable for x in kernels], self._outputs)
+        self._uses = {key: use for key, use in self._network.uses.items() if key in movable}
+        others = [kernel.variable for kernel in kernels if id(kernel.variable) not in self._uses]
+        meter = sensitivity.Meter(self._network, self._uses, others, self._outputs)
         for batch in progress.through(self._fitted.batches, "Measuring batches"):
             meter.add([array() for array in batch], spool)
         self._sensitivity = meter.result
-        self._uses = {k: x for k, x in self._network.uses.items() if k in meter.result.outputs}
 
     def _dense(self, batch: Batch) -> list[Any]:
         try:
@@ -134,10 +136,12 @@ class Calibrator:
         total = sum(weights.size(use.linear.kernel) for use in self._uses.values())
         block = int(np.clip(math.sqrt(_SCORING_WORK / max(total, 1)), 64, 640))
         scores = {}
-        for key, systems, gains in self._dense_systems("Scoring kernels"):
-            layout = self._uses[key].linear.layout
+        for key, systems in self._dense_systems("Scoring kernels"):
+            layout, gains = self._uses[key].linear.layout, self._sensitivity.outputs[key]
+            # An output that no sample moves may matter for other inputs.
+            gains = gains + 1e-3 * np.median(gains) if np.any(gains) else np.ones_like(gains)
             losses = [algebra.weight_losses(*x[1:], block, layout.unit) for x in systems]
-            scores[key] = layout.kernel(np.concatenate(losses, 1) * gains)
+            scores[key] = layout.kernel(np.concatenate(losses, 1) * gains.astype(np.float32))
         return list(_comparable(scores | self._magnitudes(), self._unreached(), self._kernels))
 
     def channel_losses(self, readers: Mapping[int, np.ndarray], channels: int) -> np.ndarray:
@@ -148,15 +152,18 @@ class Calibrator:
             channels: How many there are.
         """
         losses = {}
-        for key, systems, gains in self._dense_systems("Scoring channels", readers):
+        for key, systems in self._dense_systems("Scoring channels", readers):
             read = self._uses[key].linear.layout.matrices(readers[key])[..., 0]
-            losses[key] = np.zeros(channels)
+            losses[key], sketch = np.zeros(channels), self._sensitivity.sketches[key]
             for span, matrices, kernels in systems:
-                for arguments in zip(matrices, kernels * np.sqrt(gains), read[:, span], strict=True):
+                felt = kernels @ sketch.swapaxes(1, 2) if sketch.any() else kernels
+                for arguments in zip(matrices, felt, read[:, span], strict=True):
                     np.add.at(losses[key], *algebra.channel_losses(*arguments))
         for key, scores in self._magnitudes().items():
             if key in readers:
-                losses[key] = np.bincount(readers[key].ravel() + 1, scores.ravel(), channels + 1)[1:]
+                losses[key] = np.bincount(readers[key].ravel() + 1, scores.ravel(), channels + 1)[
+                    1:
+                ]
         kernels = [kernel for kernel in self._kernels if id(kernel.variable) in losses]
         return sum(_comparable(losses, self._unreached(), kernels), np.zeros(channels))
 
@@ -172,19 +179,17 @@ class Calibrator:
 
     def _dense_systems(
         self, stage: str, only: Container[int] | None = None
-    ) -> Iterator[tuple[int, list[tuple[slice, np.ndarray, np.ndarray]], np.ndarray]]:
-        """Each kernel's blocks, with their equations and scaled weights, and its outputs' gains."""
+    ) -> Iterator[tuple[int, list[tuple[slice, np.ndarray, np.ndarray]]]]:
+        """Each kernel's blocks of inputs, with their equations and their scaled weights."""
         walk = self._walk()
-        for key in self.progress.through([k for k in self._uses if k in (only or [k])], stage):
+        keys = [key for key in self._uses if only is None or key in only]
+        for key in self.progress.through(keys, stage):
             use, systems = self._uses[key], []
             kernel = _matrices(use)
             for span, moments in self._moments(use, kernel, [(walk, {})]):
                 matrix, _, scale = moments.system(kernel[:, span])
                 systems.append((span, matrix, kernel[:, span] * scale))
-            gains = self._sensitivity.outputs[key]
-            # An output that no sample moves may matter for other inputs.
-            gains = gains + 1e-3 * np.median(gains) if np.any(gains) else np.ones_like(gains)
-            yield key, systems, np.asarray(gains, np.float32)
+            yield key, systems
 
     def refit(self, masks: Arrays, changed: Arrays) -> Arrays:
         """New values for the masked weights, and for the offsets of the refitted kernels.
@@ -229,10 +234,10 @@ class Calibrator:
 
     def _offset(self, use: Use) -> tuple[Any, int] | None:
         """The weight that can move a kernel's outputs, and in which direction it does."""
-        if use.linear.bias is not None and id(use.linear.bias) in self._offsets:
+        if use.linear.bias is not None and id(use.linear.bias) in self._movable:
             return use.linear.bias, 1
         after = self._network.normalization_after(use.linear)
-        return (after.moving_mean, -1) if after and id(after.moving_mean) in self._offsets else None
+        return (after.moving_mean, -1) if after and id(after.moving_mean) in self._movable else None
 
     def _walk(self) -> Walk:
         return Walk(self._network.program, self._fitted.batches, self._spool)

@@ -9,6 +9,7 @@ import itertools
 import math
 
 import numpy as np
+import scipy.sparse
 
 DAMPING = 1e-3
 """The share of an input's variance that holds its weights to the dense model's."""
@@ -18,6 +19,7 @@ DAMPING_PER_INPUT = 0.3
 _REMOVALS_AT_ONCE = 48
 _FLOATS_AT_ONCE = 2**22
 _MOST_ROUNDS = 64
+_SKETCH_ROWS = 512
 _SOLVER_WORK = 2e10
 
 
@@ -26,6 +28,16 @@ def spans(size: int, most: int, unit: int = 1) -> list[slice]:
     unit = unit if unit <= most else 1
     edges = np.linspace(0, size // unit, min(math.ceil(size / most), size // unit) + 1)
     return [slice(a, b) for a, b in itertools.pairwise(unit * edges.round().astype(int))]
+
+
+def sketch(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    """The rows, added with random signs into a fixed number. Sketches of batches add up."""
+    groups, count, width = rows.shape
+    signs = random.choice(np.array([-1, 1], np.float32), count)
+    places = (random.integers(_SKETCH_ROWS, size=count), np.arange(count))
+    mixing = scipy.sparse.csr_matrix((signs, places), (_SKETCH_ROWS, count))
+    mixed = mixing @ rows.swapaxes(0, 1).reshape(count, -1)
+    return np.asarray(mixed).reshape(-1, groups, width).swapaxes(0, 1)
 
 
 class Moments:
@@ -142,7 +154,7 @@ def channel_losses(
 
     Args:
         matrix: One group's normal equations.
-        kernel: Its `[input, output]` weights, each output scaled by what its change costs.
+        kernel: Its `[input, output]` weights, with outputs whose squared changes add up to a loss.
         channels: The channel that each input belongs to, or -1 for one that has to stay.
 
     Returns:

@@ -48,7 +48,9 @@ def split(samples: Samples, size: int, exact: bool, spool: Spool) -> tuple[Examp
         )
     if len(different) < FEWEST or not held.count:
         least = FEWEST * (size if exact else 1)
-        repeats = f", of which {len(different)} differ" if len(different) < min(seen, FEWEST) else ""
+        repeats = (
+            f", of which {len(different)} differ" if len(different) < min(seen, FEWEST) else ""
+        )
         raise ValueError(
             f"`samples` are too few: it takes {least} different examples, and a few hundred are "
             f"best. Received: {seen:,}{repeats}."

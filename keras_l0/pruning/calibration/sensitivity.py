@@ -4,7 +4,7 @@ The gradient is that of a random projection of the outputs. Its square is on ave
 of the distance from the dense model, so no labels are needed.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -15,6 +15,7 @@ from keras import ops
 from keras_l0._utils.spool import Spool, Stored
 from keras_l0.measure.agreement import Output
 from keras_l0.model.samples import Batch
+from keras_l0.pruning.calibration import algebra
 from keras_l0.pruning.calibration.network import Network
 from keras_l0.pruning.calibration.taps import Apply, Linear, as_array
 
@@ -37,25 +38,33 @@ class Sensitivity:
 
     Attributes:
         outputs: For a kernel that can be refitted, a sum for each output, as `[group, 1, output]`.
+        sketches: For such a kernel, `[group, row, output]` whose rows have about the same sums of
+            products as the gradients. They say which changes of several outputs cancel.
         calls: For such a kernel, its calls in each batch.
         entries: For any other kernel, the mean sum over its entries.
     """
 
     outputs: dict[int, Any] = field(default_factory=dict)
+    sketches: dict[int, Any] = field(default_factory=dict)
     calls: dict[int, list[list[Call]]] = field(default_factory=dict)
     entries: dict[int, float] = field(default_factory=dict)
 
 
 class Meter:
-    """Adds up a `Sensitivity` for these kernels, batch by batch."""
+    """Adds up a `Sensitivity` batch by batch, for the `tapped` kernels' `id`s and the `others`."""
 
-    def __init__(self, network: Network, kernels: Sequence[Any], outputs: Sequence[Output]):
-        self._network, self._outputs = network, outputs
-        self._tapped = {id(x) for x in kernels if id(x) in network.uses}
-        self._others = [x for x in kernels if id(x) not in network.uses]
+    def __init__(
+        self,
+        network: Network,
+        tapped: Collection[int],
+        others: Sequence[Any],
+        outputs: Sequence[Output],
+    ) -> None:
+        self._network, self._tapped, self._others, self._outputs = network, tapped, others, outputs
         self._random = np.random.default_rng(0)
         self.result = Sensitivity(
             dict.fromkeys(self._tapped, 0.0),
+            dict.fromkeys(self._tapped, np.float32(0)),
             {key: [] for key in self._tapped},
             dict.fromkeys(map(id, self._others), 0.0),
         )
@@ -82,7 +91,9 @@ class Meter:
         for calls in self.result.calls.values():
             calls.append([])
         for linear, gradient in zip(met, of_results, strict=True):
-            key, squares = id(linear.kernel), np.square(linear.layout.outputs(_finite(gradient)))
+            key, rows = id(linear.kernel), linear.layout.outputs(_finite(gradient))
+            self.result.sketches[key] += algebra.sketch(rows, self._random)
+            squares = np.square(rows)
             self.result.outputs[key] += squares.sum(1, keepdims=True).astype(float)
             weights = spool.put(squares.sum((0, 2)) ** TEMPERING)
             self.result.calls[key][-1].append(Call(tuple(gradient.shape), weights))
