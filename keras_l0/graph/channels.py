@@ -4,6 +4,7 @@ Every channel of every tensor has an integer id. Channels that must stay or go t
 the two sides of an addition, are joined into one *group*.
 """
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any
@@ -76,6 +77,13 @@ class Link:
     """A kernel that mixes channels: `outputs = inputs @ kernel + bias` at each position.
 
     A convolution with `groups` has that many blocks, each with its own inputs and outputs.
+
+    Attributes:
+        order: For an `EinsumDense`, the kernel's axes of inputs and then those of outputs.
+        input_axes: The axes of its input tensor that, flattened, are `inputs`.
+        output_axes: Likewise for `outputs`, which its bias has the shape of.
+        gains_bias: Whether a layer without a bias can be given one.
+        name: The layer's name, after that of the attention layer which holds it.
     """
 
     layer: Any
@@ -86,10 +94,17 @@ class Link:
     groups: int = 1
     transposed: bool = False
     padded: bool = False
+    order: tuple[int, ...] | None = None
+    input_axes: tuple[int, ...] | None = None
+    output_axes: tuple[int, ...] | None = None
+    gains_bias: bool = True
+    name: str = ""
     calls: list[Channels] = field(default_factory=list)
 
     def blocks(self, kernel: np.ndarray) -> np.ndarray:
         """An array of the kernel's shape as `[position, block, input, output]`."""
+        if self.order:
+            return kernel.transpose(self.order).reshape(1, 1, len(self.inputs), -1)
         kernel = kernel.swapaxes(-1, -2) if self.transposed else kernel
         return kernel.reshape(
             -1, kernel.shape[-2], self.groups, kernel.shape[-1] // self.groups
@@ -97,6 +112,11 @@ class Link:
 
     def unblock(self, blocks: np.ndarray) -> np.ndarray:
         """The inverse of `blocks`, for any number of inputs and outputs."""
+        if self.order and self.input_axes:
+            sizes = [self.kernel.shape[axis] for axis in self.order]
+            first, second = sizes[1 : len(self.input_axes)], sizes[len(self.input_axes) + 1 :]
+            shape = (blocks.shape[2] // math.prod(first), *first, -1, *second)
+            return blocks[0, 0].reshape(shape).transpose(np.argsort(self.order))
         kernel = blocks.swapaxes(1, 2).reshape(*self.kernel.shape[:-2], blocks.shape[2], -1)
         return kernel.swapaxes(-1, -2) if self.transposed else kernel
 
@@ -110,7 +130,8 @@ class Link:
     def foldable(self, state: State) -> np.ndarray:
         """The constant at each input that the bias can stand in for exactly, else NaN."""
         constants = same([state[call] for call in self.calls])
-        if self.padded or not state.takes_bias(self):
+        no_bias = self.bias is None and not self.gains_bias
+        if self.padded or no_bias or not state.takes_bias(self):
             return np.where(constants == 0, 0.0, np.nan)
         return constants
 
@@ -153,9 +174,11 @@ class Graph:
         self.depthwise: list[Slice] = []
         self.resizes: dict[tuple[int, str], tuple[np.ndarray, Callable[[int], Any]]] = {}
         self.pins: list[tuple[np.ndarray, str]] = []
+        self.whole: dict[int, str] = {}
         self.group = np.zeros(0, int)
         self.groups = 0
         self._count = 0
+        self._first_pinned: set[int] = set()
         self._joined: list[tuple[np.ndarray, np.ndarray]] = []
 
     def new_ids(self, count: int) -> np.ndarray:
@@ -168,8 +191,17 @@ class Graph:
 
     def pin(self, channels: Channels, reason: str) -> None:
         self.pins.append((channels.ids, reason))
+        self._first_pinned.add(int(channels.ids[0]))
+
+    def seems_pinned(self, channels: Channels) -> bool:
+        """A guess while the graph is still open, for a rule that has to choose among axes."""
+        return int(channels.ids[0]) in self._first_pinned
 
     def close(self) -> None:
+        # A layer with one call that keeps its channels cannot change for its other calls.
+        for (layer, _), (ids, _) in self.resizes.items():
+            if layer in self.whole:
+                self.pins.append((ids, self.whole[layer]))
         every = np.arange(self._count)
         rows, columns = map(np.concatenate, zip((every, every), *self._joined, strict=True))
         pairs = coo_matrix((np.ones(len(rows), bool), (rows, columns)))

@@ -64,6 +64,10 @@ def make_legal(graph: Graph, keep: np.ndarray, priority: np.ndarray) -> None:
         for link in graph.links.values()
         for ids in (link.inputs, link.outputs)
     ]
+    linked = {id(link.layer) for link in graph.links.values()}
+    sides += [
+        graph.group[ids][None] for (key, _), (ids, _) in graph.resizes.items() if key not in linked
+    ]
     count = -1
     while keep.sum() != count:
         count = keep.sum()

@@ -33,24 +33,24 @@ def trace(model: keras.Model) -> Graph:
     everything = internals.walk(model)
     first = any(getattr(layer, "data_format", None) == "channels_first" for layer in everything)
     owners = Counter(id(weight) for layer in _leaves(model) for weight in layer.weights)
+    graphs = [model, *(x for x in everything[1:] if internals.is_graph(x))]
+    feeding = {node for inner in graphs for node in _feeding_products(inner)}
     nested_inputs: dict[int, list[Channels]] = {}
 
     def call(operation: Any, args: Any, kwargs: Any, node: Any) -> Any:
         site = Site(graph, operation, node, (args, kwargs), first)
         site.inputs = [x for x in keras.tree.flatten((args, kwargs)) if isinstance(x, Channels)]
+        site.feeds_product = id(node) in feeding
         if internals.is_graph(operation):
             return nested(site)
         rule = rules.rule_for(operation)
         obstacle = _obstacle(operation, kwargs, owners) if rule else "has no rule"
-        if rule and not obstacle and len(node.outputs) == 1:
+        if rule and not obstacle and (len(node.outputs) == 1 or rule in rules.SEVERAL_OUTPUTS):
             return rule(site)
-        results = []
-        for output in node.outputs:
-            site.output_shape = tuple(output.shape)
-            results.append(site.keep_all(obstacle or "has several outputs"))
+        obstacle = obstacle or "has several outputs"
         for weight in getattr(operation, "weights", []):
             opaque[id(weight)] = f"{operation.name!r} {obstacle}"
-        return results
+        return site.keep_every(obstacle)
 
     def nested(site: Site) -> Any:
         inner, sources = site.layer, site.inputs[: len(site.layer.inputs)]
@@ -91,6 +91,27 @@ def trace(model: keras.Model) -> Graph:
     return graph
 
 
+def _feeding_products(model: Any) -> set[int]:
+    """The `id`s of the calls whose outputs reach a product of tensors before any kernel."""
+    calls = []
+
+    def note(operation: Any, args: Any, kwargs: Any, node: Any) -> Any:
+        calls.append((operation, node))
+        return node.outputs
+
+    internals.run_graph(model, model.inputs, note)
+    nodes, tensors = set(), set[int]()
+    for operation, node in reversed(calls):
+        passes = any(id(x) in tensors for x in node.outputs) and all(
+            len(weight.shape) < 2 for weight in getattr(operation, "weights", ())
+        )
+        if passes:
+            nodes.add(id(node))
+        if passes or type(operation).__name__ in ("Matmul", "Einsum", "DotProductAttention"):
+            tensors.update(map(id, node.input_tensors))
+    return nodes
+
+
 def _leaves(model: Any) -> list[Any]:
     found: dict[int, Any] = {}
     for layer in model.layers:
@@ -102,8 +123,9 @@ def _obstacle(layer: Any, kwargs: dict[str, Any], owners: Counter[int]) -> str |
     """Why a layer's rule does not hold for this call, if it does not."""
     if any(owners[id(weight)] > 1 for weight in getattr(layer, "weights", [])):
         return "shares a weight with another layer"
-    if getattr(layer, "lora_enabled", False) or getattr(layer, "quantization_mode", None):
-        return "is quantized or has LoRA"
-    if kwargs.get("training") is True and getattr(layer, "_call_has_training_arg", False):
+    for part in internals.walk(layer) if isinstance(layer, keras.Layer) else ():
+        if getattr(part, "lora_enabled", False) or getattr(part, "quantization_mode", None):
+            return "is quantized or has LoRA"
+    if kwargs.get("training") is True and internals.takes(layer, "training"):
         return "always runs in training mode"
     return None

@@ -52,15 +52,25 @@ class Copier:
         self._keep_classes = keep_classes
         self.pairs: list[tuple[Any, Any]] = []
 
-    def copy(self, model: keras.Model) -> keras.Model:
+    def copy(self, model: keras.Model, exact: bool = False) -> keras.Model:
         """The copy, not compiled and without masks, after a run beside the original.
+
+        With `exact`, it has to give the original's outputs even from its new values.
 
         Raises:
             CopyError: If a layer cannot be copied, or its copy computes something else.
         """
         result = self.unchecked(model)
         if found := probing.probe(model):
-            _require_same(model, result, found, compare=found.steady and not self._values)
+            compare = found.steady and not self._values
+            outputs = _require_same(model, result, found, compare)
+            # Sums in another order round otherwise.
+            share = 10 * probing.tolerance(model)
+            if exact and found.steady and not probing.agree(outputs, found.outputs, share):
+                raise CopyError(
+                    f"{describe(model)} gives other outputs without its dead units. If one of its "
+                    "layers has a rule from `register_rule`, that rule does not fit the layer."
+                )
         return result
 
     def unchecked(self, model: keras.Model) -> keras.Model:
@@ -232,7 +242,7 @@ def _has_own_constructor(model: Any) -> bool:
 _FRAMEWORKS = ("keras.", "tensorflow.", "builtins")
 
 
-def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> None:
+def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> Any:
     """Runs the copy with NaN in the original's variables, which shows any that it still reads."""
     floats = [v for v in old.variables if "float" in v.dtype]
     poison = [(v, keras.ops.full(tuple(v.shape), np.nan, v.dtype)) for v in floats]
@@ -247,6 +257,7 @@ def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> No
             "else than the original. Its `call` probably reaches a layer or a weight through a "
             "global name or a cache. Keep that as an attribute of the layer instead."
         )
+    return outputs
 
 
 def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> Any:

@@ -77,6 +77,7 @@ class DeadUnits:
             shift -= link.response(after, np.where(known, now, 0))
             if shift.any():
                 bias = after.values(link.bias)
+                shift = shift.reshape(bias.shape)
                 after.changed[id(link.bias)] = (bias + shift * after.live(link.bias)).astype(
                     bias.dtype
                 )

@@ -48,10 +48,12 @@ class Removal:
             sizes[key] = weights.size(piece.variable)
         return round(sum(size * (1 - shares[key]) for key, size in sizes.items()))
 
-    def apply(self, model: keras.Model, state: State, keep_classes: bool = False) -> Rebuilt:
+    def apply(
+        self, model: keras.Model, state: State, keep_classes: bool = False, exact: bool = False
+    ) -> Rebuilt:
         """The smaller model, compiled like `model`, and each old weight with its new one."""
         copier = self.copier(state, keep_classes)
-        small = copier.copy(model)
+        small = copier.copy(model, exact)
         compiling.compile_like(small, model, copier.pairs)
         return small, copier.pairs
 
@@ -71,9 +73,8 @@ class Removal:
             removed = np.where(self.kept(link.inputs), 0.0, np.nan_to_num(link.foldable(state)))
             shift = link.response(state, removed)[self.kept(link.outputs)]
             if link.bias is not None:
-                values[id(link.bias)] = (values[id(link.bias)] + shift).astype(
-                    values[id(link.bias)].dtype
-                )
+                bias = values[id(link.bias)]
+                values[id(link.bias)] = (bias + shift.reshape(bias.shape)).astype(bias.dtype)
             elif shift.any():
                 changes[id(link.layer)]["use_bias"] = True
                 new_biases[id(link.layer)] = shift

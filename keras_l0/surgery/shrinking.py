@@ -41,7 +41,8 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     model = viewing.for_surgery(model, unfold, exact=True).model
     graph = tracing.trace(model)
     state = State()
-    return Removal(graph, liveness.needed_groups(graph, state, legal=True)).apply(model, state)[0]
+    removal = Removal(graph, liveness.needed_groups(graph, state, legal=True))
+    return removal.apply(model, state, exact=True)[0]
 
 
 @dataclass(frozen=True)
@@ -81,14 +82,14 @@ def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
     for link in graph.links.values():
         constant = np.all([~np.isnan(state[call]) for call in link.calls], axis=0)
         stuck = constant & np.isnan(link.foldable(state)) & state.edges(link).any(axis=2).ravel()
-        reason = f"a constant cannot be folded exactly into {link.layer.name!r}"
+        reason = f"a constant cannot be folded exactly into {link.name!r}"
         holds.append((graph.group[link.inputs[stuck]], reason))
     holds.append((np.flatnonzero(keep & ~used), "no layer may be empty, nor its groups unequal"))
     plans = []
     for link in graph.links.values():
         groups = graph.group[link.outputs]
         reasons = dict.fromkeys(reason for held, reason in holds if np.isin(groups, held).any())
-        plans.append(LayerPlan(link.layer.name, len(groups), int(keep[groups].sum()), (*reasons,)))
+        plans.append(LayerPlan(link.name, len(groups), int(keep[groups].sum()), (*reasons,)))
     return Explanation(plans + _whole_blocks(view, tried=bool(unfold or by_itself)))
 
 
@@ -96,7 +97,7 @@ def _whole_blocks(view: Unfolded, tried: bool) -> list[LayerPlan]:
     """A row for each block with kernels that stays whole, with the units of all of them."""
     opaque = view.opaque if tried else viewing.view_of(view.model).opaque
     plans = []
-    for block in unfolding.blocks(view.model, lambda layer: rules.rule_for(layer) is not None):
+    for block in unfolding.blocks(view.model, rules.has_rule):
         if units := sum(kernel.variable.shape[-1] for kernel in weights.all_kernels(block)):
             reason = "it is a custom block, which `unfold=True` would open"
             if block.name in opaque:

@@ -66,7 +66,7 @@ def for_inference(model: keras.Model, example: Any = None) -> keras.Model:
     if internals.is_keras_2(model):
         return model
     try:
-        return unfolding.unfold(model, example, inference=True, keep=_has_rule).model
+        return unfolding.unfold(model, example, inference=True, keep=rules.has_rule).model
     except UnfoldError:
         return model
 
@@ -74,17 +74,13 @@ def for_inference(model: keras.Model, example: Any = None) -> keras.Model:
 def view_of(model: keras.Model, example: Any = None) -> Unfolded:
     """The view, not compiled, in which the layers that have a rule stay whole."""
     try:
-        return unfolding.unfold(model, example, keep=_has_rule)
+        return unfolding.unfold(model, example, keep=rules.has_rule)
     except UnfoldError as error:
         raise UnfoldError(
             f"{error} So its graph cannot be read, and no unit can be removed. Write it as a "
             "Functional model, or pass its parts one by one. `prune` and `export_tflite` need no "
             "graph."
         ) from error
-
-
-def _has_rule(layer: Any) -> bool:
-    return rules.rule_for(layer) is not None
 
 
 def _warn_of_lost_steps(model: keras.Model) -> None:
@@ -99,7 +95,7 @@ def _warn_of_lost_steps(model: keras.Model) -> None:
 
 def _hint(model: keras.Model, example: Any, exact: bool) -> None:
     total = model.count_params()
-    inside = {id(w): w for block in unfolding.blocks(model, _has_rule) for w in block.weights}
+    inside = {id(w): w for block in unfolding.blocks(model, rules.has_rule) for w in block.weights}
     # Unfolding runs the model several times, so a cheap count comes first.
     spare = sum(
         int((weights.read(w) == 0).sum()) if exact else weights.size(w) for w in inside.values()
