@@ -8,7 +8,7 @@ from typing import Any
 
 import keras
 
-from keras_l0._utils import files
+from keras_l0._utils import files, quiet
 from keras_l0.export import arena, c_source, inputs, runtimes
 from keras_l0.export.errors import ExportError
 from keras_l0.export.forms import Form
@@ -76,8 +76,10 @@ def export_tflite(
             raise ExportError("TFLite Micro needs fixed input sizes. Fix them, or pass `samples`.")
         given = given.with_fixed_sizes()
 
-    maker = Maker(model, given, form, tolerance)
-    made = maker.make()
+    # Keras traces a grouped convolution anew for each call.
+    with quiet.logs_dropped("tensorflow", "triggered tf.function retracing"):
+        maker = Maker(model, given, form, tolerance)
+        made = maker.make()
     file, notes = made.built.file, list(made.built.notes)
     content, dense = file.to_bytes(), maker.whole.floats.to_bytes(keep_names=True)
     written = {Path(path): content}

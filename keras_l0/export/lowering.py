@@ -18,6 +18,9 @@ _TAKE_INT64_ON_MICRO = frozenset(
     """BROADCAST_TO CONCATENATION EQUAL GREATER GREATER_EQUAL LESS LESS_EQUAL MAXIMUM MINIMUM
     NOT_EQUAL RESHAPE REVERSE_V2 ZEROS_LIKE""".split()
 )
+_MOVE_NO_BYTES_ON_MICRO = frozenset(
+    "GATHER RESIZE_NEAREST_NEIGHBOR REVERSE_V2 SLICE STRIDED_SLICE TRANSPOSE".split()
+)
 _WORTH_CENTERING = 0.25
 """The share of zeros from which a table may be smaller in a sparse format."""
 
@@ -31,6 +34,9 @@ def for_micro(file: File) -> list[str]:
     """Makes the file run in TFLite Micro as far as can be, in place. Returns notes for the user."""
     notes = _narrow_int64(file)
     _compute_in_float(file, _NO_INT8_ON_MICRO)
+    for graph, operator in file.operators():
+        if graph.name(operator) in _MOVE_NO_BYTES_ON_MICRO:
+            _move_as_int8(graph, operator)
     for graph in file.graphs:
         for operator in reversed(graph.operators[:]):
             if graph.name(operator) == "RESHAPE":
@@ -110,6 +116,22 @@ def _narrow_int64(file: File) -> list[str]:
                     setattr(settings, field, schema.TensorType.INT32)
     listed = ", ".join(map(repr, ends))
     return [f"In the file {listed} is int32, as TFLite Micro cannot compute in int64."] * bool(ends)
+
+
+def _move_as_int8(graph: Graph, operator: Any) -> None:
+    """Crops or turns a uint8 image as int8, shifted by 128."""
+    source, result = operator.inputs[0], operator.outputs[0]
+    if graph.dtype(source) != np.uint8:
+        return
+    shifted = [graph.add_tensor(graph.shape(index), dtype=np.int8) for index in (source, result)]
+    for index in (source, result, *shifted):
+        graph.set_scales(index, [1.0])
+    for index in shifted:
+        graph.tensors[index].quantization.zeroPoint = [-128]
+    operator.inputs[0] = graph.insert(operator, "QUANTIZE", [source], shifted[0])
+    operator.outputs = shifted[1:]
+    graph.set_code(operator, graph.name(operator), max(graph.version(operator), 2))
+    graph.insert(graph.after(operator), "QUANTIZE", operator.outputs, result)
 
 
 def _upsample(graph: Graph, last: Any) -> None:

@@ -49,9 +49,7 @@ def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
 
     def run(start: int, chunk: int) -> list[np.ndarray]:
         batch = [keras.ops.convert_to_tensor(x[start : start + chunk]) for x in inputs.examples]
-        # Keras traces a grouped convolution anew for each call.
-        with quiet.logs_dropped("tensorflow", "triggered tf.function retracing"):
-            result = tracing.infer(model, inputs.signature.nest(batch))
+        result = tracing.infer(model, inputs.signature.nest(batch))
         outputs = map(np.asarray, keras.tree.flatten(result))
         return [y.astype(np.float32) if "float" in y.dtype.name else y for y in outputs]
 

@@ -16,7 +16,16 @@ CASES = {
         "float32",
         lambda: [layers.Dense(4), layers.RepeatVector(3), layers.Dense(2), layers.UpSampling1D(2)],
     ),
-    "camera": ((6, 6, 3), "uint8", lambda: [layers.Rescaling(1 / 255), layers.Conv2D(2, 3)]),
+    "camera": (
+        (6, 7, 3),
+        "uint8",
+        lambda: [
+            layers.Cropping2D(1),
+            layers.Permute((2, 1, 3)),
+            layers.Rescaling(1 / 255),
+            layers.Conv2D(2, 3),
+        ],
+    ),
     "masked embedding": (
         (6,),
         "int32",
