@@ -103,6 +103,27 @@ def no_config():
     return model
 
 
+@saved
+class Linear(L.Layer):
+    """A dense layer written out, as in Keras's guide to subclassing."""
+
+    def __init__(self, units, **kwargs):
+        super().__init__(**kwargs)
+        self.units = units
+
+    def build(self, shape):
+        self.w = self.add_weight(shape=(shape[-1], self.units), initializer="glorot_uniform")
+        self.b = self.add_weight(shape=(self.units,), initializer="uniform")
+
+    def call(self, x):
+        return ops.matmul(x, self.w) + self.b
+
+
+@entry(ROWS)
+def own_kernels():
+    return stack(ROWS, Linear(24), L.ReLU(), Linear(2))
+
+
 class Transposed(L.Layer):
     def __init__(self, source):
         super().__init__()

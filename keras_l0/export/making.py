@@ -13,8 +13,7 @@ from keras_l0.export.forms import Form, Limit
 from keras_l0.export.inputs import Inputs, spread
 from keras_l0.model import copying, internals
 from keras_l0.pruning import stripping
-from keras_l0.surgery import viewing
-from keras_l0.surgery.shrinking import shrink
+from keras_l0.surgery import shrinking, viewing
 
 _WORTH_CHANNEL_SCALES = 0.01
 """From this typical difference on, a scale for every channel is tried too."""
@@ -200,7 +199,7 @@ def _require_exportable(model: keras.Model) -> None:
 def _without_dead_units(model: keras.Model) -> keras.Model:
     if not internals.is_graph(model):
         raise copying.CopyError("Only Keras 3 models whose `call` can be read as a graph shrink.")
-    return shrink(model, unfold=False)
+    return shrinking.for_inference(model)
 
 
 def _first_line(error: Exception) -> str:

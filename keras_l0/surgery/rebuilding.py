@@ -1,5 +1,6 @@
 """Builds the model that is left when groups of channels are removed."""
 
+import warnings
 from collections import defaultdict
 from dataclasses import dataclass
 from typing import Any
@@ -11,6 +12,20 @@ from keras_l0.graph.channels import Graph, State
 from keras_l0.model import compiling, copying, weights
 
 Rebuilt = tuple[keras.Model, list[tuple[Any, Any]]]
+
+_METHODS = ("train_step", "test_step", "predict_step", "compute_loss", "fit", "predict")
+
+
+def warn_of_lost_methods(model: keras.Model, result: keras.Model) -> None:
+    """A subclass may preprocess in `predict`, as KerasHub's tasks do, or have a loss of its own."""
+    lost = [x for x in _METHODS if getattr(type(model), x) is not getattr(type(result), x)]
+    if lost:
+        warnings.warn(
+            f"The result is a plain Keras model that computes `model(x)`, without the "
+            f"`{'`, `'.join(lost)}` of {type(model).__name__}. Add what those did, such as "
+            "preprocessing the inputs or computing a loss.",
+            stacklevel=4,
+        )
 
 
 @dataclass(frozen=True)
@@ -55,6 +70,8 @@ class Removal:
         copier = self.copier(state, keep_classes)
         small = copier.copy(model, exact)
         compiling.compile_like(small, model, copier.pairs)
+        if not keep_classes:
+            warn_of_lost_methods(model, small)
         return small, copier.pairs
 
     def copier(self, state: State, keep_classes: bool = False) -> copying.Copier:

@@ -38,11 +38,19 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     """
     weights.require_built(model)
     weights.require_finite(model)
-    model = viewing.for_surgery(model, unfold, exact=True).model
-    graph = tracing.trace(model)
+    model, state = viewing.for_surgery(model, unfold, exact=True).model, State()
+    return _dead_units(model, state).apply(model, state, exact=True)[0]
+
+
+def for_inference(model: keras.Model) -> keras.Model:
+    """`shrink` for a graph that will only predict: nothing is unfolded, and nothing compiled."""
     state = State()
-    removal = Removal(graph, liveness.needed_groups(graph, state, legal=True))
-    return removal.apply(model, state, exact=True)[0]
+    return _dead_units(model, state).copier(state).copy(model, exact=True)
+
+
+def _dead_units(model: keras.Model, state: State) -> Removal:
+    graph = tracing.trace(model)
+    return Removal(graph, liveness.needed_groups(graph, state, legal=True))
 
 
 @dataclass(frozen=True)

@@ -10,12 +10,10 @@ from keras_l0.graph import liveness, rules, tracing
 from keras_l0.graph.channels import State
 from keras_l0.model import compiling, internals, unfolding, weights
 from keras_l0.model.unfolding import Unfolded, UnfoldError
-from keras_l0.surgery.rebuilding import Removal
+from keras_l0.surgery.rebuilding import Removal, warn_of_lost_methods
 
 _MUCH = 0.2
 """The share of a model's parameters from which unfolding is worth a mention."""
-
-_STEPS = ("train_step", "test_step", "compute_loss")
 
 
 def check(unfold: Any) -> None:
@@ -57,7 +55,7 @@ def for_surgery(
     view = view_of(model, example)
     if view.model is not model:
         compiling.compile_like(view.model, model, [(weight, weight) for weight in model.weights])
-        _warn_of_lost_steps(model)
+        warn_of_lost_methods(model, view.model)
     return view
 
 
@@ -81,16 +79,6 @@ def view_of(model: keras.Model, example: Any = None) -> Unfolded:
             "Functional model, or pass its parts one by one. `prune` and `export_tflite` need no "
             "graph."
         ) from error
-
-
-def _warn_of_lost_steps(model: keras.Model) -> None:
-    own = [x for x in _STEPS if getattr(type(model), x) is not getattr(keras.Model, x)]
-    if own:
-        warnings.warn(
-            f"The unfolded result is a plain `keras.Model`, without the `{'`, `'.join(own)}` of "
-            f"{type(model).__name__}. Compile it with a loss before you train it.",
-            stacklevel=4,
-        )
 
 
 def _hint(model: keras.Model, example: Any, exact: bool) -> None:

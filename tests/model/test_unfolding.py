@@ -27,7 +27,7 @@ def block(call, **parts):
 
 
 @pytest.mark.parametrize(
-    "name", ["no_kwargs", "no_config", "subclass", "transformer", "dictionary"]
+    "name", ["no_kwargs", "no_config", "subclass", "transformer", "dictionary", "own_kernels"]
 )
 def test_a_view_is_plain_shares_the_variables_and_leaves_the_model_alone(name, tmp_path):
     model, x = zoo.MODELS[name]()
@@ -44,7 +44,7 @@ def test_a_view_is_plain_shares_the_variables_and_leaves_the_model_alone(name, t
     assert_close(reloaded(view.model, tmp_path)(x), model(x))
 
 
-@pytest.mark.parametrize("make", [zoo.no_kwargs, zoo.subclass])
+@pytest.mark.parametrize("make", [zoo.no_kwargs, zoo.subclass, zoo.own_kernels])
 def test_a_view_trains_as_the_model_does(make):
     model, x = make()
     view, start = unfolding.unfold(model).model, [v.numpy() for v in model.variables]

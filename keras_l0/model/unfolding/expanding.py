@@ -9,7 +9,7 @@ import numpy as np
 from keras import ops
 
 from keras_l0.model import internals, probing, weights
-from keras_l0.model.unfolding import generalizing, recording
+from keras_l0.model.unfolding import generalizing, products, recording
 from keras_l0.model.unfolding.recording import Defeat, MaskOf, Recording, Slot
 from keras_l0.model.weight_layer import Weight
 
@@ -63,6 +63,7 @@ class Expander:
         self._literal = literal
         self._anchor = next((x for x in inputs if x.symbol.dtype != "string"), inputs[0])
         self._weights: dict[int, Weight] = {}
+        self._dense: dict[int, Any] = {}
         self.placed: list[tuple[Any, Path]] = []
         self.opened: list[Any] = []
         self.opaque: dict[int, str] = {}
@@ -86,8 +87,6 @@ class Expander:
         if block.activity_regularizer is not None and not self._inference:
             raise Defeat("has an activity regularizer")
         is_graph = internals.is_graph(block)
-        if not is_graph and path and not internals.sublayers(block) and weights.all_kernels(block):
-            raise Defeat("computes with a kernel of its own, and has no rule")
         wanted = _run(block, args, kwargs)
         free = any(None in x.symbol.shape[1:] for x in _values((args, kwargs)))
         marks, defeats = (len(self.placed), len(self.opened)), []
@@ -137,6 +136,11 @@ class Expander:
         kwargs = {key: value for key, value in kwargs.items() if key != "training"}
         args, kwargs = keras.tree.map_structure(converted, (args, kwargs))
         plan = self._plan(block, args, kwargs, fixed, fix_sizes)
+        plan = products.as_dense(plan, block, self._dense)
+        if path and not internals.sublayers(block):
+            kernels = {id(kernel.variable) for kernel in weights.all_kernels(block)}
+            if any(id(source) in kernels for source in plan.sources):
+                raise Defeat("uses a kernel of its own otherwise than in `x @ kernel`")
         given = _values((args, kwargs))
         slots = [self._source(block, source, given, path) for source in plan.sources]
 
@@ -176,7 +180,9 @@ class Expander:
                 call.operation.get_config()  # Raises if the result could not be saved.
         return plan
 
-    def _source(self, block: Any, source: Any, given: list[Value], path: Path) -> Value:
+    def _source(self, block: Any, source: Any, given: list[Value], path: Path) -> Any:
+        if source is None:
+            return None
         if isinstance(source, int):
             return given[source]
         if isinstance(source, MaskOf):
@@ -229,6 +235,7 @@ class Expander:
         inner = keras.Input(value.symbol.shape[1:], dtype=value.symbol.dtype, name="unmasked")
         identity = keras.layers.Identity(autocast=False, dtype=_policy(inner), name="masked")
         carrier = keras.Model(inner, identity(inner), name="mask")
+        carrier.supports_masking = True
         result = self._leaf(carrier, (value,), {"mask": mask}, path)
         return Value(result.symbol, result.tensor, mask.symbol, mask.tensor)
 
@@ -244,6 +251,9 @@ class Expander:
         return Value(function(_symbols(value)), function(_tensors(value)))
 
     def _leaf(self, operation: Any, args: Any, kwargs: Any, path: Path) -> Any:
+        if isinstance(operation, keras.layers.Reshape) and not operation.built:
+            # Keras 3.10 would take the probe's size for a free axis.
+            operation(*_symbols(args))
         tensors = keras.tree.flatten(_run(operation, args, kwargs))
         symbols = operation(*_symbols(args), **_symbols(kwargs))
         self.placed.append((operation, path))

@@ -43,7 +43,7 @@ class Recording:
 
     Attributes:
         sources: What fills the first slots: an input's index, that index in a `MaskOf`, one of the
-            block's own variables, or a fixed array.
+            block's own variables, a fixed array, or None for a slot that nothing reads.
         shapes: The shape of each slot.
         outputs: What `call` returned, with slots for tensors.
     """
