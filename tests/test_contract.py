@@ -1,11 +1,24 @@
-"""One contract, over every built-in layer that has a kernel and every built-in optimizer."""
+"""One contract: for each built-in layer and optimizer, and each way in which models are written."""
 
 import inspect
+from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
-from helpers import assert_close, fit, flat, inputs_for, mlp, reloaded, spy_on, zeros
+import zoo
+from ai_edge_litert.interpreter import Interpreter
+from helpers import (
+    assert_close,
+    assert_weights_equal,
+    fit,
+    flat,
+    inputs_for,
+    mlp,
+    reloaded,
+    spy_on,
+    zeros,
+)
 from keras import layers as L
 from keras import optimizers
 
@@ -164,3 +177,122 @@ def test_optimizer(name):
     assert (flat(model) != before).mean() > 0.9
     fit(model, epochs=1)
     np.testing.assert_array_equal(flat(model) == 0, pruned)
+
+
+every_model = pytest.mark.parametrize("name", zoo.MODELS)
+expected_warnings = pytest.mark.filterwarnings(
+    "ignore:At (sparsity|compression)",
+    "ignore:Custom blocks",
+    "ignore:The penalty on",
+    "ignore:.*does not support masking",
+    "ignore:The result is a plain",
+    "ignore:.*keeps its shapes",
+)
+# These keep a block that reads another layer's kernel, which Keras cannot load.
+UNSAVABLE = {"tied", "lambdas"}
+
+
+def pruned(name):
+    model, x = zoo.MODELS[name]()
+    keras_l0.prune(model, sparsity=0.7)
+    return model, x
+
+
+def run_file(path, x):
+    runner = Interpreter(str(path)).get_signature_runner()
+    feeds = x if isinstance(x, dict) else dict.fromkeys(runner.get_input_details(), x)
+    rows = [runner(**{key: feeds[key][i : i + 1] for key in feeds}) for i in range(8)]
+    return np.concatenate([next(iter(row.values())) for row in rows])
+
+
+def test_no_public_function_is_missing():
+    source = Path(__file__).read_text()
+    unused = {name for name in keras_l0.__all__ if f"keras_l0.{name}" not in source}
+    assert not unused
+
+
+@expected_warnings
+@every_model
+def test_copies_are_the_same_model(name, tmp_path):
+    model, x = pruned(name)
+    keras_l0.regularize(model, keras_l0.L0())
+    before, wanted, count = model.get_weights(), model(x), keras_l0.report(model).nonzero
+    stripped, small = keras_l0.strip(model), keras_l0.shrink(model)
+    plain = keras_l0.shrink(stripped, unfold=True)
+    assert type(stripped) is type(model) and keras_l0.report(stripped).nonzero == count
+    assert plain.count_params() <= small.count_params() <= model.count_params()
+    assert all(0 < row.kept <= row.units for row in keras_l0.surgery.explain(model).layers)
+    for copy in (stripped, small, plain):
+        assert_close(copy(x), wanted)
+        assert not {*map(id, copy.weights)} & {*map(id, model.weights)}
+    if name not in UNSAVABLE:
+        plain.save(tmp_path / "plain.keras")
+        assert_close(keras_l0.load_model(tmp_path / "plain.keras")(x), wanted)
+    assert_weights_equal(model, before)
+
+
+@expected_warnings
+@every_model
+def test_cuts_hold_in_training(name):
+    model, x = zoo.MODELS[name]()
+    model.run_eagerly, size = True, len(flat(model))
+    curve = keras_l0.compression_curve(model, x, zoo.TARGETS, ratios=[1.5], verbose=False)
+    assert curve.points[0].compression >= 1.5 and not zeros(model)
+    keras_l0.prune(model, sparsity=0.2, samples=x, verbose=False)
+    assert zeros(model) == round(0.2 * size)
+    keras_l0.Pruner(model, sparsity=0.3, end_step=0).update(0)
+    assert zeros(model) == round(0.3 * size)
+    for callback, share in (
+        (keras_l0.Pruning(sparsity=0.4), 0.4),
+        (keras_l0.AutoPruning(sparsity=0.5), 0.5),
+    ):
+        model.fit(x, zoo.TARGETS, epochs=3, verbose=0, callbacks=[callback])
+        assert zeros(model) == round(share * size)
+    copy = keras_l0.strip(model)
+    keras_l0.keep_pruned(copy)
+    copy.train_on_batch(x, zoo.TARGETS)
+    np.testing.assert_array_equal(flat(copy) == 0, flat(model) == 0)
+    assert (flat(copy) != flat(model)).any()
+
+
+@expected_warnings
+@every_model
+def test_smaller_models_train_and_export(name, tmp_path):
+    model, x = zoo.MODELS[name]()
+    model.run_eagerly, before = True, model.get_weights()
+    small = keras_l0.compress(model, x, zoo.TARGETS, compression=2, epochs=2, verbose=0)
+    assert keras_l0.report(small, baseline=model).compression >= 2
+    if name == "lookup":
+        with pytest.raises(keras_l0.ExportError, match="integer_lookup"):
+            keras_l0.export_tflite(small, tmp_path / "small.tflite", samples=x)
+    else:
+        keras_l0.export_tflite(small, tmp_path / "small.tflite", samples=x)
+        assert_close(run_file(tmp_path / "small.tflite", x), small(x)[:8])
+
+    narrow = keras_l0.prune_neurons(model, 0.5, unfold=True)
+    flops = int(0.9 * keras_l0.report(model).flops)
+    budget = keras_l0.Budget(flops=flops)
+    refitted = keras_l0.prune_neurons(model, budget=budget, samples=x, verbose=False)
+    assert keras_l0.report(refitted).flops <= flops
+    assert narrow.count_params() < model.count_params()
+    start = flat(narrow)
+    narrow.train_on_batch(x, zoo.TARGETS)
+    assert np.isfinite(flat(narrow)).all() and (flat(narrow) != start).any()
+    assert_weights_equal(model, before)
+
+
+def test_a_model_with_a_train_step_and_no_call():
+    model = zoo.Autoencoder()
+    model.compile("sgd", run_eagerly=True)
+    size = len(flat(model))
+    keras_l0.regularize(model, keras_l0.L0L2())
+    keras_l0.prune(model, sparsity=0.25)
+    model.fit(zoo.ROWS, epochs=3, verbose=0, callbacks=[keras_l0.Pruning(sparsity=0.4)])
+    model.fit(zoo.ROWS, epochs=3, verbose=0, callbacks=[keras_l0.AutoPruning(sparsity=0.5)])
+    assert zeros(model) == size // 2
+    np.testing.assert_array_equal(flat(keras_l0.strip(model)), flat(model))
+    with pytest.warns(UserWarning, match="keeps its shapes"):
+        small = keras_l0.compress(model, zoo.ROWS, compression=3, epochs=2, verbose=0)
+    assert keras_l0.report(small, baseline=model).compression >= 3
+    with pytest.raises(ValueError, match=r"has no `call`.*parts one by one"):
+        keras_l0.shrink(model)

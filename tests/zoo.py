@@ -143,7 +143,8 @@ def tied():
 def lambdas():
     first, second, shift = L.Dense(16), L.Dense(2), np.float32(0.5)
     closing = L.Lambda(lambda x: x * ops.sum(ops.square(first.kernel)), output_shape=(2,))
-    return stack(ROWS, first, L.Lambda(lambda x: ops.tanh(x) + shift), second, closing)
+    bend = L.Lambda(lambda x: ops.tanh(x) + shift)
+    return stack(ROWS, first, bend, L.Dense(12), second, closing)
 
 
 @saved

@@ -1,5 +1,6 @@
 """Reads a model into a `Graph`, by applying each layer's rule to each of its calls."""
 
+import inspect
 from collections import Counter
 from typing import Any
 
@@ -32,7 +33,7 @@ def trace(model: keras.Model) -> Graph:
     graph = Graph()
     everything = internals.walk(model)
     first = any(getattr(layer, "data_format", None) == "channels_first" for layer in everything)
-    owners = Counter(id(weight) for layer in _leaves(model) for weight in layer.weights)
+    owners = Counter(id(weight) for layer in _leaves(model) for weight in _read_by(layer))
     graphs = [model, *(x for x in everything[1:] if internals.is_graph(x))]
     feeding = {node for inner in graphs for node in _feeding_products(inner)}
     nested_inputs: dict[int, list[Channels]] = {}
@@ -117,6 +118,22 @@ def _leaves(model: Any) -> list[Any]:
     for layer in model.layers:
         found.update({id(x): x for x in (_leaves(layer) if internals.is_graph(layer) else [layer])})
     return list(found.values())
+
+
+def _read_by(layer: Any) -> list[Any]:
+    """A layer's weights, or those that the function of a `Lambda` reaches for."""
+    if not isinstance(layer, keras.layers.Lambda) or not inspect.isfunction(layer.function):
+        return list(layer.weights)
+    try:
+        names = inspect.getclosurevars(layer.function)
+    except ValueError:  # It names something that was never assigned.
+        return []
+    found = [*names.nonlocals.values(), *names.globals.values()]
+    # A model is usually named for one of its settings.
+    layers = (x for x in found if isinstance(x, keras.Layer) and not isinstance(x, keras.Model))
+    return [x for x in found if isinstance(x, keras.Variable)] + [
+        weight for other in layers for weight in other.weights
+    ]
 
 
 def _obstacle(layer: Any, kwargs: dict[str, Any], owners: Counter[int]) -> str | None:

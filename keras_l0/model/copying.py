@@ -68,8 +68,9 @@ class Copier:
             share = 10 * probing.tolerance(model)
             if exact and found.steady and not probing.agree(outputs, found.outputs, share):
                 raise CopyError(
-                    f"{describe(model)} gives other outputs without its dead units. If one of its "
-                    "layers has a rule from `register_rule`, that rule does not fit the layer."
+                    f"{describe(model)} gives other outputs without its dead units. Either a "
+                    "layer reads another's weights without holding that layer as an attribute, or "
+                    "a rule from `register_rule` does not fit its layer."
                 )
         return result
 
