@@ -15,7 +15,9 @@ from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, weights
+from keras_l0.model.samples import Samples
 from keras_l0.pruning import regularizing
+from keras_l0.pruning.calibration import MOST_SAMPLES
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.oneshot import prune
 from keras_l0.pruning.schedules import Target
@@ -105,6 +107,7 @@ def compression_curve(
     seed: int | None = None,
     label: str | None = None,
     verbose: bool = True,
+    samples: Any = None,
 ) -> Curve:
     """Cuts a copy of the model at each ratio and evaluates it. `model` is not changed.
 
@@ -123,6 +126,8 @@ def compression_curve(
         seed: For `method="random"`.
         label: The curve's name in a plot. By default, the method.
         verbose: Whether to show a progress bar on standard error.
+        samples: Unlabelled inputs that choose each cut and refit what stays, as in `prune`. Take
+            them from the training data, and not from `x`.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> model.compile("adam", "mse")
@@ -142,13 +147,14 @@ def compression_curve(
     cutter = Cutter(model, method)
     for ratio in ratios:
         cutter.check(Target(ratio))
+    source = None if samples is None else Samples(model, samples, MOST_SAMPLES)
 
     points, metric = [], "loss"
     console = rich.console.Console(stderr=True)
     for ratio in rich.progress.track(ratios, "Pruning", console=console, disable=not verbose):
         copy = copying.trainable_copy(model)
         if ratio > 1:
-            prune(copy, compression=ratio, method=method, seed=seed)
+            prune(copy, compression=ratio, method=method, seed=seed, samples=source, verbose=False)
         if fine_tune:
             # As under `Pruning`, fine-tuning is without the l0 term.
             copy.train_function = Trainer(copy, Recipe(l0_factor=lambda: 0.0)).step
@@ -161,4 +167,5 @@ def compression_curve(
         nonzero = weights.count_nonzero(copy)
         metrics = {name: float(np.mean(value)) for name, value in results.items()}
         points.append(Point(float(ratio), cutter.parameters / max(nonzero, 1), nonzero, metrics))
-    return Curve(method if label is None else label, metric, points)
+    default = method if samples is None else f"{method}, calibrated"
+    return Curve(default if label is None else label, metric, points)

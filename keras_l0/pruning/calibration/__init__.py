@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable, Container, Iterator, Mapping, Sequence
+from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
 
@@ -16,7 +16,7 @@ from keras_l0.measure.agreement import Calibration, Output
 from keras_l0.model import internals, probing, weights
 from keras_l0.model.samples import Batch, Samples
 from keras_l0.model.weights import Kernel
-from keras_l0.pruning.calibration import algebra, examples, sensitivity
+from keras_l0.pruning.calibration import algebra, examples, sensitivity, statistics
 from keras_l0.pruning.calibration.network import Network, Use
 from keras_l0.pruning.calibration.stepping import Values, Walk
 from keras_l0.pruning.calibration.taps import as_array
@@ -25,12 +25,7 @@ Arrays = dict[int, np.ndarray]
 """By the `id` of a weight."""
 
 MOST_SAMPLES = 8192
-WIDEST = 4608
-"""A kernel with more inputs than this is treated in independent blocks."""
-ROWS = 16384
-"""How many positions a kernel's statistics are drawn from, or `_ROWS_PER_INPUT` if that is more."""
 
-_ROWS_PER_INPUT = 16
 _ALWAYS_SAMPLES = 512
 _FLOATS_IN_ALL = 2**29
 _FLOATS_IN_A_BATCH = 2**25
@@ -46,7 +41,7 @@ def calibrating(
     verbose: bool,
 ) -> Iterator["Calibrator"]:
     """A `Calibrator`, whose temporary files go at the end."""
-    with closing(Spool()) as spool:
+    with closing(Spool()) as spool, np.errstate(over="ignore", invalid="ignore"):
         yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool)
 
 
@@ -89,10 +84,11 @@ class Calibrator:
         self.progress, self._spool = progress, spool
         source = Samples(model, samples, MOST_SAMPLES)
         self._nest, fixed = source.signature.nest, source.signature.shapes[0][0]
-        # A first few are enough to refuse bad samples, and to learn how large a batch may be.
-        few, _ = examples.split(Samples(model, source, 32 * (fixed or 2)), fixed or 2, True, spool)
-        shaped = {tuple(x.shape for x in batch): batch for batch in few}
-        trials = list(shaped.values())[:3]
+        few = itertools.islice(source.batches(fixed or 2), 32)
+        shapes = {tuple(x.shape[1:] for x in batch): batch for batch in reversed(list(few))}
+        trials = [[np.resize(x, (fixed or 2, *x.shape[1:])) for x in y] for y in shapes.values()][
+            :3
+        ]
         self._network = Network(model, source.signature, trials, list(map(self._dense, trials)))
         size = max(self._network.size, 1)
         source = Samples(model, source, max(_FLOATS_IN_ALL // size, _ALWAYS_SAMPLES))
@@ -114,7 +110,7 @@ class Calibrator:
                 f"Model {self._model.name!r} fails on `samples`: {str(error).strip()[:500]}"
             ) from error
         if not all(np.isfinite(as_array(x)).all() for x in outputs if _is_float(x)):
-            raise ValueError(_NOT_FINITE)
+            raise ValueError(statistics.NOT_FINITE)
         return outputs
 
     def _described(self, batches: int) -> list[Output]:
@@ -186,8 +182,10 @@ class Calibrator:
         for key in self.progress.through(keys, stage):
             use, systems = self._uses[key], []
             kernel = _matrices(use)
-            for span, moments in self._moments(use, kernel, [(walk, {})]):
+            for span, moments in self._moments(use, kernel, (walk, {})):
                 matrix, _, scale = moments.system(kernel[:, span])
+                if not np.isfinite(matrix.sum()):
+                    raise ValueError(statistics.NOT_FINITE)
                 systems.append((span, matrix, kernel[:, span] * scale))
             yield key, systems
 
@@ -219,7 +217,7 @@ class Calibrator:
             if not result and np.array_equal(keep, kernel != 0):
                 continue  # Nothing before it has changed.
             fitted, shift = np.zeros_like(kernel), np.zeros(())
-            for span, moments in self._moments(use, kernel, walks):
+            for span, moments in self._moments(use, kernel, *walks):
                 matrix, side, scale = moments.system(kernel[:, span])
                 part = algebra.refit(matrix, side, kernel[:, span] * scale, keep[:, span]) / scale
                 inputs, targets = moments.means()
@@ -229,7 +227,7 @@ class Calibrator:
                 offset, sign = found
                 give(id(offset), weights.read(offset) + sign * shift.reshape(tuple(offset.shape)))
         if not all(np.isfinite(as_array(tensor)).all() for tensor in values.values()):
-            raise ValueError(_NOT_FINITE)
+            raise ValueError(statistics.NOT_FINITE)
         return result
 
     def _offset(self, use: Use) -> tuple[Any, int] | None:
@@ -243,36 +241,10 @@ class Calibrator:
         return Walk(self._network.program, self._fitted.batches, self._spool)
 
     def _moments(
-        self, use: Use, kernel: np.ndarray, walks: Sequence[tuple[Walk, Values]]
+        self, use: Use, kernel: np.ndarray, *walks: tuple[Walk, Values]
     ) -> list[tuple[slice, algebra.Moments]]:
-        """The statistics of a kernel's blocks in the first walk, with targets from a second."""
-        layout, size = use.linear.layout, kernel.shape[1]
-        spans = algebra.spans(size, size if size <= WIDEST else WIDEST // 2, layout.unit)
-        blocks = [(span, algebra.Moments(bool(self._offset(use)))) for span in spans]
-        batches = self._sensitivity.calls[id(use.linear.kernel)]
-        wanted = max(ROWS, _ROWS_PER_INPUT * (spans[0].stop - spans[0].start))
-        draw = _drawing([call for calls in batches for call in calls], wanted)
-        waiting: list[tuple[np.ndarray, ...]] = []
-        for index, calls in enumerate(batches):
-            read = [
-                self._network.inputs_of(use, walk.at(index, use.first, values), len(calls), values)
-                for walk, values in walks
-            ]
-            for call, *inputs in zip(calls, *read, strict=False):
-                chosen, shares = draw(call)
-                if len(chosen):
-                    waiting.append((shares, *(layout.rows(x, call.shape, chosen) for x in inputs)))
-            # Few rows at a time would spend more on adding up their products than on making them.
-            if waiting and (sum(len(x[0]) for x in waiting) >= 1024 or index == len(batches) - 1):
-                shares, *parts = zip(*waiting, strict=True)
-                rows, *dense = (np.concatenate(part, 1) for part in parts)
-                if not np.isfinite(rows).all():
-                    raise ValueError(_NOT_FINITE)
-                for span, moments in blocks:
-                    targets = (x[..., span] @ kernel[:, span] for x in dense)
-                    moments.add(np.concatenate(shares), rows[..., span], *targets)
-                waiting = []
-        return blocks
+        calls, centred = self._sensitivity.calls[id(use.linear.kernel)], bool(self._offset(use))
+        return statistics.of_blocks(self._network, use, kernel, calls, walks, centred)
 
     def outcome(self, pruned: keras.Model, values: Arrays | None = None) -> Calibration:
         """Compares `pruned`, with these values for its weights, with the dense model."""
@@ -289,12 +261,6 @@ class Calibrator:
         return Calibration(self._fitted.count, self._held.count, same, error, others)
 
 
-_NOT_FINITE = (
-    "The model computes NaN or infinity on `samples`. Check that they are prepared as for "
-    "`predict`."
-)
-
-
 def _is_float(tensor: Any) -> bool:
     return tensor is not None and "float" in weights.dtype_name(tensor)
 
@@ -307,23 +273,6 @@ def _is_regressor(model: keras.Model) -> bool:
 
 def _matrices(use: Use) -> np.ndarray:
     return use.linear.layout.matrices(weights.read(use.linear.kernel).astype(np.float32))
-
-
-def _drawing(
-    calls: Sequence[sensitivity.Call], wanted: int
-) -> Callable[[sensitivity.Call], tuple[np.ndarray, np.ndarray]]:
-    """Draws about `wanted` positions in all, the weightier more often, and weighs them to match."""
-    total = sum(float(call.weights().sum(dtype=float)) for call in calls)
-    count = sum(len(call.weights()) for call in calls)
-    random = np.random.default_rng(0)
-
-    def draw(call: sensitivity.Call) -> tuple[np.ndarray, np.ndarray]:
-        shares = call.weights() * (count / total) if total else call.weights() + 1
-        chances = np.minimum(shares * (wanted / count), 1) if wanted < count else shares > 0
-        chosen = np.flatnonzero(random.random(len(shares)) < chances)
-        return chosen, (shares[chosen] / chances[chosen]).astype(np.float32)
-
-    return draw
 
 
 def _comparable(scores: Arrays, unreached: set[int], kernels: Sequence[Kernel]) -> Iterator[Any]:

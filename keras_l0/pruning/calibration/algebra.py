@@ -25,7 +25,7 @@ _SOLVER_WORK = 2e10
 
 def spans(size: int, most: int, unit: int = 1) -> list[slice]:
     """Nearly equal slices of about `most` at the most, which part no `unit` if they can."""
-    unit = unit if unit <= most else 1
+    unit = unit if unit <= most and not size % unit else 1
     edges = np.linspace(0, size // unit, min(math.ceil(size / most), size // unit) + 1)
     return [slice(a, b) for a, b in itertools.pairwise(unit * edges.round().astype(int))]
 

@@ -71,6 +71,7 @@ class Meter:
 
     def add(self, batch: Batch, spool: Spool) -> None:
         met: list[Linear] = []
+        seed = self._random.integers(2**32)
 
         def objective(watch: Apply, stand_ins: list[Any]) -> Any:
             def listener(linear: Linear, x: Any, apply: Apply) -> Any:
@@ -83,7 +84,8 @@ class Meter:
             values = dict(zip(map(id, self._others), stand_ins, strict=True))
             with self._network.taps.listening(listener):
                 results = self._network.program(batch, values)
-            return sum(self._projection(x, results[x.index]) for x in self._outputs)
+            random = np.random.default_rng(seed)
+            return sum(_projection(x, results[x.index], random) for x in self._outputs)
 
         differentiate = _with_jax if keras.backend.backend() == "jax" else _with_tensorflow
         tensors = [ops.convert_to_tensor(x.numpy()) for x in self._others]
@@ -100,17 +102,18 @@ class Meter:
         for kernel, gradient in zip(self._others, of_kernels, strict=True):
             self.result.entries[id(kernel)] += float(np.square(_finite(gradient)).mean(dtype=float))
 
-    def _projection(self, output: Output, y: Any) -> Any:
-        y = ops.cast(y, "float32")
-        if output.are_chances:
-            # Values between 0 and 1 may be chances of a yes, or just a regressor's.
-            y = y if output.are_exclusive else ops.stack([y, 1 - y], -1) + 0.01
-            y = ops.maximum(y, 1e-20)
-            y = ops.stop_gradient(y) ** TEMPERING * ops.log(y)
-        else:
-            y = y / output.spread
-        noise = self._random.standard_normal(tuple(y.shape), np.float32)
-        return ops.sum(y * noise) / np.sqrt(noise[0].size, dtype=np.float32)
+
+def _projection(output: Output, y: Any, random: np.random.Generator) -> Any:
+    y = ops.cast(y, "float32")
+    if output.are_chances:
+        # Values between 0 and 1 may be chances of a yes, or just a regressor's.
+        y = y if output.are_exclusive else ops.stack([y, 1 - y], -1) + 0.01
+        y = ops.maximum(y, 1e-20)
+        y = ops.stop_gradient(y) ** TEMPERING * ops.log(y)
+    else:
+        y = y / output.spread
+    noise = random.standard_normal(tuple(y.shape), np.float32)
+    return ops.sum(y * noise) / np.sqrt(noise[0].size, dtype=np.float32)
 
 
 def _finite(gradient: Any) -> np.ndarray:
