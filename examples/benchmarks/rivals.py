@@ -51,7 +51,7 @@ def wrapped(net: LeNet, kept: list[int], uniform: bool, end: int, l2: float) -> 
     sizes = {x.name: math.prod(x.kernel.shape) for x in plain.layers if hasattr(x, "kernel")}
     shares = np.full(len(kept), sum(kept) / sum(sizes.values()))
     shares = shares if uniform else np.divide(kept, list(sizes.values()))
-    sparsities = dict(zip(sizes, 1 - shares, strict=True))
+    sparsities = dict(zip(sizes, (1 - shares).tolist(), strict=True))
     frequency = max(end // 100, 1)
 
     def clone(layer: Any) -> Any:

@@ -1,5 +1,6 @@
 """A value that a compiled training step reads and the host changes, with no retracing."""
 
+import sys
 from contextlib import nullcontext
 from typing import Any
 
@@ -13,6 +14,11 @@ def require_supported_backend() -> None:
         raise NotImplementedError(
             f"keras_l0 trains on the TensorFlow and JAX back ends, and this is {backend!r}. "
             "Set KERAS_BACKEND=tensorflow before importing Keras."
+        )
+    if backend == "jax" and not hasattr(sys.modules["jax"], "new_ref"):
+        raise NotImplementedError(
+            "On the JAX back end, keras_l0 needs JAX 0.8 or later. Upgrade it, or set "
+            "KERAS_BACKEND=tensorflow before importing Keras."
         )
 
 

@@ -33,8 +33,8 @@ class Spool:
             path.write_bytes(np.ascontiguousarray(array).reshape(-1).view(np.uint8).data)
         except OSError as error:
             raise OSError(
-                f"Cannot keep the samples' activations in '{path.parent.parent}': {error.strerror}. "
-                "Pass fewer samples, or set TMPDIR to a folder with more room."
+                f"Cannot keep the samples' activations in '{path.parent.parent}': "
+                f"{error.strerror}. Pass fewer samples, or set TMPDIR to a folder with more room."
             ) from error
 
         def read() -> np.ndarray:

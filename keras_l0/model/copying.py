@@ -339,7 +339,7 @@ def twin(model: keras.Model) -> tuple[keras.Model, dict[int, Any]]:
 
 
 def _keras_2_twin(value: Any, counterpart: Replicator) -> Any:
-    """Layers and the nodes of their graph are copied. Its tensors are shared, as nodes name them."""
+    """Layers and the nodes of their graph are copied. Tensors are shared, as nodes name them."""
     if not internals.is_keras_2(value) or isinstance(value, list | dict | tuple):
         return NotImplemented
     kinds = {cls.__name__ for cls in type(value).__mro__}

@@ -107,6 +107,17 @@ class _Training:
     def train_function(self, step: Callable[..., Any]) -> None:
         self.l0_trainer.compiled_step = step  # Kept from the student, whose step has no recipes.
 
+    def make_train_function(self, *args: Any, **kwargs: Any) -> Any:
+        make, mesh = super().make_train_function, keras.distribution.distribution()  # type: ignore[misc]
+        if mesh is None or self.l0_trainer.student.steps_per_execution == 1:
+            return make(*args, **kwargs)
+        # Keras would pin the step's layout inside a loop, where JAX then cannot read our masks.
+        keras.distribution.set_distribution(None)
+        try:
+            return make(*args, **kwargs)
+        finally:
+            keras.distribution.set_distribution(mesh)
+
     def train_step(self, *args: Any) -> Any:
         trainer, step = self.l0_trainer, super().train_step  # type: ignore[misc]
         if trainer.runs_fit:

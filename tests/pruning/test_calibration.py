@@ -143,7 +143,7 @@ def test_only_the_chosen_layers_change():
     assert all(map(np.array_equal, model.get_weights()[1:], before[1:]))
 
 
-class Doubled(layers.Conv1D):
+class Doubled(layers.Conv2D):
     def convolution_op(self, x, kernel):
         return super().convolution_op(x, 2 * kernel)
 
@@ -163,7 +163,8 @@ def test_other_kernels_go_by_magnitude_and_the_report_says_which():
         layers.Embedding(20, 8, mask_zero=True, name="words"),
         layers.GRU(8, return_sequences=True, name="gru"),
     ]
-    model = stack((6,), *parts, Doubled(8, 1, name="odd"), tied, Tied(tied), layers.Dense(3))
+    odd = [layers.Reshape((6, 1, 8)), Doubled(8, 1, name="odd")]
+    model = stack((6,), *parts, *odd, tied, Tied(tied), layers.Dense(3))
     x = np.random.default_rng(0).integers(0, 20, (64, 6))
     before = [np.asarray(w) for w in (parts[0].embeddings, parts[1].cell.kernel, tied.kernel)]
     report = keras_l0.prune(model, sparsity=0.5, samples=x)
