@@ -10,9 +10,9 @@ import wrapt
 
 if TYPE_CHECKING:
     from keras_l0.curves import compression_curve
+    from keras_l0.export.budget import Budget
     from keras_l0.export.errors import ExportError
     from keras_l0.export.exporting import export_tflite
-    from keras_l0.measure.budgets import Budget
     from keras_l0.measure.reports import report
     from keras_l0.model.loading import load_model
     from keras_l0.pruning.oneshot import keep_pruned, prune
@@ -53,7 +53,7 @@ _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
     "AutoPruning": "training.automatic",
-    "Budget": "measure.budgets",
+    "Budget": "export.budget",
     "ExportError": "export.errors",
     "Pruner": "training.pruner",
     "Pruning": "training.gradual",

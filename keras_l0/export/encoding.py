@@ -98,6 +98,15 @@ def encode(
     return reports
 
 
+def needs_channel_scales(file: File) -> bool:
+    """Whether one int8 scale would blur some kernel of this float file."""
+    return any(
+        quantizing.needs_channel_scales(weight.values, weight.axis)
+        for weight in _weights(file)
+        if weight.values.dtype == np.float32 and not weight.is_table
+    )
+
+
 def _weights(file: File) -> list[_Weight]:
     found = []
     for number, graph in enumerate(file.graphs):
@@ -169,8 +178,7 @@ def _quantized(
 
 def _smallest(weight: _Weight, values: np.ndarray, form: Form) -> np.ndarray | sparse.Sparse:
     """The values in the fewest bytes that the form allows."""
-    free_of_cost = weight.is_table or (form.target == "size" and form.quantize != "int8")
-    if values.all() or not (form.sparse or free_of_cost):
+    if values.all() or not (form.has_sparse_kernels or weight.is_table):
         return values
     # TensorFlow Lite 2.14 crashes on a resize if any operator but DEQUANTIZE reads float16.
     widen = values.dtype == np.float16 and not form.sparse

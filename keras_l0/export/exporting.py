@@ -70,11 +70,7 @@ def export_tflite(
             raise ValueError("`c_array` and its header must be other files than `path`.")
     weights.require_built(model)
     weights.require_finite(model)
-    given = inputs.describe(model, samples)
-    if target == "micro":  # It allocates once.
-        if samples is None and given.has_free_sizes:
-            raise ExportError("TFLite Micro needs fixed input sizes. Fix them, or pass `samples`.")
-        given = given.with_fixed_sizes()
+    given = inputs_for(model, samples, target)
 
     # Keras traces a grouped convolution anew for each call.
     with quiet.logs_dropped("tensorflow", "triggered tf.function retracing"):
@@ -104,12 +100,25 @@ def export_tflite(
     )
 
 
-def _check_arguments(form: Form, samples: Any, tolerance: float | None) -> None:
+def inputs_for(model: keras.Model, samples: Any, target: str) -> inputs.Inputs:
+    given = inputs.describe(model, samples)
+    if target != "micro":
+        return given
+    if samples is None and given.has_free_sizes:
+        raise ExportError("TFLite Micro needs fixed input sizes. Fix them, or pass `samples`.")
+    return given.with_fixed_sizes()  # It allocates once.
+
+
+def require_tensorflow() -> None:
     if keras.backend.backend() != "tensorflow":
         raise ExportError(
-            "`export_tflite` needs the TensorFlow back end. Save the model as .keras, and export "
-            "it in a process with KERAS_BACKEND=tensorflow."
+            "`export_tflite` needs the TensorFlow back end, and so does a limit in bytes. Save the "
+            "model as .keras, and open it in a process with KERAS_BACKEND=tensorflow."
         )
+
+
+def _check_arguments(form: Form, samples: Any, tolerance: float | None) -> None:
+    require_tensorflow()
     if form.quantize == "int8" and samples is None:
         raise ValueError(
             "quantize='int8' needs `samples`: a few hundred real inputs to calibrate on. "

@@ -37,6 +37,12 @@ class Form:
             raise ValueError("TFLite Micro has no float16. Use quantize='int8', or None.")
 
     @property
+    def has_sparse_kernels(self) -> bool:
+        """Whether every kernel is sparse that gets smaller by it."""
+        by_default = self.target == "size" and self.quantize != "int8"
+        return by_default if self.sparse is None else self.sparse
+
+    @property
     def decodes(self) -> bool:
         """Whether weights go through TFLite Micro's `TFLM_DECODE`."""
         return self.target == "micro" and bool(self.sparse)

@@ -45,6 +45,9 @@ class Inputs:
         chosen = spread(len(self.examples[0]) // size, most)
         return [[array[i * size : (i + 1) * size] for array in self.examples] for i in chosen]
 
+    def first(self, batches: int) -> "Inputs":
+        return replace(self, examples=[x[: batches * self.batch_size] for x in self.examples])
+
     def with_fixed_sizes(self) -> "Inputs":
         """Sizes of None become those of the examples."""
         return replace(self, shapes=[(self.batch_size, *x.shape[1:]) for x in self.examples])

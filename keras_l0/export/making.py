@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 
 import keras
 
-from keras_l0.export import building, loops, micro, tracing, verifying
+from keras_l0.export import building, encoding, loops, micro, tracing, verifying
 from keras_l0.export.building import Built
 from keras_l0.export.converting import Converter
 from keras_l0.export.errors import ExportError
@@ -15,8 +15,6 @@ from keras_l0.model import copying, internals
 from keras_l0.pruning import stripping
 from keras_l0.surgery import shrinking, viewing
 
-_WORTH_CHANNEL_SCALES = 0.01
-"""From this typical difference on, a scale for every channel is tried too."""
 _MICRO_BATCHES = 100
 """TFLite Micro's reference kernels are slow, and LiteRT has run all the samples by then."""
 _LOOP_BATCHES = 200
@@ -37,13 +35,21 @@ class Made:
 class Maker:
     """One export. Every check is against the outputs of the model that it was given.
 
+    A file that is made `only_to_weigh` is not run in TFLite Micro.
+
     Attributes:
         whole: That model, converted as it is.
     """
 
     def __init__(
-        self, model: keras.Model, inputs: Inputs, form: Form, tolerance: float | None
+        self,
+        model: keras.Model,
+        inputs: Inputs,
+        form: Form,
+        tolerance: float | None,
+        only_to_weigh: bool = False,
     ) -> None:
+        self._only_to_weigh = only_to_weigh
         _require_exportable(model)
         if any(hasattr(layer, "pruning_vars") for layer in internals.walk(model)):
             model = stripping.strip(model)  # TF-MOT's wrappers write to their weights when called.
@@ -127,18 +133,17 @@ class Maker:
             yield converter
 
     def _quantized(self, converter: Converter) -> Made:
-        """The file with a scale for each tensor, or for each channel if that is much closer."""
-        made, allowed = self._built(converter, per_channel=False), self._limit.allowed
-        coarse = made.difference.typical
-        if self._form.quantize in ("int8", "int8_weights") and coarse > min(
-            _WORTH_CHANNEL_SCALES, allowed
-        ):
-            finer = self._built(converter, per_channel=True)
-            if (
-                finer.difference.typical < 0.7 * coarse
-                or finer.difference.typical <= allowed < coarse
-            ):
-                made = finer
+        """The file with a scale for each tensor, or for each channel where the weights need it.
+
+        The samples have a say only if the file fails its check. Otherwise they would decide its
+        size, and a budget could promise nothing.
+        """
+        quantize = self._form.quantize
+        per_channel = quantize == "int8" and encoding.needs_channel_scales(converter.floats)
+        made = self._built(converter, per_channel)
+        too_coarse = made.difference.typical > self._limit.allowed
+        if too_coarse and not per_channel and quantize in ("int8", "int8_weights"):
+            made = self._built(converter, per_channel=True)
         self._limit.require(made.difference)
         return made
 
@@ -163,7 +168,7 @@ class Maker:
             built = built.noting(
                 "TFLite Micro expands these weights in RAM on every call; 'int8' does not."
             )
-        if not micro.is_installed():
+        if self._only_to_weigh or not micro.is_installed():
             note = "Not run in TFLite Micro: install the `tflite-micro` package for that."
             if built.twin is not None:
                 note += (

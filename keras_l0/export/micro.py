@@ -55,6 +55,11 @@ def is_installed() -> bool:
 
 def run(files: list[File], batches: list[Batch]) -> tuple[list[verifying.Outputs], int]:
     """The outputs of files with the same inputs and outputs, and the first one's arena in bytes."""
+    return timed(files, batches)[:2]
+
+
+def timed(files: list[File], batches: list[Batch]) -> tuple[list[verifying.Outputs], int, float]:
+    """The same, and the median seconds of a call of the first file."""
     graph = files[0].main
     stored = [verifying.to_stored(graph, batch) for batch in batches]
     ample = 2**20 + 4 * max(map(arena.estimate, files))
@@ -77,5 +82,5 @@ def run(files: list[File], batches: list[Batch]) -> tuple[list[verifying.Outputs
                 f"{', '.join(sorted(files[0].operator_names()))} does not take the model's types "
                 "or shapes there. Try another `quantize`, or target='size'."
             )
-        results, arena_bytes = pickle.loads(Path(folder, "result").read_bytes())
-    return [verifying.from_stored(graph, result) for result in results], arena_bytes
+        results, arena_bytes, seconds = pickle.loads(Path(folder, "result").read_bytes())
+    return [verifying.from_stored(graph, result) for result in results], arena_bytes, seconds

@@ -7,18 +7,22 @@ interpreter tells the arena's size only to standard error. It imports nothing of
 import os
 import pickle
 import re
+import statistics
 import sys
 import tempfile
+import time
 from pathlib import Path
 from typing import Any
 
 from tflite_micro.python.tflite_micro import runtime
 
 
-def outputs_of(interpreter: Any, batch: list[Any], count: int) -> list[Any]:
+def outputs_of(interpreter: Any, batch: list[Any], count: int, times: list[float]) -> list[Any]:
     for index, array in enumerate(batch):
         interpreter.set_input(array, index)
+    start = time.perf_counter()
     interpreter.invoke()
+    times.append(time.perf_counter() - start)
     return [interpreter.get_output(index).copy() for index in range(count)]
 
 
@@ -55,9 +59,11 @@ def least_arena(content: bytes, recorded: int, ample: int) -> int:
 def main(folder: Path) -> None:
     contents, batches, count, ample = pickle.loads((folder / "job").read_bytes())
     interpreters = [runtime.Interpreter.from_bytes(x, arena_size=ample) for x in contents]
-    results = [[outputs_of(one, batch, count) for batch in batches] for one in interpreters]
+    times: list[float] = []
+    results = [[outputs_of(one, batch, count, times) for batch in batches] for one in interpreters]
+    seconds = statistics.median(times[: len(batches)])
     arena = least_arena(contents[0], recorded_arena(interpreters[0]), ample)
-    (folder / "result").write_bytes(pickle.dumps((results, arena)))
+    (folder / "result").write_bytes(pickle.dumps((results, arena, seconds)))
 
 
 if __name__ == "__main__":

@@ -1,24 +1,22 @@
-"""A limit in FLOPs or in bytes."""
+"""Limits in FLOPs and bytes, and the search for the largest model within one."""
 
+import warnings
+from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
 
+import keras
+
+_CLOSE = 0.975
+"""A search ends once it has found this share of its limit."""
+_ATTEMPTS = 14
+
 
 @dataclass(frozen=True, kw_only=True)
-class Budget:
-    """The most that a model may cost. It is a promise: the result is measured against it.
-
-    Attributes:
-        flops: The FLOPs of one example, as `report` counts them at the stored shapes.
-        bytes: The size of the file that `export_tflite` writes with the other three arguments.
-        target: As in `export_tflite`.
-        quantize: As in `export_tflite`.
-        sparse: As in `export_tflite`.
-
-    >>> Budget(flops=2e6).flops
-    2000000
-    """
+class Limits(ABC):
+    """What the cuts need of a `Budget`. That class sits above them, as it exports to measure."""
 
     flops: int | None = None
     bytes: int | None = None
@@ -39,10 +37,72 @@ class Budget:
                 )
             object.__setattr__(self, name, int(float(limit)))
 
+    @property
+    @abstractmethod
+    def stores_zeros(self) -> bool:
+        """Whether a pruned weight takes as much room in the file as any other."""
+
+    @abstractmethod
+    def file_bytes(self, model: keras.Model, samples: Any = None) -> int:
+        """The most bytes that the model's file has, whichever samples it is calibrated on."""
+
+    @property
+    def form(self) -> str:
+        """The form of file, for a message."""
+        return f"target={self.target!r}, quantize={self.quantize!r} and sparse={self.sparse}"
+
+    def unreachable(self, least: int, way_out: str) -> ValueError:
+        return ValueError(
+            f"bytes={self.bytes:,} cannot be reached with {self.form}: the least is {least:,}. "
+            + way_out
+        )
+
 
 def require_budget(budget: Any) -> None:
-    if not isinstance(budget, Budget):
+    if not isinstance(budget, Limits):
         raise TypeError(
             "`budget` must be a `keras_l0.Budget`, such as `Budget(flops=2_000_000)`. "
             f"Received: budget={budget!r}."
         )
+
+
+def warn_of_no_need(model: keras.Model) -> None:
+    warnings.warn(
+        f"Model {model.name!r} is within the budget as it is, so nothing was removed.", stacklevel=3
+    )
+
+
+def largest_within(
+    limit: int, low: int, high: int, cost: Callable[[int], int], first: int | None = None
+) -> int | None:
+    """A count in [low, high] whose cost is within `limit`, and close to it if any is.
+
+    The cost mostly rises with the count, and each one takes seconds to measure. So this
+    interpolates, from the count to try `first`. It returns None if even `low` costs too much.
+    """
+    under: tuple[int, int] | None = None
+    over: tuple[int, int] | None = None
+    guess, aim = min(max(high if first is None else first, low), high), limit * (1 + _CLOSE) / 2
+    for attempt in range(_ATTEMPTS):
+        if (found := cost(guess)) <= limit:
+            under = guess, found
+            if found >= _CLOSE * limit or guess == high:
+                break
+        elif guess == low:
+            return None
+        else:
+            over = guess, found
+        if under and over:
+            if over[0] - under[0] < 2:
+                break
+            # Halving now and then gets past a cost that bends or jumps.
+            share = 0.5 if attempt > 3 and attempt % 2 else (aim - under[1]) / (over[1] - under[1])
+            guess = under[0] + round(share * (over[0] - under[0]))
+            guess = min(max(guess, under[0] + 1), over[0] - 1)
+        elif under:
+            guess = min(max(round(guess * (aim / found) ** 2 ** (attempt + 1)), guess + 1), high)
+        else:
+            guess = max(min(round(guess * (aim / found) ** 2 ** (attempt + 1)), guess - 1), low)
+    if under is None:
+        return low if cost(low) <= limit else None
+    return under[0]

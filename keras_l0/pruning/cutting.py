@@ -163,7 +163,11 @@ class Cutter:
         self.write(*self.plan(target, scores, final))
 
     def plan(
-        self, target: Target, scores: Iterable[np.ndarray] | None = None, final: bool = True
+        self,
+        target: Target,
+        scores: Iterable[np.ndarray] | None = None,
+        final: bool = True,
+        warn: bool = True,
     ) -> tuple[MaskSet, dict[int, np.ndarray]]:
         """The masks that `cut` would set, and the new values of biases that take in constants."""
         scores, dead = self.scores(scores), self.dead_units()
@@ -174,9 +178,9 @@ class Cutter:
                 score.flat[index] = value
             self._protect_path(scores)
             masks, tidied = self._select(scores, target, dead, final)
-            if final:
+            if final and warn:
                 self._warn(f"At {target} no path led through the network, so one was kept.")
-        elif final and not self._layerwise:
+        elif final and warn and not self._layerwise:
             self._warn_of_starved(masks, target, dead)
         del scores
         folded = dead.folded_biases(masks, tidied) if dead and tidied is not masks else {}

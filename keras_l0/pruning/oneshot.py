@@ -1,19 +1,24 @@
 """One cut with no training, and holding the zeros that a model already has."""
 
+import functools
 import warnings
+from contextlib import nullcontext
 from typing import Any
 
 import keras
 
 from keras_l0.graph import tracing
+from keras_l0.measure import budgets
+from keras_l0.measure.budgets import Limits
 from keras_l0.measure.reports import Report
 from keras_l0.model import internals, weights
+from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import calibration, patterns
+from keras_l0.pruning import calibration, patterns, weighing
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
-from keras_l0.pruning.schedules import target_for
+from keras_l0.pruning.schedules import Target, exactly_one, target_for
 
 
 def prune(
@@ -27,6 +32,7 @@ def prune(
     pattern: str | None = None,
     samples: Any = None,
     verbose: bool = True,
+    budget: Limits | None = None,
 ) -> Report:
     """Cuts the weights that matter least, in place. Later training keeps the zeros.
 
@@ -47,29 +53,65 @@ def prune(
             cut, and what stays is refitted to the dense model's outputs. One in eight is held
             out, and the report's `calibration` says how well the result agrees on those.
         verbose: Whether a long run with `samples` shows its progress on standard error.
+        budget: Instead of a ratio, a `Budget(bytes=)` for a form of file with sparse weights.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> prune(model, compression=4).nonzero
     25
     """
     grouping = patterns.parse(pattern)
-    target = target_for(grouping, compression, sparsity)
+    goal: Target | Limits
+    if budget is None:
+        goal = target_for(grouping, compression, sparsity)
+    else:
+        exactly_one(compression=compression, sparsity=sparsity, budget=budget)
+        budgets.require_budget(goal := budget)
     cutter = Cutter(model, method, layers, seed, grouping)
-    cutter.check(target)
-    if samples is None:
-        cutter.masks.release_nonzero()
-        cutter.cut(target)
-        return Report(model, cutter.skipped)
+    source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
+    if isinstance(goal, Target):
+        cutter.check(goal)
+    elif weighing.is_met(model, goal, source):
+        if grouping.sparsity is None:
+            budgets.warn_of_no_need(model)
+            return Report(model, cutter.skipped)
+        goal = Target(sparsity=grouping.sparsity)
     movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
-    with calibration.calibrating(model, samples, cutter.kernels, movable, verbose) as calibrator:
-        scores = None if method == "random" else calibrator.weight_scores()
+    with (
+        calibration.calibrating(model, source, cutter.kernels, movable, verbose)
+        if source
+        else nullcontext()
+    ) as calibrator:
+        scores = calibrator.weight_scores() if calibrator and method != "random" else None
         cutter.masks.release_nonzero()
-        masks, folded = cutter.plan(target, scores)
-        del scores
-        values = calibrator.refit(masks, folded)
-        outcome = calibrator.outcome(model, values)
+        if isinstance(goal, Target):
+            masks, values = cutter.plan(goal, scores)
+            del scores
+            values = calibrator.refit(masks, values) if calibrator else values
+        else:
+            masks, values = _within(
+                cutter, weighing.Weigher(model, goal, source), scores, calibrator
+            )
+        outcome = calibrator and calibrator.outcome(model, values)
     cutter.write(masks, values)
     return Report(model, cutter.skipped, calibration=outcome)
+
+
+def _within(
+    cutter: Cutter, weigher: weighing.Weigher, scores: Any, calibrator: Any
+) -> weighing.Cut:
+    """The cut that leaves the most within a limit in bytes."""
+    plan = weighing.planner(cutter, scores)
+    count = weigher.most(cutter, plan)
+
+    @functools.lru_cache(2)
+    def refitted(count: int) -> weighing.Cut:
+        masks, folded = plan(count)
+        return masks, calibrator.refit(masks, folded)
+
+    if calibrator:  # Other values can need other scales, or round to zero.
+        count = weigher.most(cutter, refitted, first=count)
+    cut = plan(count, warn=True)
+    return refitted(count) if calibrator else cut
 
 
 def keep_pruned(model: keras.Model) -> None:

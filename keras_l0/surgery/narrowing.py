@@ -1,20 +1,25 @@
 """Reads a model's channels for `widths`, and builds the narrower model that it chooses."""
 
-from collections.abc import Mapping, Sequence
+import math
+from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
+from typing import Any
 
 import keras
 import numpy as np
 
 from keras_l0.graph import liveness, tracing
 from keras_l0.graph.channels import State
-from keras_l0.measure import flops
-from keras_l0.measure.budgets import Budget
+from keras_l0.measure import budgets, flops
+from keras_l0.measure.budgets import Limits
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Kernel
-from keras_l0.pruning import calibration
+from keras_l0.pruning import calibration, weighing
 from keras_l0.surgery import widths
 from keras_l0.surgery.rebuilding import Removal
+
+Refit = Callable[[np.ndarray], Mapping[int, np.ndarray]]
+"""From the groups to keep, new values for some weights."""
 
 _WHY = "`print(keras_l0.surgery.explain(model))` says which layers keep their channels."
 
@@ -25,7 +30,14 @@ class Narrower:
     Units are ranked by their l2 norms, until `rank_by` gives something better.
     """
 
-    def __init__(self, model: keras.Model, kernels: Sequence[Kernel], multiple: int = 1) -> None:
+    def __init__(
+        self,
+        model: keras.Model,
+        kernels: Sequence[Kernel],
+        multiple: int = 1,
+        keep_classes: bool = False,
+    ) -> None:
+        self._keep_classes = keep_classes
         self.graph = graph = tracing.trace(model)
         self._model, self._multiple = model, multiple
         self._selected = {id(kernel.variable) for kernel in kernels}
@@ -62,12 +74,18 @@ class Narrower:
     def narrowest(self) -> np.ndarray:
         return widths.narrowest(self.graph, self._layers, self._multiple)
 
-    def require_reachable(self, budget: Budget) -> None:
-        if budget.flops is not None and (least := self.flops(self.narrowest())) > budget.flops:
+    @cached_property
+    def entries(self) -> widths.Cost:
+        """Counts the entries of the kernels."""
+        kernels = weights.all_kernels(self._model)
+        prices = {id(kernel.variable): 1 for kernel in kernels}
+        return widths.Cost(self.graph, prices, sum(kernel.size for kernel in kernels))
+
+    def require_reachable(self, flops: int | None) -> None:
+        if flops is not None and (least := self.flops(self.narrowest())) > flops:
             rounding = f" at multiple_of={self._multiple}" if self._multiple > 1 else ""
             raise ValueError(
-                f"flops={budget.flops:,} cannot be reached: the least{rounding} is {least:,.0f}. "
-                + _WHY
+                f"flops={flops:,} cannot be reached: the least{rounding} is {least:,.0f}. " + _WHY
             )
 
     def by_fraction(self, fraction: float) -> np.ndarray:
@@ -82,21 +100,57 @@ class Narrower:
             )
         return keep
 
-    def within(self, cost: widths.Cost, limit: float) -> np.ndarray:
-        keep = widths.within(self.graph, self._layers, self._loss, cost, limit, self._multiple)
+    def within(self, flops: int | None, entries: int | None = None) -> np.ndarray:
+        """The groups to keep within these limits, or as few as there can be."""
+        limits = [(self.flops, flops)] if flops else []
+        limits += [(self.entries, entries)] if entries else []
+        if not limits:
+            return np.ones(self.graph.groups, bool)
+        cost = widths.Joint(*limits)
+        keep = widths.within(self.graph, self._layers, self._loss, cost, self._multiple)
         # Where grouped convolutions overlap, one ranking can end wider than the narrowest.
-        return keep if cost(keep) <= limit else self.narrowest()
+        return keep if cost(keep) <= 1 else self.narrowest()
 
-    def chosen(self, fraction: float | None, budget: Budget | None) -> np.ndarray:
-        if budget is None:
-            return self.by_fraction(fraction or 0)
-        return self.within(self.flops, budget.flops)
+    def within_budget(self, budget: Limits, samples: Any, refit: Refit | None) -> np.ndarray:
+        if budget.bytes is None:
+            return self.within(budget.flops)
+        entries = self._entries_within(budget, samples)
+        if refit is not None:  # Other values can need other scales.
+            entries = self._entries_within(budget, samples, refit, first=entries)
+        return self.within(budget.flops, entries)
+
+    def _entries_within(
+        self, budget: Limits, samples: Any, values: Refit | None = None, first: int | None = None
+    ) -> int:
+        """The most kernel entries that leave the file within the budget's bytes."""
+        assert budget.bytes is not None
+        sizes: dict[bytes, int] = {}
+
+        def size(entries: int) -> int:
+            keep = self.within(budget.flops, entries)
+            if keep.tobytes() not in sizes:
+                trial = self.trial(keep, values(keep) if values else {})
+                sizes[keep.tobytes()] = budget.file_bytes(trial, samples)
+            return sizes[keep.tobytes()]
+
+        low, high = (math.ceil(self.entries(x)) for x in (self.narrowest(), self.within(None)))
+        first = first or budget.bytes // weighing.value_bytes(budget)
+        if (entries := budgets.largest_within(budget.bytes, low, high, size, first)) is None:
+            raise budget.unreachable(size(low), _WHY)
+        return entries
 
     def rebuilt(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
         """The model with the groups to `keep`, and with these values for some of its weights."""
-        state = State(values=dict(values))
-        liveness.find_constants(self.graph, state)
-        return Removal(self.graph, keep).apply(self._model, state)[0]
+        removal = Removal(self.graph, keep)
+        return removal.apply(self._model, self._state(values), self._keep_classes)[0]
+
+    def trial(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
+        """The same, only to be measured."""
+        return Removal(self.graph, keep).copier(self._state(values)).copy(self._model)
+
+    def _state(self, values: Mapping[int, np.ndarray]) -> State:
+        liveness.find_constants(self.graph, state := State(values=dict(values)))
+        return state
 
     def readers(self) -> dict[int, np.ndarray]:
         """For each kernel that reads groups that may go, the one that each entry reads, or -1."""

@@ -1,27 +1,29 @@
 """Neuron pruning: removes the units, filters and heads that matter least."""
 
+from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any
 
 import keras
+import numpy as np
 
 from keras_l0._utils.tables import printable
 from keras_l0.measure import budgets
-from keras_l0.measure.budgets import Budget
+from keras_l0.measure.budgets import Limits
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import calibration
 from keras_l0.pruning.schedules import exactly_one
 from keras_l0.surgery import viewing
-from keras_l0.surgery.narrowing import Narrower
+from keras_l0.surgery.narrowing import Narrower, Refit
 
 
 def prune_neurons(
     model: keras.Model,
     fraction: float | None = None,
     *,
-    budget: Budget | None = None,
+    budget: Limits | None = None,
     layers: Layers = None,
     multiple_of: int = 1,
     samples: Any = None,
@@ -37,7 +39,7 @@ def prune_neurons(
     Args:
         model: A built model.
         fraction: The share of each layer's units to remove, in [0, 1).
-        budget: Instead, a `Budget(flops=)` to meet. Each layer's share is then found.
+        budget: Instead, a `Budget` of FLOPs, bytes or both. Each layer's share is then found.
         layers: Layers, names or a predicate. Units coupled to theirs go too.
         multiple_of: Rounds each narrowed layer's width to a multiple of this. Processors work on
             tiles of 8 or 16 channels, and a part of a tile takes as long as all of it.
@@ -55,7 +57,7 @@ def prune_neurons(
     [7, 2]
     >>> [layer.units for layer in prune_neurons(model, 0.3, multiple_of=4).layers]
     [8, 2]
-    >>> [layer.units for layer in prune_neurons(model, budget=Budget(flops=60)).layers]
+    >>> [layer.units for layer in prune_neurons(model, budget=keras_l0.Budget(flops=60)).layers]
     [5, 2]
     """
     _check(fraction, budget, multiple_of)
@@ -68,19 +70,45 @@ def prune_neurons(
     weights.require_finite(model)
     weights.require_kernels(model, kernels, skipped)
     narrower = Narrower(view, kernels, multiple_of)
-    if budget is not None:
-        narrower.require_reachable(budget)
+    narrower.require_reachable(budget and budget.flops)
+
+    def choose(refit: Refit | None) -> np.ndarray:
+        if budget is None:
+            return narrower.by_fraction(fraction or 0)
+        return narrower.within_budget(budget, source, refit)
+
+    small, keep = narrowed(model, narrower, choose, source, verbose)
+    if budget is not None and keep.all():
+        budgets.warn_of_no_need(model)
+    return small
+
+
+def narrowed(
+    model: keras.Model,
+    narrower: Narrower,
+    choose: Callable[[Refit | None], np.ndarray],
+    source: Samples | None,
+    verbose: bool,
+) -> tuple[keras.Model, np.ndarray]:
+    """The smaller model and the groups that it keeps. With samples, they rank and refit."""
     if source is None:
-        return narrower.rebuilt(narrower.chosen(fraction, budget))
+        return narrower.rebuilt(keep := choose(None)), keep
     judged, movable = narrower.refittable(model)
     with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
         narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
-        keep = narrower.chosen(fraction, budget)
-        small = narrower.rebuilt(keep, calibrator.refit(narrower.masks(keep, judged), {}))
+        latest: dict[bytes, Any] = {}
+
+        def refit(keep: np.ndarray) -> Any:
+            if keep.tobytes() not in latest:
+                latest.clear()
+                latest[keep.tobytes()] = calibrator.refit(narrower.masks(keep, judged), {})
+            return latest[keep.tobytes()]
+
+        small = narrower.rebuilt(keep := choose(refit), refit(keep))
         small.calibration = calibrator.outcome(small)
     for line in small.calibration.lines():
         calibrator.progress.say(printable(line))
-    return small
+    return small, keep
 
 
 def _check(fraction: Any, budget: Any, multiple_of: Any) -> None:

@@ -2,6 +2,7 @@
 
 import warnings
 from collections import defaultdict
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,15 +14,20 @@ from keras_l0.model import compiling, copying, weights
 
 Rebuilt = tuple[keras.Model, list[tuple[Any, Any]]]
 
-_METHODS = ("train_step", "test_step", "predict_step", "compute_loss", "fit", "predict")
+TRAINING_METHODS = ("train_step", "compute_loss")
+LOST_METHODS = "The result is a plain Keras model"
+_METHODS = (*TRAINING_METHODS, "test_step", "predict_step", "fit", "predict")
+
+
+def lost_methods(model: keras.Model, result: keras.Model, names: Sequence[str]) -> list[str]:
+    return [x for x in names if getattr(type(model), x) is not getattr(type(result), x)]
 
 
 def warn_of_lost_methods(model: keras.Model, result: keras.Model) -> None:
     """A subclass may preprocess in `predict`, as KerasHub's tasks do, or have a loss of its own."""
-    lost = [x for x in _METHODS if getattr(type(model), x) is not getattr(type(result), x)]
-    if lost:
+    if lost := lost_methods(model, result, _METHODS):
         warnings.warn(
-            f"The result is a plain Keras model that computes `model(x)`, without the "
+            f"{LOST_METHODS} that computes `model(x)`, without the "
             f"`{'`, `'.join(lost)}` of {type(model).__name__}. Add what those did, such as "
             "preprocessing the inputs or computing a loss.",
             stacklevel=4,

@@ -10,7 +10,13 @@ from keras_l0.graph import liveness, rules, tracing
 from keras_l0.graph.channels import State
 from keras_l0.model import compiling, internals, unfolding, weights
 from keras_l0.model.unfolding import Unfolded, UnfoldError
-from keras_l0.surgery.rebuilding import Removal, warn_of_lost_methods
+from keras_l0.surgery.rebuilding import (
+    LOST_METHODS,
+    TRAINING_METHODS,
+    Removal,
+    lost_methods,
+    warn_of_lost_methods,
+)
 
 _MUCH = 0.2
 """The share of a model's parameters from which unfolding is worth a mention."""
@@ -57,6 +63,24 @@ def for_surgery(
         compiling.compile_like(view.model, model, [(weight, weight) for weight in model.weights])
         warn_of_lost_methods(model, view.model)
     return view
+
+
+def for_training(model: keras.Model, unfold: bool | None, example: Any) -> keras.Model:
+    """The graph that `compress` takes channels from before it trains. It unfolds by default."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", LOST_METHODS)
+        view = for_surgery(model, unfold, by_default=True, example=example).model
+    if not (lost := lost_methods(model, view, TRAINING_METHODS)):
+        if view is not model:
+            warn_of_lost_methods(model, view)
+        return view
+    if internals.is_graph(model) and not unfold:
+        return model
+    raise ValueError(
+        f"Channels have to go before training, and the unfolded model would train without the "
+        f"`{'`, `'.join(lost)}` of {type(model).__name__}. Narrow its parts with `prune_neurons` "
+        "and train them yourself, or pass a limit in bytes for a file with sparse weights."
+    )
 
 
 def for_inference(model: keras.Model, example: Any = None) -> keras.Model:

@@ -58,7 +58,7 @@ def layers_of(
 
 
 def by_fraction(layers: list[Layer], groups: int, fraction: float, multiple: int) -> np.ndarray:
-    """Each layer loses this share, and then has the nearest positive multiple or its whole width."""
+    """Each layer loses this share, and then has the nearest multiple or its whole width."""
     keep = np.ones(groups, bool)
     for block in (block for layer in layers for block in layer):
         left = block.counts(keep)
@@ -112,6 +112,21 @@ class Cost:
         return np.bincount(np.concatenate(groups), np.concatenate(amounts), len(keep))
 
 
+class Joint:
+    """Several costs as one: the largest share of its limit that any of them takes."""
+
+    def __init__(self, *limited: tuple[Cost, float]) -> None:
+        self._limited = limited
+
+    def __call__(self, keep: np.ndarray) -> float:
+        return max(cost(keep) / limit for cost, limit in self._limited)
+
+    def savings(self, keep: np.ndarray) -> np.ndarray:
+        """What each group takes of the limits that are exceeded, or else of all."""
+        exceeded = [(cost, limit) for cost, limit in self._limited if cost(keep) > limit]
+        return np.sum([cost.savings(keep) / most for cost, most in exceeded or self._limited], 0)
+
+
 def _moves(layer: Layer, groups: int, multiple: int) -> list[np.ndarray]:
     """The groups that go at each step from one allowed width to the next."""
     everything = np.ones(groups, bool)
@@ -138,18 +153,18 @@ def legal(graph: Graph, keep: np.ndarray, loss: np.ndarray) -> np.ndarray:
 
 
 def within(
-    graph: Graph, layers: list[Layer], loss: np.ndarray, cost: Cost, limit: float, multiple: int
+    graph: Graph, layers: list[Layer], loss: np.ndarray, cost: Joint, multiple: int
 ) -> np.ndarray:
-    """Narrows whichever layer loses least for what it saves, until the cost is within the limit."""
+    """Narrows whichever layer loses least for what it saves, until every limit is met."""
     keep = np.ones(graph.groups, bool)
     waiting = [_moves(layer, graph.groups, multiple) for layer in layers]
     made: list[list[np.ndarray]] = [[] for _ in layers]
 
     def fits(keep: np.ndarray) -> bool:
-        return cost(keep) <= limit and cost(legal(graph, keep, loss)) <= limit
+        return cost(keep) <= 1 and cost(legal(graph, keep, loss)) <= 1
 
     while not fits(keep) and any(waiting):
-        excess = max(cost(keep) - limit, 0) or np.inf
+        excess = max(cost(keep) - 1, 0) or np.inf
         rate = _rate(loss, cost.savings(keep), excess)
         index = min(_with_moves(waiting), key=lambda i: rate(waiting[i][0]))
         made[index].append(move := waiting[index].pop(0))
@@ -170,7 +185,7 @@ def _with_moves(moves: list[list[np.ndarray]]) -> Iterable[int]:
 
 def _rate(loss: np.ndarray, savings: np.ndarray, needed: float) -> Callable[[np.ndarray], float]:
     """A move's loss for each unit that it saves. Saving more than is `needed` is worth nothing."""
-    return lambda move: float(loss[move].sum() / max(min(savings[move].sum(), needed), 1e-9))
+    return lambda move: float(loss[move].sum() / max(min(savings[move].sum(), needed), 1e-30))
 
 
 def relative(layers: list[Layer], energy: np.ndarray) -> np.ndarray:

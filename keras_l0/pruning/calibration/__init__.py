@@ -276,7 +276,7 @@ def _matrices(use: Use) -> np.ndarray:
 
 
 def _comparable(scores: Arrays, unreached: set[int], kernels: Sequence[Kernel]) -> Iterator[Any]:
-    """The kernels' scores in order. One that no gradient reaches counts as much as a typical one."""
+    """The kernels' scores in order. One that no gradient reaches counts as a typical one."""
     totals = {key: float(score.sum(dtype=float)) for key, score in scores.items()}
     typical = np.median([total for key, total in totals.items() if key not in unreached] or [1])
     for key in (id(kernel.variable) for kernel in kernels):
