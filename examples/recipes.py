@@ -1,5 +1,6 @@
 """The training choices that the experiments and benchmarks have in common."""
 
+import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -9,8 +10,18 @@ import numpy as np
 
 import keras_l0
 from examples.datasets import Data
+from keras_l0.training import dropout
+from keras_l0.training.trainer import Recipe
 
 RATE, BATCH_SIZE = 2e-3, 256
+
+
+class PruningWithExtras(keras_l0.Pruning):
+    """Gradual magnitude pruning with the dropout and the penalty on logits that `compress` adds."""
+
+    def _start(self, epoch: int) -> Recipe:
+        layers = dropout.suited(self.model, (kernel.layer for kernel in self._cutter.kernels))
+        return dataclasses.replace(super()._start(epoch), dropout_layers=layers, decays_logits=True)
 
 
 def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:

@@ -8,6 +8,7 @@ import argparse
 import json
 import os
 import re
+import statistics
 import sys
 import time
 from collections.abc import Callable, Sequence
@@ -17,7 +18,6 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import keras
-import numpy as np
 
 from examples import datasets
 from keras_l0._utils import files
@@ -172,5 +172,10 @@ class Runner:
 
 def summary(values: list[float]) -> str:
     if len(set(values)) < 2:
-        return "".join(f"{value:.4g}" for value in values[:1])
-    return f"{np.mean(values):.4g} ({min(values):.4g} to {max(values):.4g})"
+        return "".join(map(_rounded, values[:1]))
+    low, mean, high = (_rounded(pick(values)) for pick in (min, statistics.fmean, max))
+    return f"{mean} ({low} to {high})"
+
+
+def _rounded(value: float) -> str:
+    return f"{value:,.0f}" if abs(value) >= 1000 else f"{value:.4g}"

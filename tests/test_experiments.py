@@ -57,8 +57,10 @@ def test_an_experiment_reaches_its_ratios(name, ratios, tiny):
 
 def test_tfmot_keeps_as_many_weights_as_we_do(tmp_path):
     run_python("-m", "examples.benchmarks.rivals", "--setting=tiny", "--output", tmp_path, cwd=ROOT)
-    ours, magnitude, *tfmot = results(tmp_path / "rivals-tiny")
+    ours, magnitude, extras, *tfmot = results(tmp_path / "rivals-tiny")
     assert magnitude["compression"] == pytest.approx(ours["compression"], rel=0.01)
+    assert extras["compression"] == magnitude["compression"]
+    assert extras["nonzero"] != magnitude["nonzero"]
     assert [sum(run["kept"]) for run in tfmot] == pytest.approx([sum(ours["nonzero"])] * 2, abs=3)
     assert tfmot[0]["kept"] == pytest.approx(ours["nonzero"], abs=1) != tfmot[1]["kept"]
 

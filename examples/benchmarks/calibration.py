@@ -60,6 +60,23 @@ def compare(runner: Runner, name: str, dense: Callable[[], keras.Model], data: D
         runner.row(f"{name}, {label}, samples", partial(attempt, CUTS[label], True))
 
 
+def trained(
+    runner: Runner, name: str, build: Callable[[], keras.Model], data: Data, batch_size: int
+) -> keras.Model:
+    def train(backup: Any) -> keras.Model:
+        model, epochs = recipes.compiled(build(), 2 * recipes.RATE), runner.setting.epochs
+        schedule = recipes.cosine(epochs, 0.3, 2 * recipes.RATE)
+        model.fit(data.x, data.y, batch_size, epochs, 0, [schedule, backup])
+        return model
+
+    return runner.model(name, 0, train)
+
+
+def mobilenet(runner: Runner) -> keras.Model:
+    build = partial(networks.mobilenet, runner.data.x.shape[1:])
+    return trained(runner, "MobileNet", build, runner.data, 128)
+
+
 def main() -> None:
     runner = Runner(
         "calibration",
@@ -67,24 +84,16 @@ def main() -> None:
         arguments={"--resnet8": {"type": Path, "help": "MLPerf Tiny's pretrainedResnet.h5"}},
         full=Setting("cifar10", epochs=6),
     )
-    epochs, images = runner.setting.epochs, runner.data
-
-    def trained(name: str, build: Callable[[], keras.Model], data: Data, size: int) -> None:
-        def train(backup: Any) -> keras.Model:
-            model = recipes.compiled(build(), 2 * recipes.RATE)
-            schedule = recipes.cosine(epochs, 0.3, 2 * recipes.RATE)
-            model.fit(data.x, data.y, size, epochs, 0, [schedule, backup])
-            return model
-
-        compare(runner, name, cache(partial(runner.model, name, 0, train)), data)
-
+    images = runner.data
     if runner.args.resnet8:
         pixels = images._replace(x=images.x * 255, x_test=images.x_test * 255)
         compare(
             runner, "ResNet-8", cache(partial(keras_l0.load_model, runner.args.resnet8)), pixels
         )
-    trained("Transformer", networks.transformer, runner.prepared(tasks.text(epochs).data), 32)
-    trained("MobileNet", partial(networks.mobilenet, images.x.shape[1:]), images, 128)
+    text = runner.prepared(tasks.text(runner.setting.epochs).data)
+    transformer = partial(trained, runner, "Transformer", networks.transformer, text, 32)
+    compare(runner, "Transformer", cache(transformer), text)
+    compare(runner, "MobileNet", cache(partial(mobilenet, runner)), images)
     runner.finish(["accuracy", "compression", "seconds to cut"])
 
 

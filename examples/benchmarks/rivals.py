@@ -5,7 +5,8 @@
 All have the same epochs. The rivals prune gradually over the first three quarters, under a cosine
 decay over the second half, with a learning rate and a weight decay that were tuned for them.
 TF-MOT keeps as many weights as `compress` did with the same seed: either the same share of every
-layer, or in each layer what `compress` found best. It needs the `tfmot` extra.
+layer, or in each layer what `compress` found best. The *extras* are the dropout and the penalty on
+logits that `compress` adds, so that row shows what the l0 penalty itself is worth. It needs the `tfmot` extra.
 """
 
 import math
@@ -37,11 +38,13 @@ MAGNITUDE, TFMOT = Tuning(6e-3, 3e-4), Tuning(6e-3, 1e-4)
 RATIOS = {LENET300: (30, 90, 150), LENET5: (100, 359, 500)}
 
 
-def magnitude(runner: Runner, net: LeNet, ratio: float, tuning: Tuning, _: int) -> Run:
+def magnitude(
+    runner: Runner, net: LeNet, ratio: float, pruning: Any, tuning: Tuning, _: int
+) -> Run:
     model, data, epochs = net.build(), net.data(runner), net.epochs(runner)
     keras_l0.regularize(model, keras.regularizers.L2(tuning.l2))
     recipes.compiled(model, steps_per_execution=5)
-    callbacks = [keras_l0.Pruning(compression=ratio), recipes.cosine(epochs, 0.5, tuning.rate)]
+    callbacks = [pruning(compression=ratio), recipes.cosine(epochs, 0.5, tuning.rate)]
     return recipes.score(recipes.fit(model, data, epochs, *callbacks), data)
 
 
@@ -87,8 +90,10 @@ def with_tfmot(
 def rows(runner: Runner, net: LeNet, ratio: float) -> dict[str, list[Run]]:
     ours = lenets.compress_row(runner, net, ratio)
     tfmot_job = partial(with_tfmot, runner, net, ours)
+    gradual = partial(magnitude, runner, net, ratio)
     rivals: dict[str, tuple[Any, Tuning]] = {
-        "Global magnitude": (partial(magnitude, runner, net, ratio), MAGNITUDE),
+        "Global magnitude": (partial(gradual, keras_l0.Pruning), MAGNITUDE),
+        "Global magnitude with extras": (partial(gradual, recipes.PruningWithExtras), MAGNITUDE),
         "TF-MOT, tuned per layer": (partial(tfmot_job, False), TFMOT),
         "TF-MOT, one sparsity": (partial(tfmot_job, True), TFMOT),
     }

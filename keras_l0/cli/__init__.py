@@ -14,7 +14,7 @@ from keras_l0._utils import quiet
 from keras_l0._utils.tables import printable
 from keras_l0.cli import arguments
 
-_OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance)="
+_OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance|fraction|multiple_of)="
 """Arguments as the library's messages spell them."""
 
 
@@ -24,11 +24,18 @@ _PHRASES = {
         "Pass the module or .py file that defines it with --import"
     ),
     "in `custom_objects`": "with --import",
+    "`unfold=True`": "--unfold",
+    "`unfold=False`": "--no-unfold",
+    "Pass sparse=True in the budget, or use `prune_neurons` or `compress`": "Pass --sparse",
+    "sparse=True": "--sparse",
+    "sparse=False": "--no-sparse",
+    "sparse=None": "no --sparse",
 }
 
 
 def _say(kind: str, message: object) -> None:
     text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
+    text = re.sub(r"^(bytes|flops)=", r"--max-\1 ", text)
     for phrase, option in _PHRASES.items():
         text = text.replace(phrase, option)
     lines = quiet.without_colour(text).strip().splitlines()

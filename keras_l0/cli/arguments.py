@@ -3,13 +3,16 @@
 import argparse
 import contextlib
 import math
+import re
 from collections.abc import Sequence
+from decimal import Decimal
 from typing import Any
 
 import keras_l0
 
-_GOALS = ("compression", "sparsity", "max_drop", "max_flops")
+_GOALS = ("compression", "sparsity", "fraction", "max_drop", "max_flops", "max_bytes")
 """A command that has some of these needs one, unless an N:M pattern is its goal."""
+_UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
 _DATA_HELP = (
     "an .npz file with x and y, or x_train, y_train, x_test and so on; a folder of images with a "
@@ -38,6 +41,18 @@ def _count(text: str) -> int:
     if not text.isdecimal() or not int(text):
         raise argparse.ArgumentTypeError(f"expected a whole number of at least 1, got {text!r}")
     return int(text)
+
+
+def _amount(text: str) -> int:
+    """A count with a unit: 36k and 36kB are 36,000, and 36KiB is 36,864."""
+    form = r"(\d+(?:\.\d+)?(?:e\d{1,2})?) ?((?:[kmg]i?)?)(?:b|flops?)?"
+    # A comma is a decimal point to some, and a small b means bits.
+    found = re.fullmatch(form, text.lower().replace("_", ""), re.ASCII)
+    if not found or re.search("[KM]i?b$", text) or Decimal(found[1]) * _UNITS[found[2]] < 1:
+        raise argparse.ArgumentTypeError(
+            f"expected a count such as 36000, 36k, 36KiB or 1.5M, got {text!r}"
+        )
+    return int(Decimal(found[1]) * _UNITS[found[2]])
 
 
 def _numbers(text: str) -> list[float]:
@@ -101,20 +116,54 @@ def build_parser() -> argparse.ArgumentParser:
     def method(sub: Any) -> None:
         sub.add_argument("--method", choices=("global", "layerwise", "random"), default="global")
 
+    def form(sub: Any) -> None:
+        sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
+        sub.add_argument("--quantize", choices=("float16", "int8_weights", "int8"))
+        sub.add_argument(
+            "--sparse",
+            action=argparse.BooleanOptionalAction,
+            help="sparse weights wherever smaller, for newer runtimes; or none, for any delegate",
+        )
+
+    def exporting(sub: Any) -> None:
+        sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
+        sub.add_argument("--c-array", metavar="FILE", help="a C source to write, with a header")
+        sub.add_argument(
+            "--tolerance", type=float, help="the share of the output's range to accept"
+        )
+
+    def budget(sub: Any) -> None:
+        sub.add_argument("--max-flops", type=_amount, help="for one example, as in 12.5M")
+        sub.add_argument(
+            "--max-bytes",
+            type=_amount,
+            help="as in 36k or 36KiB, for the file that --target, --quantize and --sparse describe",
+        )
+        form(sub)
+        sub.add_argument(
+            "--unfold",
+            action=argparse.BooleanOptionalAction,
+            help="replace custom blocks by the plain layers that they run, so that units can go",
+        )
+
     sub = command("report", "Count a model's parameters, non-zeros and FLOPs.")
     sub.add_argument("--baseline", metavar="MODEL", help="the dense model that it came from")
 
-    sub = command("prune", "Cut the smallest weights, with no data.")
+    sub = command("prune", "Cut a model with no training. Unlabelled --data helps greatly.")
     sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
     goal = sub.add_mutually_exclusive_group()
     pattern(sub)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
     goal.add_argument("--sparsity", type=float, help="the fraction of zeros in the kernels")
+    goal.add_argument("--fraction", type=float, help="the share of each layer's units to remove")
+    budget(sub)
+    sub.add_argument("--multiple-of", type=_count, help="rounds the widths of narrowed layers")
+    data(sub, required=False)
     method(sub)
     sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these layers")
 
-    sub = command("compress", "Train a model down to a ratio, and remove its dead units.")
-    sub.add_argument("-o", "--output", required=True, help="the .keras or .h5 file to write")
+    sub = command("compress", "Train a model down to a ratio or a budget.")
+    sub.add_argument("-o", "--output", required=True, help="a .keras, .h5 or .tflite file to write")
     goal = sub.add_mutually_exclusive_group()
     pattern(sub)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
@@ -124,29 +173,32 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--epochs", type=_count, required=True, help="aim for 2,500 batches or more")
     training(sub)
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
+    budget(sub)
+    exporting(sub)
+    sub.add_argument("--keras", metavar="FILE", help="beside a .tflite file, the model to save too")
+    sub.add_argument("--examples", type=_count, help="how many to test a .tflite file on")
 
     sub = command("curve", "Evaluate a model at several ratios.")
     sub.add_argument("--ratios", type=_numbers, nargs="+", required=True, help="such as 1,2,4,8")
     method(sub)
     training(sub)
     sub.add_argument("--epochs", type=_count, help="fine-tunes for this long after each cut")
+    sub.add_argument(
+        "--calibrate", action="store_true", help="chooses and refits each cut on training inputs"
+    )
     sub.add_argument("-o", "--output", help="a .csv or .json file to write")
     sub.add_argument("--plot", metavar="FILE", help="a .png, .svg or .pdf file to draw")
 
     sub = command("export", "Write a TFLite file, after checking it against Keras.")
     sub.add_argument("-o", "--output", required=True, help="the .tflite file to write")
-    sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
-    sub.add_argument("--quantize", choices=("float16", "int8_weights", "int8"))
+    form(sub)
     data(sub, required=False)
-    sub.add_argument(
-        "--sparse",
-        action=argparse.BooleanOptionalAction,
-        help="sparse weights wherever smaller, for newer runtimes; or none, for any delegate",
-    )
-    sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
-    sub.add_argument("--c-array", metavar="FILE", help="a C source file to write, with a header")
-    sub.add_argument("--tolerance", type=float, help="the share of the output's range to accept")
+    exporting(sub)
     return parser
+
+
+def flag(name: str) -> str:
+    return f"--{name.replace('_', '-')}"
 
 
 def parse(argv: Sequence[str] | None) -> argparse.Namespace:
@@ -159,6 +211,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         and all(getattr(args, name) is None for name in goals)
         and ":" not in (args.pattern or "")
     ):
-        flags = " ".join(f"--{name.replace('_', '-')}" for name in goals)
-        parser.error(f"one of the arguments {flags} is required")
+        parser.error(f"one of the arguments {' '.join(map(flag, goals))} is required")
+    given = [name for name in goals if getattr(args, name) is not None]
+    if len(given) > 1 and given != ["max_flops", "max_bytes"]:
+        parser.error(f"argument {flag(given[1])}: not allowed with argument {flag(given[0])}")
     return args

@@ -1,9 +1,11 @@
 """The five commands, each a few calls of the Python API."""
 
+import dataclasses
 import os
 import sys
+import warnings
 from argparse import Namespace
-from dataclasses import asdict
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,7 +15,7 @@ import numpy as np
 import keras_l0
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.cli import data, models
+from keras_l0.cli import arguments, data, devices, models
 from keras_l0.model import compiling
 
 
@@ -39,7 +41,7 @@ def _require_safe_outputs(args: Namespace) -> None:
         return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
 
     taken = given("model", "teacher", "data") + args.modules
-    for path in given("output", "plot", "c_array"):
+    for path in given("output", "plot", "c_array", "keras"):
         if any(same(path, other) for other in taken):
             raise ValueError(
                 f"Cannot write '{path}': it is also an input, or another output. Name a new file."
@@ -55,41 +57,100 @@ def _report(args: Namespace) -> Result:
     return Result(str(report), report.to_dict())
 
 
+def _refuse(args: Namespace, names: Sequence[str], reason: str) -> None:
+    """Names the first of these options that was given, as it would have no effect."""
+    defaults = {"target": "size", "method": "global", "int8_io": False}
+    for name in names:
+        if getattr(args, name) != defaults.get(name):
+            raise ValueError(f"{arguments.flag(name)} {reason}")
+
+
+def _budget(args: Namespace) -> Any:
+    if args.max_flops is None and args.max_bytes is None:
+        return None
+    form = {name: getattr(args, name) for name in devices.FORM}
+    return keras_l0.Budget(flops=args.max_flops, bytes=args.max_bytes, **form)
+
+
 def _prune(args: Namespace) -> Result:
     models.require_savable(args.output)
-    model = models.load(args.model, args.unsafe, compiled="if able")
-    options = {
-        name: getattr(args, name)
-        for name in ("compression", "sparsity", "method", "layers", "pattern")
-    }
-    report = keras_l0.prune(model, seed=args.seed, **options)
+    if args.max_bytes is None:
+        _refuse(args, devices.FORM, "describes the file that --max-bytes limits. Pass that too.")
+    budget = _budget(args)
+    dense_file = budget and budget.bytes and budget.stores_zeros
+    narrows = args.fraction is not None or args.max_flops or dense_file
+    if not narrows:
+        _refuse(args, ("multiple_of", "unfold"), "is for removing units, as with --max-flops.")
+    elif not args.max_bytes or dense_file:
+        _refuse(args, ("method", "pattern"), "is for single weights, and this removes units.")
+    model = dense = models.load(args.model, args.unsafe, compiled="if able")
+    common = {"layers": args.layers, "samples": data.samples(args, model)}
+    if narrows:
+        # For a sparse file, units go for the FLOPs and then single weights for the bytes.
+        first = budget if dense_file or not budget else dataclasses.replace(budget, bytes=None)
+        options = {"multiple_of": args.multiple_of or 1, "unfold": args.unfold, **common}
+        model = keras_l0.prune_neurons(model, args.fraction, budget=first, verbose=False, **options)
+        report = keras_l0.report(model, baseline=dense)
+        report.calibration = getattr(model, "calibration", None)
+    if not narrows or (args.max_bytes and not dense_file):
+        names = ("compression", "sparsity", "method", "pattern", "seed")
+        options = {name: getattr(args, name) for name in names} | common
+        with warnings.catch_warnings():
+            if narrows:
+                warnings.filterwarnings("ignore", ".* is within the budget as it is")
+            cut = keras_l0.prune(model, budget=budget, **options)
+        # The second cut's agreement is with the narrowed model, and would flatter the result.
+        report = keras_l0.report(model, baseline=dense) if narrows else cut
     result = Result(str(report), report.to_dict())
     models.save(model, args.output)
     return result
 
 
 def _compress(args: Namespace) -> Result:
-    models.require_savable(args.output)
+    to_device = Path(args.output).suffix == ".tflite"
+    if not to_device:
+        reason = "is for a .tflite file. Name one with -o."
+        _refuse(args, ("int8_io", "c_array", "tolerance", "keras", "examples"), reason)
+        _refuse(args, () if args.max_bytes else devices.FORM, reason)
+    if saved := args.keras if to_device else args.output:
+        models.require_savable(saved)
+    budget = _budget(args)
     model, sets = _trainable(args)
     teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled="never")
-    sets = sets if args.max_drop is None else sets.with_validation()
+    if args.max_drop is not None or (to_device and not sets.test):
+        sets = sets.with_validation()
+    before = devices.before(args, model, sets) if to_device else None
+    names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold")
     small = keras_l0.compress(
         model,
         **sets.train.to_fit(args.batch_size),
-        compression=args.compression,
-        max_drop=args.max_drop,
-        epochs=args.epochs,
+        **{name: getattr(args, name) for name in names},
+        budget=budget,
         teacher=teacher,
-        pattern=args.pattern,
-        monitor=args.monitor,
-        mode=args.mode,
         validation_data=sets.validation and sets.validation.to_validate(args.batch_size),
         verbose=1 if sys.stderr.isatty() else 2,
     )
-    models.save(small, args.output)
+    if saved:
+        models.save(small, saved)
     report = keras_l0.report(small, baseline=model)
+    if before is None:
+        text, extra = _scored(args, model, small, sets)
+    else:
+        file = devices.export(args, small, sets.train.inputs())
+        after = devices.measure(args, small, sets, file)
+        table, figures = devices.compared(before, after, sets.held_out()[0])
+        scores = {"set": figures["set"], "before": before.metrics, "after": after.metrics}
+        text = "\n".join(["", *map(printable, file.notes), table])
+        extra = {"metrics": scores, "files": figures, "export": file.to_dict()}
+    trials = [dataclasses.asdict(trial) for trial in getattr(small.history, "trials", [])]
+    return Result(f"{report}\n{text}", report.to_dict() | extra | {"trials": trials})
+
+
+def _scored(
+    args: Namespace, model: keras.Model, small: keras.Model, sets: data.Data
+) -> tuple[str, dict[str, Any]]:
     name, split = sets.held_out()
-    lines, scores = [str(report)], {}
+    lines, scores = [], {}
     for when, which in (("before", model), ("after", small)):
         results = keras_l0.strip(which).evaluate(
             **split.to_evaluate(args.batch_size), verbose=0, return_dict=True
@@ -99,9 +160,7 @@ def _compress(args: Namespace) -> Result:
         lines.append(
             f"{printable(key)} on the {name} set: {scores['before'][key]:.4g} -> {value:.4g}"
         )
-    trials = [asdict(trial) for trial in getattr(small.history, "trials", [])]
-    extra = {"metrics": {"set": name, **scores}, "trials": trials}
-    return Result("\n".join(lines), report.to_dict() | extra)
+    return "\n".join(lines), {"metrics": {"set": name, **scores}}
 
 
 def _curve(args: Namespace) -> Result:
@@ -123,6 +182,7 @@ def _curve(args: Namespace) -> Result:
         method=args.method,
         fine_tune=fine_tune if args.epochs else None,
         seed=args.seed,
+        samples=sets.train.inputs() if args.calibrate else None,
     )
     if args.output:
         curve.save(args.output)
@@ -138,10 +198,7 @@ def _export(args: Namespace) -> Result:
     if not args.data and args.quantize == "int8":
         raise ValueError("--quantize int8 needs --data: real inputs to calibrate on.")
     model = models.load(args.model, args.unsafe, compiled="never")
-    samples = data.samples(args, model)
-    names = ("target", "quantize", "sparse", "int8_io", "c_array", "tolerance")
-    options = {name: getattr(args, name) for name in names}
-    report = keras_l0.export_tflite(model, args.output, samples=samples, **options)
+    report = devices.export(args, model, data.samples(args, model))
     return Result(str(report), report.to_dict())
 
 

@@ -35,7 +35,7 @@ class Made:
 class Maker:
     """One export. Every check is against the outputs of the model that it was given.
 
-    A file that is made `only_to_weigh` is not run in TFLite Micro.
+    A file that is made `only_to_weigh` is not checked: a search tries cuts that leave a model dead.
 
     Attributes:
         whole: That model, converted as it is.
@@ -158,6 +158,8 @@ class Maker:
         elif form.quantize == "int8":
             file = converter.to_int8(per_channel)
         built = building.build(file, self._inputs, form, per_channel)
+        if self._only_to_weigh:
+            return Made(built, verifying.Difference(0, 0, 0))
         outputs = verifying.run(built.twin or built.file, self._inputs.batches())
         return Made(built, verifying.compare(outputs, self._expected))
 

@@ -131,21 +131,27 @@ class Reference:
 
     def __init__(self, file: File, inputs: Inputs) -> None:
         self._batches = inputs.batches(FEW)
-        self._outputs = run(file, self._batches)
+        self._outputs, self._builtin = (self._if_it_runs(file, x) for x in (True, False))
+        # The delegate refuses the scales of a dead int8 network. If neither runs it, this raises.
+        either = self._outputs or self._builtin or run(file, self._batches)
+        self._rounding = compare(either, self._builtin or either).relative
+
+    def _if_it_runs(self, file: File, delegate: bool) -> Outputs | None:
         try:
-            self._builtin: Outputs | None = run(file, self._batches, delegate=False)
+            return run(file, self._batches, delegate)
         except ExportError:
-            self._builtin = None
-        self._rounding = compare(self._outputs, self._builtin or self._outputs).relative
+            return None
 
     def matches(self, file: File) -> bool:
+        ways = [
+            (False, self._builtin, EXACT),
+            (True, self._outputs, max(EXACT, 3 * self._rounding)),
+        ]
         try:
-            if self._builtin is not None:
-                builtin = run(file, self._batches, delegate=False)
-                if compare(builtin, self._builtin).relative > EXACT:
-                    return False
-            return compare(run(file, self._batches), self._outputs).relative <= max(
-                EXACT, 3 * self._rounding
+            return all(
+                compare(run(file, self._batches, delegate), wanted).relative <= allowed
+                for delegate, wanted, allowed in ways
+                if wanted is not None
             )
         except ExportError:
             return False

@@ -1,5 +1,6 @@
 """Limits in FLOPs and bytes, and the search for the largest model within one."""
 
+import math
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
@@ -11,7 +12,7 @@ import keras
 
 _CLOSE = 0.975
 """A search ends once it has found this share of its limit."""
-_ATTEMPTS = 14
+_ATTEMPTS = 20
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -95,9 +96,10 @@ def largest_within(
         if under and over:
             if over[0] - under[0] < 2:
                 break
-            # Halving now and then gets past a cost that bends or jumps.
-            share = 0.5 if attempt > 3 and attempt % 2 else (aim - under[1]) / (over[1] - under[1])
+            share = (aim - under[1]) / (over[1] - under[1])
             guess = under[0] + round(share * (over[0] - under[0]))
+            if attempt > 2 and attempt % 2:  # This gets past a cost that bends or jumps.
+                guess = math.isqrt(under[0] * over[0])
             guess = min(max(guess, under[0] + 1), over[0] - 1)
         elif under:
             guess = min(max(round(guess * (aim / found) ** 2 ** (attempt + 1)), guess + 1), high)

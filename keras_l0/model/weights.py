@@ -109,6 +109,20 @@ def require_finite(model: keras.Model) -> None:
                 )
 
 
+def has_learned(model: keras.Model) -> bool:
+    """Whether its optimizer has taken a step, or a bias or a statistic has left its first value."""
+    if int(np.asarray(getattr(getattr(model, "optimizer", None), "iterations", 0))):
+        return True
+    return any(
+        isinstance(getattr(layer, f"{name}_initializer", None), keras.initializers.Zeros)
+        and isinstance(weight := getattr(layer, name, None), keras.Variable)
+        # An LSTM starts the biases of its forget gates at 1.
+        and not np.isin(read(weight), (0, 1)).all()
+        for layer in internals.walk(model)
+        for name in ("bias", "beta", "moving_mean")
+    )
+
+
 def all_kernels(model: keras.Model) -> list[Kernel]:
     """Every kernel in the model, a shared one once."""
     found: dict[int, Kernel] = {}

@@ -2,7 +2,7 @@
 
 import math
 import warnings
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from typing import Any
 
 import keras
@@ -105,16 +105,15 @@ class AutoPruning(PruningCallback):
         with self._editing():
             self._set_rate_factor(progress)
             if cut:
-                self._cut()
+                self._cut(self._scores(scales := self._scales()))
+                self._set_strengths(scales)
             elif not run.is_cut and progress >= steering.WARM_UP:
                 self._steer(progress)
         run.updated, run.loss, run.steps = progress, 0.0, 0
 
-    def _cut(self) -> None:
-        scales = self._scales()
-        self._cutter.cut(self._target, self._scores(scales))
+    def _cut(self, scores: Iterable[np.ndarray]) -> None:
+        self._cutter.cut(self._target, scores)
         self._run.is_cut = True
-        self._set_strengths(scales)
 
     def _steer(self, progress: float) -> None:
         size, most, scales = self._run.size, self._most(), self._scales()
@@ -154,11 +153,14 @@ class AutoPruning(PruningCallback):
         return [float(np.asarray(leaf.learning_rate)) for leaf in leaves]
 
     def _set_rate_factor(self, progress: float) -> None:
-        run, leaves = self._run, internals.leaf_optimizers(self.model.optimizer)
+        run = self._run
         # A rate that moves is under a schedule of the user's, whatever callback drives it.
         run.anneals = run.anneals and run.rates == self._rates()
-        like_adam = all(isinstance(leaf, _LIKE_ADAM) for leaf in leaves)
-        self._factor.set(run.rate_factor(self._most(), progress, like_adam))
+        self._factor.set(run.rate_factor(self._most(), progress, self._is_like_adam()))
+
+    def _is_like_adam(self) -> bool:
+        leaves = internals.leaf_optimizers(self.model.optimizer)
+        return all(isinstance(leaf, _LIKE_ADAM) for leaf in leaves)
 
     def _goal(self) -> Target:
         return self._target

@@ -3,22 +3,29 @@
 import math
 import warnings
 from contextlib import nullcontext
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any
 
 import keras
 
 from keras_l0._utils.device_values import strategy_of
-from keras_l0.measure import evaluation
+from keras_l0.measure import budgets, evaluation
+from keras_l0.measure.budgets import Limits
 from keras_l0.model import compiling, copying, internals, weights
+from keras_l0.model.unfolding import UnfoldError
 from keras_l0.pruning import patterns
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import exactly_one, target_for
 from keras_l0.pruning.stripping import strip
+from keras_l0.surgery import viewing
 from keras_l0.surgery.shrinking import shrink
-from keras_l0.training import distillation, fitting, search
+from keras_l0.training import budgeting, distillation, feeds, fitting, search
 from keras_l0.training.statistics import Refresher
+
+_SAMPLES = 512
+_HIGHEST_REGROWN = 20
+"""Beyond this ratio the penalty does better, on a trained model too."""
 
 
 def compress(
@@ -33,9 +40,14 @@ def compress(
     pattern: str | None = None,
     monitor: str | None = None,
     mode: str = "auto",
+    budget: Limits | None = None,
+    unfold: bool | None = None,
     **fit_args: Any,
 ) -> keras.Model:
-    """Trains a copy of `model` under `AutoPruning`, and returns it shrunk, compiled and plain.
+    """Prunes a copy of `model` while it trains, and returns it shrunk, compiled and plain.
+
+    A new model trains under `AutoPruning`. A trained one is pruned gradually, in a way that lets
+    pruned weights come back.
 
     `model` is not changed. The result has its training record as `.history`, and no masks: call
     `keep_pruned` before training it further. Measure it with `report(small, baseline=model)`.
@@ -57,6 +69,10 @@ def compress(
             the loss.
         mode: `"max"` if higher is better, or `"min"`. By default Keras is asked, and where it does
             not know, the direction is measured against the loss.
+        budget: Instead of a ratio, a `Budget`. Channels go for its FLOPs, and for the bytes of a
+            file with dense weights. Single weights go for the bytes of a sparse one.
+        unfold: Whether custom blocks and subclasses may be replaced by the plain layers that they
+            run, so that their units can go. By default only with `budget`.
         **fit_args: Passed to `fit`.
 
     Returns:
@@ -73,8 +89,11 @@ def compress(
     True
     """
     grouping = patterns.parse(pattern)
-    if grouping.sparsity is None or max_drop is not None:
-        exactly_one(compression=compression, max_drop=max_drop)
+    if grouping.sparsity is None or max_drop is not None or budget is not None:
+        exactly_one(compression=compression, max_drop=max_drop, budget=budget)
+    if budget is not None:
+        budgets.require_budget(budget)
+    viewing.check(unfold)
     if mode not in ("auto", "min", "max"):
         raise ValueError(f"`mode` must be 'auto', 'min' or 'max'. Received: mode={mode!r}.")
     if max_drop is None and (monitor is not None or mode != "auto"):
@@ -94,10 +113,12 @@ def compress(
         )
     if teacher is not None:
         distillation.check_teacher(teacher, model)
-    job = _Job(model, pattern, teacher, {"x": x, "y": y, "epochs": epochs, **fit_args})
+    job = _Job(model, pattern, teacher, unfold, {"x": x, "y": y, "epochs": epochs, **fit_args})
     strategy = strategy_of(model.weights[0]) if model.weights else None
     with strategy.scope() if strategy else nullcontext():
         cutter = Cutter(model, pattern=grouping)
+        if budget is not None:
+            return job.within(budget)
         if max_drop is None:
             cutter.check(target_for(grouping, compression, None))
             return job.at_ratio(model, compression)
@@ -117,23 +138,49 @@ class _Job:
     model: keras.Model
     pattern: str | None
     teacher: keras.Model | None
+    unfold: bool | None
     fit_args: dict[str, Any]
 
     def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
+        regrows = weights.has_learned(start) and (compression or 1) <= _HIGHEST_REGROWN
+        way = fitting.Regrown if regrows else fitting.Steered
+        return self.plain(*self.trained(start, way, {"compression": compression}))
+
+    def within(self, budget: Limits) -> keras.Model:
+        model, pattern = self.model, patterns.parse(self.pattern)
+        samples, fit_args = feeds.samples(model, self.fit_args, _SAMPLES)
+        verbose = bool(fit_args.get("verbose", "auto"))
+        start = budgeting.narrowed(model, budget, pattern, self.unfold, samples, verbose)
+        goal = budgeting.goal(start, budget, pattern, samples)
+        goal["dense"] = sum(kernel.size for kernel in weights.find_kernels(model)[0])
+        job = replace(self, fit_args=fit_args)
+        trained, history = job.trained(start, fitting.Regrown, goal, unfolds=True)
+        return self.plain(budgeting.held_to(strip(trained), budget, samples), history)
+
+    def trained(
+        self, start: keras.Model, way: Any, goal: dict[str, Any], unfolds: bool = False
+    ) -> tuple[keras.Model, Any]:
+        """A copy of `start` after one `fit` and without its dead units, and the history."""
         student, refresher = copying.trainable_copy(start), Refresher(start, self.fit_args)
         compiling.reset_rates(student, self.model)
-        goal = {"compression": compression, "pattern": self.pattern}
-        trained, history = fitting.train(student, goal, self.teacher, refresher.fit_args)
+        goal = goal | {"pattern": self.pattern}
+        trained, history = fitting.train(student, way, goal, self.teacher, refresher.fit_args)
         refresher.refresh(trained)
-        if self.pattern is None and internals.is_graph(trained):
-            trained = shrink(trained)
-        elif self.pattern is None:
-            warnings.warn(
-                f"Model {start.name!r} is a subclass whose graph cannot be read, so the result is "
-                "pruned but keeps its shapes.",
-                stacklevel=3,
-            )
-        return self.plain(trained, history)
+        if self.pattern is not None:  # Removing an input would shift the groups.
+            return trained, history
+        unfold = True if self.unfold is None and unfolds else self.unfold
+        reason = "`unfold=True` would replace it by the plain layers that it runs."
+        if unfold or internals.is_graph(trained):
+            try:
+                return shrink(trained, unfold=unfold), history
+            except UnfoldError as error:  # The training is worth more than the smaller shapes.
+                reason = str(error)
+        warnings.warn(
+            f"Model {start.name!r} is a subclass whose graph cannot be read, so the result is "
+            f"pruned but keeps its shapes. {reason}",
+            stacklevel=4,
+        )
+        return trained, history
 
     def plain(self, trained: keras.Model, history: Any) -> keras.Model:
         result = strip(trained)

@@ -13,6 +13,7 @@ from keras_l0.training import holding
 from keras_l0.training.automatic import AutoPruning
 from keras_l0.training.base import Logs
 from keras_l0.training.handover import Handover
+from keras_l0.training.regrowing import Regrowing
 from keras_l0.training.trainer import Recipe, Trainer
 
 _STEPS_TO_PAY_BACK = 500
@@ -20,8 +21,10 @@ _STEPS_TO_PAY_BACK = 500
 _SCHEDULERS = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)
 
 
-class _Compressing(AutoPruning):
+class Steered(AutoPruning):
     """`AutoPruning` that knows the user's callbacks, and can go on with another student."""
+
+    _moves = True
 
     def __init__(self, goal: dict[str, Any], teacher: keras.Model | None, theirs: list[Any]):
         super().__init__(**goal)
@@ -35,7 +38,7 @@ class _Compressing(AutoPruning):
 
     def _start(self, epoch: int) -> Recipe:
         # Removing an input would shift a pattern's groups.
-        may_move = internals.is_graph(self.model) and self._pattern == SINGLE
+        may_move = self._moves and internals.is_graph(self.model) and self._pattern == SINGLE
         self._handover = Handover(self.model) if may_move else None
         recipe = super()._start(epoch)
         if self._teacher is None:
@@ -61,8 +64,8 @@ class _Compressing(AutoPruning):
     def _checkpoints(self) -> list[Any]:
         return [x for x in self._theirs if getattr(x, "save_best_only", False)]
 
-    def _cut(self) -> None:
-        super()._cut()
+    def _cut(self, scores: Any) -> None:
+        super()._cut(scores)
         self._best_before_cut = [checkpoint.best for checkpoint in self._checkpoints()]
 
     def _finish(self) -> None:
@@ -76,6 +79,12 @@ class _Compressing(AutoPruning):
                 )
 
 
+class Regrown(Steered, Regrowing):
+    """The same for `Regrowing`. A unit that has died may live again, so the shapes stay."""
+
+    _moves = False
+
+
 def listed(fit_args: dict[str, Any]) -> list[Any]:
     """The callbacks among the arguments of a `fit`."""
     given: Any = fit_args.get("callbacks") or []
@@ -84,13 +93,17 @@ def listed(fit_args: dict[str, Any]) -> list[Any]:
 
 
 def train(
-    model: keras.Model, goal: dict[str, Any], teacher: keras.Model | None, fit_args: dict[str, Any]
+    model: keras.Model,
+    way: type[Steered],
+    goal: dict[str, Any],
+    teacher: keras.Model | None,
+    fit_args: dict[str, Any],
 ) -> tuple[keras.Model, keras.callbacks.History]:
-    """Trains `model`, which is used up, toward `goal`: the arguments of `AutoPruning`."""
+    """Trains `model`, which is used up, toward `goal`: the arguments of that `way`."""
     given = listed(fit_args)
     histories = [x for x in given if isinstance(x, keras.callbacks.History)]
     theirs = [x for x in given if not isinstance(x, keras.callbacks.History)]
-    trainer, pruning = Trainer(model, runs_fit=True), _Compressing(goal, teacher, theirs)
+    trainer, pruning = Trainer(model, runs_fit=True), way(goal, teacher, theirs)
 
     def show_the_student(logs: Logs) -> None:
         trainer.shared_with(pruning)

@@ -1,16 +1,15 @@
 """Measures BatchNormalization's statistics again: a moving average lags behind a pruned network."""
 
 import collections
-import math
 import warnings
 from collections.abc import Iterator
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_l0.model import internals
 from keras_l0.model.samples import Samples
+from keras_l0.training import feeds
 
 _EXAMPLES = 2048
 _REMEMBERED_BATCHES = 32
@@ -72,15 +71,4 @@ class Refresher:
                 variable.assign(value)
 
     def _source(self) -> Any:
-        x = self.fit_args["x"]
-        if self._recent:
-            return iter(list(self._recent))
-        if not all(hasattr(part, "shape") for part in keras.tree.flatten(x)):
-            return x
-        # Arrays may be sorted by class, and their last rows held out.
-        held_out = self.fit_args.get("validation_split") or 0
-        count = math.floor(keras.tree.flatten(x)[0].shape[0] * (1 - held_out))
-        rows = np.random.default_rng(0).permutation(count)[:_EXAMPLES]
-        return keras.tree.map_structure(
-            lambda part: part.iloc[rows] if hasattr(part, "iloc") else np.asarray(part)[rows], x
-        )
+        return iter(list(self._recent)) if self._recent else feeds.inputs(self.fit_args, _EXAMPLES)

@@ -4,8 +4,11 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
+from export.tools import run_micro
 from helpers import X, Y, assert_close, mlp, run_code, run_python, run_tflite, zeros
 from keras import layers
+
+from keras_l0.cli import arguments
 
 MODEL = "mon modèle.keras"
 CUSTOM = """
@@ -191,3 +194,55 @@ def test_stored_code_runs_only_on_request(result, refusal, name):
     assert "--unsafe" in refusal("report", name)
     assert result("report", name, "--unsafe")["parameters"] == 8
     assert os.path.exists("ran")
+
+
+@pytest.mark.parametrize(
+    ("text", "count"),
+    [("36k", 36_000), ("36kB", 36_000), ("36KiB", 36_864), ("1.1M", 1_100_000), ("2e3", 2000)],
+)
+def test_a_limit_takes_units(text, count):
+    assert arguments.parse(["prune", "m", "-o", "o", "--max-bytes", text]).max_bytes == count
+
+
+@pytest.mark.parametrize("text", ["36,5k", "36Kb", "0.5", "-1", "nan", "k", "1k --sparsity 0.5"])
+def test_a_doubtful_limit_is_bad_usage(text):
+    with pytest.raises(SystemExit, match="2"):
+        arguments.parse(["prune", "m", "-o", "o", "--max-bytes", *text.split()])
+
+
+def test_prune_and_curve_calibrate_on_the_data(result):
+    report = result("prune", MODEL, "--data", "data.npz", "--sparsity", "0.5", "-o", "a.keras")
+    assert report["calibration"]["held_out"] == 8 and report["sparsity"] == 0.5
+    report = result("prune", MODEL, "--data", "data.npz", "--max-flops", "300", "-o", "b.keras")
+    assert report["flops"] == 280 and report["calibration"]["fitted"] == 56
+    assert keras.saving.load_model("b.keras").get_layer("hidden").units == 10
+    curve = result("curve", MODEL, "--data", "data.npz", "--ratios", "2", "--calibrate")
+    assert curve["label"] == "global, calibrated"
+
+
+def test_an_option_with_no_effect_is_refused(refusal):
+    cut = ("prune", MODEL, "--sparsity", "0.5", "-o", "a.keras")
+    assert "--quantize describes" in refusal(*cut, "--quantize", "int8")
+    assert "--multiple-of is for" in refusal(*cut, "--multiple-of", "8")
+    train = ("compress", MODEL, "--data", "data.npz", "--compression", "2", "--epochs", "1")
+    assert "--c-array is for a .tflite" in refusal(*train, "-o", "a.keras", "--c-array", "a.cc")
+
+
+def test_one_command_from_a_model_to_a_device(result):
+    x = np.random.default_rng(0).normal(size=(300, 64)).astype("float32")
+    y = (x[:, 0] > 0).astype("int32")
+    np.savez("data.npz", x_train=x[60:], y_train=y[60:], x_test=x[:60], y_test=y[:60])
+    model = keras.Sequential([keras.Input((64,)), layers.Dense(96, "relu"), layers.Dense(2)])
+    model.compile(keras.optimizers.Adam(0.01), keras.losses.SparseCategoricalCrossentropy(True))
+    model.fit(x[60:], y[60:], verbose=0)
+    model.save("old.h5")
+    form = "--target micro --quantize int8 --sparse -o small.tflite --keras small.keras"
+    command = f"compress old.h5 --data data.npz --max-bytes 4k --epochs 4 --batch-size 16 {form}"
+    files = result(*command.split())["files"]
+    before, after = files["before"], files["after"]
+    assert 3680 <= after["bytes"] == Path("small.tflite").stat().st_size <= 4000 < before["bytes"]
+    guesses = run_micro("small.tflite", x[:60]).argmax(-1)
+    assert after["metrics"]["accuracy"] == pytest.approx(np.mean(guesses == y[:60]))
+    assert (files["set"], after["runtime"], after["examples"]) == ("test", "TFLite Micro", 60)
+    assert after["arena_bytes"] > 0 and after["milliseconds"] > 0
+    assert after["flops"] == 2 * 66 * keras.saving.load_model("small.keras").layers[0].units

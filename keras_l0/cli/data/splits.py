@@ -56,6 +56,9 @@ class Arrays:
     def first(self, count: int) -> Pair:
         return self.x[:count], None if self.y is None else self.y[:count]
 
+    def batches(self, size: int) -> Iterator[Pair]:
+        return ((self.x[i : i + size], self.y[i : i + size]) for i in range(0, len(self), size))
+
     def inputs(self) -> Any:
         return self.x
 
@@ -105,6 +108,9 @@ class Stream:
 
     def first(self, count: int) -> Pair:
         return next(self._batches(count, shuffled=False))
+
+    def batches(self, size: int) -> Iterator[Pair]:
+        return self._batches(size, shuffled=False)
 
     def inputs(self) -> Any:
         return lambda: (x for x, _ in self._batches(32, shuffled=False))
