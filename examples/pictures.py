@@ -43,7 +43,7 @@ def main() -> None:
     pyplot.savefig(runner.folder / "curves.png", dpi=100)
 
     model = recipes.compiled(lenet300())
-    options = {"epochs": epochs, "batch_size": recipes.BATCH_SIZE, "verbose": 0}
+    options: dict[str, Any] = {"epochs": epochs, "batch_size": recipes.BATCH_SIZE, "verbose": 0}
     small = keras_l0.compress(model, data.x, data.y, compression=90, **options)
     figure, axes = pyplot.subplots(1, 3, figsize=(13, 3.4), layout="constrained")
     plots.layers(small, baseline=model, ax=axes[0])

@@ -20,7 +20,7 @@ try:
 
     RUNTIME = f"LiteRT {version('ai-edge-litert')}"
 except ImportError:
-    from tflite_runtime.interpreter import Interpreter, OpResolverType  # type: ignore[no-redef]
+    from tflite_runtime.interpreter import Interpreter, OpResolverType
 
     RUNTIME = f"TensorFlow Lite {version('tflite-runtime')}"
 

@@ -1,4 +1,5 @@
 import os
+import zlib
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -9,6 +10,14 @@ import pytest
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Adds one test in eight, by its name, to those that run on the oldest releases."""
+    for item in items:
+        if "jax" not in item.name and zlib.crc32(item.name.encode()) % 8 == 0:
+            item.add_marker("oldest")
 
 
 @pytest.fixture(autouse=True)

@@ -63,7 +63,7 @@ RESNET8: dict[str, tuple[Method, int]] = {
     "compress, 8x": (partial(ours, compression=8), 6),
     "compress, 36,000 bytes": (partial(ours, budget=keras_l0.Budget(bytes=36_000, **FORM)), 8),
     "compress, 28,000 bytes": (partial(ours, budget=keras_l0.Budget(bytes=28_000, **FORM)), 10),
-    "compress, 11 MFLOPs": (partial(ours, budget=keras_l0.Budget(flops=11e6)), 30),
+    "compress, 11 MFLOPs": (partial(ours, budget=keras_l0.Budget(flops=11_000_000)), 30),
     "gradual magnitude, 4x": (partial(gradual, compression=4), 6),
     "gradual magnitude, 8x": (partial(gradual, compression=8), 6),
 }

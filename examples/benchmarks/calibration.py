@@ -32,7 +32,7 @@ def by_weights(model: keras.Model, samples: Any, **goal: Any) -> keras.Model:
 
 
 def by_channels(model: keras.Model, samples: Any) -> keras.Model:
-    budget = keras_l0.Budget(flops=round(0.75 * (keras_l0.report(model).flops or 0), -4))
+    budget = keras_l0.Budget(flops=round(3 * (keras_l0.report(model).flops or 0) // 4, -4))
     return keras_l0.prune_neurons(model, budget=budget, samples=samples, verbose=False)
 
 

@@ -6,7 +6,8 @@ All have the same epochs. The rivals prune gradually over the first three quarte
 decay over the second half, with a learning rate and a weight decay that were tuned for them.
 TF-MOT keeps as many weights as `compress` did with the same seed: either the same share of every
 layer, or in each layer what `compress` found best. The *extras* are the dropout and the penalty on
-logits that `compress` adds, so that row shows what the l0 penalty itself is worth. It needs the `tfmot` extra.
+logits that `compress` adds, so that row shows what the l0 penalty itself is worth.
+It needs the `tfmot` extra.
 """
 
 import math

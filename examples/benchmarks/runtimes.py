@@ -129,7 +129,7 @@ def main() -> None:
     with tempfile.TemporaryDirectory() as scratch:
         folder = args.keep or Path(scratch)
         folder.mkdir(parents=True, exist_ok=True)
-        files = {}
+        files: dict[str, Any] = {}
         for name in args.models:
             files |= export_all(name, folder, args.only)
         commands = ([python, RUNNER, *files] for python in [*args.pythons, sys.executable])

@@ -41,7 +41,7 @@ def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
 
 
 def main() -> None:
-    runner = Runner("cifar10", __doc__, pool="cifar10", **SETTINGS)
+    runner = Runner("cifar10", __doc__, "cifar10", {}, **SETTINGS)
     if runner.name != "resnet20":
         vgg = Scheme.for_cifar(runner, "VGG-16", vgg16)
         runner.row("VGG-16, dense", partial(vgg.dense, DECAY))

@@ -29,7 +29,7 @@ PUBLISHED = {
 
 def main() -> None:
     settings = {name: cifar10.SETTINGS[name] for name in ("full", "vgg16")}
-    runner = Runner("structural", __doc__, pool="cifar10", **settings)
+    runner = Runner("structural", __doc__, "cifar10", {}, **settings)
     vgg = Scheme.for_cifar(runner, "VGG-16", vgg16)
     full = vgg.build()
     whole = keras_l0.report(full)

@@ -68,12 +68,10 @@ def dense_twin(content: bytes) -> File:
     file = File(content)
     for graph, operator in file.operators():
         if graph.name(operator) == DECODE:
-            (result,), parts = (
-                operator.outputs,
-                [np.ravel(graph.constant(i)) for i in operator.inputs],
-            )
+            (result,) = operator.outputs
             try:
-                values = bitmask.decode(*parts, graph.shape(result), graph.dtype(result))
+                first, second = (np.asarray(graph.constant(i)).ravel() for i in operator.inputs)
+                values = bitmask.decode(first, second, graph.shape(result), graph.dtype(result))
             except (ValueError, IndexError) as error:
                 raise ExportError(f"A pruned tensor was encoded wrongly: {error}") from error
             graph.store(result, values)

@@ -151,7 +151,7 @@ def _upsample(graph: Graph, last: Any) -> None:
         moved = places = np.arange(math.prod(shape), dtype=np.int32).reshape(shape)
         for operator in chain[start:]:
             if graph.name(operator) == "TILE":
-                moved = np.tile(moved, tuple(np.ravel(graph.constant(operator.inputs[1]))))
+                moved = np.tile(moved, tuple(np.asarray(graph.constant(operator.inputs[1])).flat))
             moved = moved.reshape(graph.shape(operator.outputs[0]))
         repeated = places.repeat(wanted[1] // shape[1], 1).repeat(wanted[2] // shape[2], 2)
         if moved.size > places.size and np.array_equal(moved, repeated):

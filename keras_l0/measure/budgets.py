@@ -31,7 +31,7 @@ class Limits(ABC):
         for name in ("flops", "bytes"):
             if (limit := getattr(self, name)) is None:
                 continue
-            if isinstance(limit, bool) or not isinstance(limit, Real) or not 1 <= limit < 2**63:
+            if not is_number(limit) or not 1 <= limit < 2**63:
                 raise ValueError(
                     f"`{name}` must be a count of at least 1, and not a share. "
                     f"Received: {name}={limit!r}."
@@ -57,6 +57,10 @@ class Limits(ABC):
             f"bytes={self.bytes:,} cannot be reached with {self.form}: the least is {least:,}. "
             + way_out
         )
+
+
+def is_number(value: Any) -> bool:
+    return isinstance(value, Real) and not isinstance(value, bool)
 
 
 def require_budget(budget: Any) -> None:

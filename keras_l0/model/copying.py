@@ -265,7 +265,7 @@ def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> 
     """The first layer of a graph whose copy gives other outputs, or else the model itself."""
     if not internals.is_graph(old):
         return old
-    twins, suspects = {layer.name: layer for layer in new.layers}, []
+    twins, suspects = {layer.name: layer for layer in new.layers}, list[Any]()
 
     def call(layer: Any, args: Any, kwargs: Any, node: Any) -> Any:
         with keras.StatelessScope():
@@ -281,7 +281,10 @@ def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> 
         internals.run_graph(old, keras.tree.flatten(probing.as_tensors(inputs)), call)
     except Exception:  # Layers of other shapes do not take the original's tensors.
         return old
-    return _culprit(*suspects[0], poison) if suspects else old
+    if not suspects:
+        return old
+    layer, copy, given = suspects[0]
+    return _culprit(layer, copy, given, poison)
 
 
 class _Widening(Copier):

@@ -31,7 +31,7 @@ def unbuilt(old: Any, changes: Mapping[str, Any], copy: Callable[[Any], Any]) ->
         same, new = (_constructed(type(old), blanked, edit) for edit in ({}, changes))
     except Exception:
         # A subclass that only fixes the arguments of a Keras layer is made as that layer is.
-        base = next(cls for cls in type(old).__mro__ if cls.__module__.startswith("keras."))
+        base: Any = next(cls for cls in type(old).__mro__ if cls.__module__.startswith("keras."))
         if base is keras.Layer or type(old).build is not base.build:
             raise
         same, new = (_constructed(base, blanked, edit) for edit in ({}, changes))

@@ -39,6 +39,9 @@ class Samples:
             raises when it is read.
     """
 
+    _source: Any
+    _limit: int
+
     def __init__(self, model: keras.Model, source: Any, limit: int) -> None:
         if isinstance(source, Samples):
             source, limit = source._source, min(limit, source._limit)

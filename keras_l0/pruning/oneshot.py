@@ -91,7 +91,7 @@ def prune(
             masks, values = _within(
                 cutter, weighing.Weigher(model, goal, source), scores, calibrator
             )
-        outcome = calibrator and calibrator.outcome(model, values)
+        outcome = calibrator.outcome(model, values) if calibrator else None
     cutter.write(masks, values)
     return Report(model, cutter.skipped, calibration=outcome)
 

@@ -30,6 +30,8 @@ class Narrower:
     Units are ranked by their l2 norms, until `rank_by` gives something better.
     """
 
+    _layers: list[widths.Layer]
+
     def __init__(
         self,
         model: keras.Model,

@@ -1,7 +1,7 @@
 """Neuron pruning: removes the units, filters and heads that matter least."""
 
 from collections.abc import Callable
-from numbers import Integral, Real
+from numbers import Integral
 from typing import Any
 
 import keras
@@ -70,7 +70,7 @@ def prune_neurons(
     weights.require_finite(model)
     weights.require_kernels(model, kernels, skipped)
     narrower = Narrower(view, kernels, multiple_of)
-    narrower.require_reachable(budget and budget.flops)
+    narrower.require_reachable(budget.flops if budget else None)
 
     def choose(refit: Refit | None) -> np.ndarray:
         if budget is None:
@@ -115,9 +115,9 @@ def _check(fraction: Any, budget: Any, multiple_of: Any) -> None:
     exactly_one(fraction=fraction, budget=budget)
     if budget is not None:
         budgets.require_budget(budget)
-    elif isinstance(fraction, bool) or not isinstance(fraction, Real) or not 0 <= fraction < 1:
+    elif not budgets.is_number(fraction) or not 0 <= fraction < 1:
         hint = ""
-        if isinstance(fraction, Real) and 1 < fraction < 100:
+        if budgets.is_number(fraction) and 1 < fraction < 100:
             hint = f" For {fraction:g}%, pass fraction={fraction / 100:g}."
         raise ValueError(f"`fraction` must be in [0, 1). Received: fraction={fraction!r}.{hint}")
     if isinstance(multiple_of, bool) or not isinstance(multiple_of, Integral) or multiple_of < 1:

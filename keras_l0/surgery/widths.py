@@ -97,7 +97,7 @@ class Cost:
 
     def __call__(self, keep: np.ndarray) -> float:
         return self._fixed + sum(
-            price * float(math.prod(keep[side].sum(1) for side in sides).sum())  # type: ignore[attr-defined]
+            price * float(np.prod([keep[side].sum(1) for side in sides], 0).sum())
             for price, sides in self._terms
         )
 

@@ -41,7 +41,8 @@ class Data:
         with _named(self.source):
             if len(self.train) < 2:
                 raise ValueError("it has one example, so none can be held out.")
-        return Data(self.source, self.classes, *self.train.divided(_HELD_OUT), self.test)
+        train, validation = self.train.divided(_HELD_OUT)
+        return Data(self.source, self.classes, train, validation, self.test)
 
     def for_loss(self, model: keras.Model) -> "Data":
         """The same with the targets in the form that the model's loss takes."""
@@ -52,9 +53,9 @@ class Data:
         return self.mapped(lambda x, y: (x, wanted.convert(y, self.classes is not None)))
 
     def mapped(self, function: Callable[[Any, Any], Pair]) -> "Data":
-        sets = (self.train, self.validation, self.test)
         named = _named(self.source)(function)
-        return Data(self.source, self.classes, *(x and x.mapped(named) for x in sets))
+        validation, test = (x.mapped(named) if x else None for x in (self.validation, self.test))
+        return Data(self.source, self.classes, self.train.mapped(named), validation, test)
 
 
 def samples(args: Namespace, model: keras.Model) -> Any:

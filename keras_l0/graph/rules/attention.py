@@ -145,7 +145,7 @@ def _has_mask_by_head(site: Site, places: dict[str, int]) -> bool:
     args, kwargs = site.arguments
     mask = inspect.signature(site.layer.call).bind(*args, **kwargs).arguments.get("attention_mask")
     shape = site.input_shapes[places["attention_mask"]] if isinstance(mask, Channels) else None
-    shape = np.shape(mask) if shape is None else shape
+    shape = np.asarray(mask).shape if shape is None else shape
     if len(site.input_shapes[places["query"]]) > 3:
         return mask is not None  # Where its axis of heads lies depends on `attention_axes`.
     return len(shape) > 3 and shape[-3] != 1

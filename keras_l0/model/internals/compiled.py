@@ -9,7 +9,7 @@ import wrapt
 
 def view(model: Any, cls: type | None = None) -> Any:
     """Another object, of a subclass if `cls` is one, whose attributes are `model`'s own."""
-    result = object.__new__(cls or type(model))
+    result: Any = object.__new__(cls or type(model))
     repoint(result, model)
     return result
 

@@ -155,7 +155,8 @@ class Expander:
             if isinstance(call.operation, generalizing.Spread):
                 made = self._spread(filled(call.args)[0], call.operation.shape, path)
             else:
-                made = self._inner(call.operation, *filled((call.args, call.kwargs)), path, fixed)
+                given, named = filled((call.args, call.kwargs))
+                made = self._inner(call.operation, given, named, path, fixed)
             slots += keras.tree.flatten(made)
         return filled(plan.outputs)
 
@@ -167,7 +168,7 @@ class Expander:
                 lambda x: _stand_in(x, growth, fix_sizes) if isinstance(x, Value) else x,
                 (args, kwargs),
             )
-            return recording.record(block, *stand_ins, training, self._inference)
+            return recording.record(block, stand_ins[0], stand_ins[1], training, self._inference)
 
         plan = record(0, bool(fixed))
         other_size = record(1, bool(fixed))

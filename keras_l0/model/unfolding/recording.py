@@ -159,7 +159,7 @@ def _prepared(block: Any, sources: list[tuple[Any, Any]], inference: bool) -> It
         return call
 
     own = {id(weight) for weight in internals.own_weights(block)}
-    swaps = [(block, "add_loss", add_loss)]
+    swaps: list[tuple[Any, str, Any]] = [(block, "add_loss", add_loss)]
     for name, value in vars(block).items():
         if id(value) in own:
             dtype = block.compute_dtype if "float" in value.dtype else value.dtype

@@ -147,7 +147,7 @@ class Calibrator:
             readers: For a kernel's `id`, the channel that each entry reads, or -1.
             channels: How many there are.
         """
-        losses = {}
+        losses: Arrays = {}
         for key, systems in self._dense_systems("Scoring channels", readers):
             read = self._uses[key].linear.layout.matrices(readers[key])[..., 0]
             losses[key], sketch = np.zeros(channels), self._sensitivity.sketches[key]
@@ -157,11 +157,10 @@ class Calibrator:
                     np.add.at(losses[key], *algebra.channel_losses(*arguments))
         for key, scores in self._magnitudes().items():
             if key in readers:
-                losses[key] = np.bincount(readers[key].ravel() + 1, scores.ravel(), channels + 1)[
-                    1:
-                ]
-        kernels = [kernel for kernel in self._kernels if id(kernel.variable) in losses]
-        return sum(_comparable(losses, self._unreached(), kernels), np.zeros(channels))
+                sums = np.bincount(readers[key].ravel() + 1, scores.ravel(), channels + 1)
+                losses[key] = sums[1:]
+        judged = [kernel for kernel in self._kernels if id(kernel.variable) in losses]
+        return sum(_comparable(losses, self._unreached(), judged), np.zeros(channels))
 
     def _magnitudes(self) -> Arrays:
         """The scores of the kernels that cannot be refitted, on the scale of the others."""

@@ -143,7 +143,7 @@ class Convolution:
             after = np.maximum(missing - before, 0)
             x = np.pad(x, [(0, 0), *zip(before, after, strict=True), (0, 0)])
         windows = sliding_window_view(x, tuple(reach), tuple(range(1, x.ndim - 1)))
-        windows = windows[(..., *(slice(None, None, d) for d in self.dilation))]
+        windows = windows[(slice(None),) * x.ndim + tuple(np.s_[::d] for d in self.dilation)]
         example, *places = np.unravel_index(chosen, (len(x), *sizes))
         patches = windows[(example, *(p * s for p, s in zip(places, strides, strict=True)))]
         return patches.reshape(len(chosen), self.groups, -1).swapaxes(0, 1)

@@ -139,7 +139,7 @@ class Network:
 
     def normalization_after(self, linear: Linear) -> Any:
         """The BatchNormalization whose mean can stand in for the kernel's bias, or None."""
-        reader = self.program.sole_reader(linear.layer) if linear.is_last else None
+        reader: Any = self.program.sole_reader(linear.layer) if linear.is_last else None
         if type(reader) is not keras.layers.BatchNormalization or hasattr(linear.layer, "equation"):
             return None
         rank = len(linear.layer.output.shape) if reader.axis >= 0 else 0

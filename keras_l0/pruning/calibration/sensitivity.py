@@ -128,7 +128,7 @@ def _with_tensorflow(objective: Objective, tensors: list[Any]) -> tuple[Any, Any
     """The gradients at each tensor that `objective` has watched, and at `tensors`."""
     import tensorflow as tf
 
-    watched = []
+    watched: list[Any] = []
 
     def watch(tensor: Any) -> Any:
         tape.watch(tensor)
@@ -139,7 +139,8 @@ def _with_tensorflow(objective: Objective, tensors: list[Any]) -> tuple[Any, Any
         tape.watch(tensors)
         value = objective(watch, tensors)
     found = tape.gradient(value, (watched, tensors), unconnected_gradients="zero")
-    return tuple([tf.convert_to_tensor(x) for x in part] for part in found)
+    first, second = ([tf.convert_to_tensor(x) for x in part] for part in found)
+    return first, second
 
 
 def _with_jax(objective: Objective, tensors: list[Any]) -> tuple[Any, Any]:

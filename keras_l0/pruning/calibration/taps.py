@@ -108,7 +108,7 @@ def _is_plain(layer: Any) -> bool:
     return layer.activation in (None, keras.activations.linear)
 
 
-def _convolution(layer: Any, kernel: Any, groups: int, **kind: bool) -> Convolution:
+def _convolution(layer: Any, kernel: Any, groups: int, **kind: Any) -> Convolution:
     geometry = (tuple(layer.strides), tuple(layer.dilation_rate), layer.padding)
     first = layer.data_format == "channels_first"
     return Convolution(tuple(kernel.shape), *geometry, groups, first, **kind)

@@ -99,7 +99,7 @@ def _renamed(kind: str, config: Config) -> tuple[str, Config]:
             stacklevel=2,
         )
         if kind != "RandomCrop":
-            return "Identity", common
+            return "Identity", dict[str, Any](**common)
         size = {key: config[key] for key in ("height", "width")}
         return "Resizing", common | size | {"crop_to_aspect_ratio": True}
     return kind, config
@@ -141,7 +141,7 @@ def _respelled(kind: str, config: Config, scope: Scope) -> Config:
 
 
 def _with_objects(config: Config, scope: Scope, inner: Callable[[Config], Any]) -> Config:
-    result = {}
+    result: Config = {}
     for key, value in config.items():
         if value is None:
             result[key] = None

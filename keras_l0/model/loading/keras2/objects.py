@@ -61,7 +61,7 @@ def decode(value: Any) -> Any:
         return type(value)(map(decode, value))
     if not isinstance(value, dict):
         return value
-    kind, inner = value.get("class_name"), value.get("config")
+    kind, inner = value.get("class_name"), value.get("config", {})
     if kind == "__tuple__":
         return tuple(decode(value["items"] if "items" in value else inner["value"]))
     if kind == "TensorShape":

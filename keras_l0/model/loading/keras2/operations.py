@@ -111,7 +111,7 @@ def _cast(x: Any, dtype: str) -> Any:
 
 def _clip(t: Any, clip_value_min: Any, clip_value_max: Any) -> Any:
     if np.ndim(clip_value_min) == 0 and clip_value_min == 0 and np.isscalar(clip_value_max):
-        return keras.layers.ReLU(float(clip_value_max), dtype=t.dtype)(t)
+        return keras.layers.ReLU(float(np.asarray(clip_value_max)), dtype=t.dtype)(t)
     return _binary("maximum")(_binary("minimum")(t, clip_value_max), clip_value_min)
 
 
