@@ -143,16 +143,17 @@ class _Job:
 
     def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
         regrows = weights.has_learned(start) and (compression or 1) <= _HIGHEST_REGROWN
-        way = fitting.Regrown if regrows else fitting.Steered
-        return self.plain(*self.trained(start, way, {"compression": compression}))
+        goal = {"compression": compression, **({"original": start} if regrows else {})}
+        return self.plain(
+            *self.trained(start, fitting.Regrown if regrows else fitting.Steered, goal)
+        )
 
     def within(self, budget: Limits) -> keras.Model:
         model, pattern = self.model, patterns.parse(self.pattern)
         samples, fit_args = feeds.samples(model, self.fit_args, _SAMPLES)
         verbose = bool(fit_args.get("verbose", "auto"))
         start = budgeting.narrowed(model, budget, pattern, self.unfold, samples, verbose)
-        goal = budgeting.goal(start, budget, pattern, samples)
-        goal["dense"] = sum(kernel.size for kernel in weights.find_kernels(model)[0])
+        goal = budgeting.goal(start, budget, pattern, samples) | {"original": model}
         job = replace(self, fit_args=fit_args)
         trained, history = job.trained(start, fitting.Regrown, goal, unfolds=True)
         return self.plain(budgeting.held_to(strip(trained), budget, samples), history)

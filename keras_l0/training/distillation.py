@@ -10,6 +10,7 @@ from keras_l0.training import losses
 
 TEACHER_WEIGHT = 0.5
 TEMPERATURE = 2.0
+_TRAINING_METHODS = ("train_step", "compute_loss")
 
 
 def check_teacher(teacher: keras.Model, model: keras.Model) -> None:
@@ -29,8 +30,19 @@ def _may_match(a: tuple[Any, ...], b: tuple[Any, ...]) -> bool:
     return len(a) == len(b) and all(m == n or None in (m, n) for m, n in zip(a, b, strict=True))
 
 
-def terms(outputs: list[losses.Output], model: keras.Model, teacher: keras.Model) -> list[Any]:
-    """Each output's distance from the teacher's, weighted."""
+def can_teach_itself(model: keras.Model) -> bool:
+    """Whether the model has learned something, and its compiled loss is all that it trains on."""
+    plain = all(getattr(type(model), x) is getattr(keras.Model, x) for x in _TRAINING_METHODS)
+    return plain and bool(model.loss) and weights.has_learned(model)
+
+
+def terms(
+    outputs: list[losses.Output], model: keras.Model, teacher: keras.Model, doubted: bool = False
+) -> list[Any]:
+    """Each output's distance from the teacher's, weighted.
+
+    A `doubted` teacher gives way to the labels on a batch where it is worse than the model.
+    """
     if not outputs or outputs[0].batch.get("x") is None:
         raise ValueError(
             "A teacher needs the model's `train_step` to call `compute_loss` with its inputs "
@@ -42,7 +54,16 @@ def terms(outputs: list[losses.Output], model: keras.Model, teacher: keras.Model
     # Outputs pair by name where both models have the same names, and otherwise by position.
     flat = [taught[x] for x in names] if set(names) == set(taught) else list(taught.values())
     nested = keras.tree.pack_sequence_as(batch["y_pred"], flat)
-    return [TEACHER_WEIGHT * x.weight * _imitation(x, x.of(nested)) for x in outputs]
+    term = _imitation_of_the_better if doubted else _imitation
+    return [TEACHER_WEIGHT * x.weight * term(x, x.of(nested)) for x in outputs]
+
+
+def _imitation_of_the_better(output: losses.Output, taught: Any) -> Any:
+    own, theirs = (
+        output.loss(output.labels, values, output.sample_weight)
+        for values in (output.values, taught)
+    )
+    return ops.where(theirs < own, ops.cast(_imitation(output, taught), own.dtype), own)
 
 
 def _by_name(outputs: Any, model: keras.Model) -> dict[Any, Any]:

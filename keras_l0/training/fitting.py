@@ -6,10 +6,10 @@ from typing import Any
 
 import keras
 
-from keras_l0.model import internals
+from keras_l0.model import copying, internals
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE
-from keras_l0.training import holding
+from keras_l0.training import distillation, holding
 from keras_l0.training.automatic import AutoPruning
 from keras_l0.training.base import Logs
 from keras_l0.training.handover import Handover
@@ -80,9 +80,26 @@ class Steered(AutoPruning):
 
 
 class Regrown(Steered, Regrowing):
-    """The same for `Regrowing`. A unit that has died may live again, so the shapes stay."""
+    """The same for `Regrowing`. A unit that has died may live again, so the shapes stay.
+
+    Without another teacher, the model that `compress` was given is the teacher.
+    """
 
     _moves = False
+
+    def __init__(self, goal: dict[str, Any], teacher: keras.Model | None, theirs: list[Any]):
+        original = goal["original"]
+        self._is_self_taught = teacher is None and distillation.can_teach_itself(original)
+        teacher = copying.Copier().copy(original) if self._is_self_taught else teacher
+        super().__init__(goal, teacher, theirs)
+
+    def _start(self, epoch: int) -> Recipe:
+        recipe = super()._start(epoch)
+        # A teacher sets the size of the logits.
+        decays = recipe.decays_logits and recipe.teacher is None
+        return dataclasses.replace(
+            recipe, decays_logits=decays, doubts_teacher=self._is_self_taught
+        )
 
 
 def listed(fit_args: dict[str, Any]) -> list[Any]:

@@ -4,9 +4,11 @@ import dataclasses
 import math
 from typing import Any
 
+import keras
 import numpy as np
 
 from keras_l0.measure.budgets import Limits
+from keras_l0.model import weights
 from keras_l0.pruning import regrowth, selection, weighing
 from keras_l0.pruning.patterns import SINGLE
 from keras_l0.training import steering
@@ -25,17 +27,18 @@ class Regrowing(AutoPruning):
     weights. So it works with any optimizer, `train_step` and back end.
 
     Args:
+        original: The model before any channel was removed. It is only read.
         budget: A limit in bytes, which the target is moved to meet.
         samples: Inputs to export with, for that.
-        dense: The kernel entries of the model before any channel was removed.
         **goal: The arguments of `AutoPruning`.
     """
 
     def __init__(
-        self, budget: Limits | None = None, samples: Any = None, dense: int = 0, **goal: Any
+        self, original: keras.Model, budget: Limits | None = None, samples: Any = None, **goal: Any
     ) -> None:
         super().__init__(**goal)
-        self._budget, self._samples, self._dense = budget, samples, dense
+        self._budget, self._samples = budget, samples
+        self._dense = sum(kernel.size for kernel in weights.find_kernels(original)[0])
 
     def _start(self, epoch: int) -> Recipe:
         recipe = super()._start(epoch)

@@ -23,6 +23,7 @@ class Recipe:
     dropout_layers: Sequence[Any] = ()
     decays_logits: bool = False
     teacher: keras.Model | None = None
+    doubts_teacher: bool = False
     rate_factor: Callable[[], Any] | None = None
     l0_factor: Callable[[], Any] | None = None
     after_step: Callable[[dict[str, Any]], dict[str, float]] = lambda logs: {}
@@ -138,7 +139,8 @@ class _Training:
         decays = trainer.first("decays_logits")
         outputs = losses.outputs(student, args, kwargs) if teacher or decays else []
         terms = [logits.decay(output) for output in outputs if decays and output.is_classifier]
-        terms += distillation.terms(outputs, student, teacher) if teacher else []
+        if teacher:
+            terms += distillation.terms(outputs, student, teacher, trainer.first("doubts_teacher"))
         return sum((ops.cast(term, total.dtype) for term in terms), total)
 
 

@@ -52,7 +52,8 @@ def test_a_block_loses_its_dead_units_and_the_model_keeps_them(path, quantize):
     assert widths(report) == [2, 5, 6, 10, 10]
     if tf.__version__.startswith("2.19.") and report.notes:  # It takes the residual for a bias.
         assert len(report.notes) == 1 and "batch size is fixed" in report.notes[0]
-        assert_close(run_tflite(path, X), model(X)["score"], 0.05 if quantize else 1e-4)
+        run = Interpreter(str(path)).get_signature_runner()
+        assert_close(run(row=X[:1]), model(X[:1]), 0.05 if quantize else 1e-4)
     else:
         assert not report.notes
         assert_right(path, model, 0.05 if quantize else 1e-4)

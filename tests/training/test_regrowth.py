@@ -64,3 +64,17 @@ def test_a_pattern_holds_at_the_end():
     for layer in small.layers:
         runs = np.asarray(layer.kernel).reshape(-1, 4, layer.units)
         assert (np.count_nonzero(runs, axis=1) == 2).all()
+
+
+def test_the_given_model_teaches_only_while_it_is_the_better_one():
+    def slope_learned(start):
+        """The labels' slope is 1, and a penalty holds the student below that."""
+        x = np.random.default_rng(0).normal(size=(256, 1)).astype("float32")
+        model = keras.Sequential([keras.Input((1,)), layers.Dense(1, kernel_regularizer=penalty)])
+        model.set_weights([np.array([[start]]), np.array([1e-3])])
+        model.compile(keras.optimizers.SGD(0.1), "mse")
+        return flat(keras_l0.compress(model, x, x, compression=1, epochs=10, verbose=0)).item()
+
+    penalty = keras.regularizers.L2(1.0)
+    assert slope_learned(1.2) == pytest.approx(0.55, abs=0.02)
+    assert slope_learned(-3.0) == pytest.approx(0.5, abs=0.02)

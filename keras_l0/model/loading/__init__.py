@@ -15,7 +15,7 @@ import keras
 
 from keras_l0._utils.files import PathLike
 from keras_l0.model import internals
-from keras_l0.model.loading import errors, newer, screening, storage
+from keras_l0.model.loading import errors, releases, screening, storage
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import files, saved_model, training
 from keras_l0.model.loading.keras2.objects import Scope
@@ -188,14 +188,14 @@ def _read_saved_model(path: Path, scope: Scope, compiled: bool) -> Loaded:
 @contextmanager
 def _readable(path: Path, suffix: str, version: str, config: Any) -> Iterator[Path]:
     """A Keras 3 file as this Keras reads it: with the right suffix, and settings that it knows."""
-    is_edited = newer.is_newer(version) and newer.drop_unset(config)
+    is_edited = releases.adapt(config, version)
     if not is_edited and (path.is_dir() or path.suffix == suffix):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         alias = Path(folder, f"model{suffix}")
         if is_edited:
-            newer.write_copy(path, alias, config)
+            releases.write_copy(path, alias, config)
         else:
             with suppress(OSError):  # Windows allows links to few users.
                 alias.symlink_to(path)

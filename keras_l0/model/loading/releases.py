@@ -1,4 +1,4 @@
-"""Opens a file from a later Keras 3, which records settings that this one does not know."""
+"""Opens a file from another release of Keras 3, whose config this one would refuse or misread."""
 
 import inspect
 import json
@@ -16,18 +16,32 @@ from keras_l0.model.loading.keras2 import objects
 
 _MODULES = ("layers", "initializers", "regularizers", "constraints", "optimizers", "losses")
 _COMMON = ("dtype", "trainable", "name", "autocast", "activity_regularizer")
+_KEEPS_LISTS = [3, 11]
+"""Earlier releases write a single output as a list of one, and read it back as a tensor."""
 _WITHOUT_EFFECT = {"renorm_momentum": 0.99}
 """Defaults that only matter with another setting. Every other one is None or False."""
 
 
-def is_newer(version: str) -> bool:
-    def numbers(text: str) -> list[int]:
-        return list(map(int, re.findall(r"\d+", text)[:2]))
+def adapt(config: Any, version: str) -> bool:
+    """Edits the config that this release of Keras wrote. Returns whether anything changed."""
+    theirs, ours = (list(map(int, re.findall(r"\d+", x)[:2])) for x in (version, keras.version()))
+    if theirs > ours:
+        return _drop_unset(config)
+    return theirs < _KEEPS_LISTS <= ours and _unwrap_outputs(config)
 
-    return numbers(version) > numbers(keras.version())
+
+def _unwrap_outputs(config: Any) -> bool:
+    """A `Sequential` would hand the next layer a list, where the backbone gave one tensor."""
+    changed = False
+    for part in screening.dictionaries(config):
+        if part.get("class_name") == "Sequential" and isinstance(part.get("config"), dict):
+            for inner in (layer.get("config", {}) for layer in part["config"].get("layers", [])):
+                if isinstance(ends := inner.get("output_layers"), list) and len(ends) == 1:
+                    inner["output_layers"], changed = ends[0], True
+    return changed
 
 
-def drop_unset(config: Any) -> bool:
+def _drop_unset(config: Any) -> bool:
     """Removes the settings of Keras's own classes that are unknown here and were not in use."""
     dropped = False
     for part in screening.dictionaries(config):
