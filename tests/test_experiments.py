@@ -12,7 +12,7 @@ from matplotlib import pyplot
 
 import keras_l0
 from examples import augmentation, datasets, networks
-from examples.benchmarks import widths
+from examples.benchmarks import budgets, calibration, widths
 from examples.runner import TINY, Runner
 
 
@@ -102,3 +102,14 @@ def test_halving_averages_neighbouring_pixels():
 
 def test_resnet20_has_the_published_size():
     assert networks.resnet20().count_params() == 274_042
+
+
+def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
+    calibration.main()
+    rows = json.loads((tiny / "calibration-tiny/results.json").read_text())["rows"]
+    ratios = [runs[0]["compression"] for runs in rows.values()]
+    assert ratios == pytest.approx([1, 2, 2] * 2, rel=0.01)
+    budgets.main()
+    dense, rival, ours = results(tiny / "budgets-tiny")
+    assert 0.95 * rival["MFLOPs"] < ours["MFLOPs"] <= rival["MFLOPs"] < 0.6 * dense["MFLOPs"]
+    assert (tiny / "budgets-tiny/budgets.png").exists()
