@@ -9,6 +9,7 @@ from Python. The files take turns in short bursts, so that a noisy machine slows
 """
 
 import argparse
+import contextlib
 import subprocess
 import sys
 from pathlib import Path
@@ -54,7 +55,7 @@ def write_stock(model: keras.Model, path: Path, samples: np.ndarray) -> None:
         converter.target_spec.supported_types = [tf.float16]
     if path.stem.endswith("int8"):
         converter.representative_dataset = lambda: ([row[None]] for row in samples)
-    with converter_silenced():
+    with converter_silenced(), contextlib.redirect_stdout(None):
         path.write_bytes(converter.convert())
 
 

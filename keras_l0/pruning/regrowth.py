@@ -17,7 +17,7 @@ CUT = 0.9
 
 _WARM_UP = 0.03
 _HIGHEST_BOOST = 2.0
-_ALIKE = 3.0
+_ALIKE = 10.0
 """Kernels whose scales are within this factor of the typical one compete by plain magnitude."""
 _MOMENTUM_STEPS = 10
 _MOST_UPDATES = 1000

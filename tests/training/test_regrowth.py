@@ -19,7 +19,7 @@ def test_the_threshold_leaves_large_weights_and_fades_small_ones():
 
 
 def test_only_a_kernel_far_from_the_others_is_rescaled():
-    assert regrowth.units([1, 2, 0.5, 300, 0.001, 0]) == pytest.approx([1, 1, 1, 100, 0.003, 1])
+    assert regrowth.units([1, 2, 0.5, 300, 0.001, 0]) == pytest.approx([1, 1, 1, 30, 0.01, 1])
 
 
 def test_a_trained_model_is_told_from_a_new_one(tmp_path):
