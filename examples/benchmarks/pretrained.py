@@ -4,13 +4,14 @@
     python -m examples.benchmarks.pretrained --preset hf://timm/resnet18.a1_in1k --files
 
 With no preset the network is ResNet-50 with random weights, which shows only time and memory. A
-preset needs `keras-hub`. The samples are CIFAR-10's training images enlarged to 224x224, and the
+preset needs `keras-hub` and `safetensors`. The samples are CIFAR-10's training images enlarged to 224x224, and the
 agreement is measured on its test images. The peak memory is the whole process's, on Linux.
 """
 
 import argparse
 import resource
 import statistics
+import sys
 import tempfile
 import time
 from collections.abc import Iterator
@@ -54,12 +55,11 @@ def cut(model: keras.Model, how: str, samples: Any) -> keras.Model:
     return keras_l0.prune_neurons(model, budget=budget, samples=samples, multiple_of=8)
 
 
-def exported(model: keras.Model) -> list[Value]:
-    """The bytes of the file with int8 weights, and the milliseconds of a call of the float one."""
+def exported(model: keras.Model, images: np.ndarray) -> list[Value]:
+    """The bytes of the float32 file for size, and the milliseconds of a call of it."""
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "model.tflite")
-        size = keras_l0.export_tflite(model, path, quantize="int8_weights").bytes
-        keras_l0.export_tflite(model, path, target="latency")
+        size = keras_l0.export_tflite(model, path, samples=images).bytes
         interpreter, times = latency.load(path.read_bytes()), []
     for _ in range(20):
         start = time.perf_counter()
@@ -84,7 +84,8 @@ def main() -> None:
 
     def described(model: keras.Model) -> list[Value]:
         report = keras_l0.report(model)
-        return [report.nonzero, report.flops, *(exported(model) if args.files else [])]
+        images = next(enlarged("train", 4, prepare))
+        return [report.nonzero, report.flops, *(exported(model, images) if args.files else [])]
 
     wanted, rows = classes(dense) if args.preset else None, []
     for how in args.cuts or (CUTS if args.preset else CUTS[:1]):
@@ -94,6 +95,7 @@ def main() -> None:
         peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
         same = f"{np.mean(classes(model) == wanted):.1%}" if args.preset else None
         rows.append([how, seconds, peak, same, *described(model)])
+        print(*rows[-1], file=sys.stderr, flush=True)
     rows += [["dense", "", "", "", *described(dense)]] if args.preset else []
     header = ["Cut", "Seconds", "Peak GB so far", "Same class", "Non-zero parameters", "FLOPs"]
     print(Table(header + ["Bytes", "ms a call"] * args.files, rows).text())

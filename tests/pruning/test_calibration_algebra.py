@@ -96,3 +96,19 @@ def test_a_spool_goes_to_disk_beyond_its_memory_and_cleans_up(tmp_path, monkeypa
     assert third() is arrays[1] and not list(tmp_path.glob("*/*"))
     spool.close()
     assert not list(tmp_path.iterdir())
+
+
+def test_an_output_that_is_solved_early_stays_solved():
+    """Its residual would otherwise shrink until it underflows, and its weights then explode."""
+    random = np.random.default_rng(0)
+    x = (
+        random.normal(size=(2000, 256))
+        * np.geomspace(1, 1e-3, 256)
+        @ random.normal(size=(256, 256))
+    )
+    matrix = (np.corrcoef(x.T) + 1e-3 * np.eye(256))[None].astype("float32")
+    kernel = 1e-3 * random.normal(size=(1, 256, 1024)).astype("float32")
+    keep = random.random(kernel.shape) < np.geomspace(0.002, 0.9, 1024)
+    side = matrix @ kernel
+    left = (side - matrix @ algebra.refit(matrix, side, kernel, keep)) * keep
+    assert np.abs(left).max() < 1e-3 * np.abs(side).max()

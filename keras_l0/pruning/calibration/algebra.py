@@ -199,15 +199,18 @@ def refit(matrix: np.ndarray, side: np.ndarray, start: np.ndarray, keep: np.ndar
         return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
 
     weights = start * keep
-    direction = residual = (side - matrix @ weights) * keep
+    residual = (side - matrix @ weights) * keep
+    # At a size of 1, and with each output stopped once it is solved, no square can underflow.
+    size = np.abs(residual).max(1, keepdims=True)
+    direction = residual = ratio(residual, size)
     first = error = dot(residual, residual)
     for _ in range(int(np.clip(_SOLVER_WORK / (matrix.size * keep.shape[2]), 25, 200))):
-        if (error <= 1e-9 * first).all():
+        if not (unsolved := error > 1e-9 * first).any():
             break
         change = (matrix @ direction) * keep
-        length = ratio(error, dot(direction, change))
-        weights += length * direction
+        length = ratio(error * unsolved, dot(direction, change))
+        weights += (length * size) * direction
         residual = residual - length * change
         error, before = dot(residual, residual), error
-        direction = residual + ratio(error, before) * direction
+        direction = residual + ratio(error * unsolved, before) * direction
     return weights
