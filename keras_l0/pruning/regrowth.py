@@ -20,7 +20,9 @@ _HIGHEST_BOOST = 2.0
 _ALIKE = 10.0
 """Kernels whose scales are within this factor of the typical one compete by plain magnitude."""
 _MOMENTUM_STEPS = 10
-_MOST_UPDATES = 1000
+_UPDATES = 200, 4000
+_ENTRIES_IN_ALL = 2e9
+"""The updates of a `fit` go through about this many weights on the host, within `_UPDATES`."""
 
 
 def kept(start: int, end: int, progress: float) -> int:
@@ -29,11 +31,13 @@ def kept(start: int, end: int, progress: float) -> int:
     return round(end * (max(start, end) / end) ** left**3)
 
 
-def interval(steps: float) -> float:
-    """The steps between two updates of the latent values, in a `fit` of this many."""
-    if math.isinf(steps):
-        return _MOMENTUM_STEPS
-    return max(min(_MOMENTUM_STEPS, steps / 20), steps / _MOST_UPDATES)
+def interval(steps: float, size: int) -> float:
+    """The steps between two updates of `size` latent values, in a `fit` of this many.
+
+    Every step is best. On ResNet-8 at 8x, one in ten lost more than a point of accuracy.
+    """
+    updates = min(max(_ENTRIES_IN_ALL / size, _UPDATES[0]), _UPDATES[1])
+    return _MOMENTUM_STEPS if math.isinf(steps) else steps / updates
 
 
 def rate_factor(progress: float, thinning: float) -> float:

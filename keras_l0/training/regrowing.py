@@ -23,8 +23,8 @@ _NEWCOMER = 0.25
 class Regrowing(AutoPruning):
     """Prunes gradually, and lets a pruned weight return if the optimizer keeps asking for it.
 
-    The masks open for one step in about ten, which shows where the optimizer would move the pruned
-    weights. So it works with any optimizer, `train_step` and back end.
+    The masks open for the step before each update, which shows where the optimizer would move the
+    pruned weights. So it works with any optimizer, `train_step` and back end.
 
     Args:
         original: The model before any channel was removed. It is only read.
@@ -53,7 +53,7 @@ class Regrowing(AutoPruning):
         run, clock = self._run, self._clock
         progress = (position - (run.origin or 0)) / (clock.epochs - (run.origin or 0))
         self._progress, self._calls = progress, self._calls + 1
-        calls = max(math.ceil(regrowth.interval(self._length()) / clock.stride), 2)
+        calls = math.ceil(regrowth.interval(self._length(), self._cutter.size) / clock.stride)
         # What follows an epoch, such as a validation, must not find the masks open.
         ends_epoch = clock.batches + clock.stride >= (clock.steps or math.inf)
         if self._is_new or last or self._calls >= calls:
@@ -62,7 +62,7 @@ class Regrowing(AutoPruning):
                 if not run.is_cut:
                     self._update(final=last or progress >= regrowth.CUT)
             self._calls, self._is_new = 0, False
-        elif self._calls == calls - 1 and not run.is_cut and not ends_epoch:
+        if self._calls == calls - 1 and not run.is_cut and not ends_epoch:
             self._open()
 
     def _open(self) -> None:
