@@ -14,9 +14,9 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Adds one test in eight, by its name, to those that run on the oldest releases."""
+    """Adds one test in sixteen, by its name, to those that run on the oldest releases."""
     for item in items:
-        if "jax" not in item.name and zlib.crc32(item.name.encode()) % 8 == 0:
+        if "jax" not in item.name and zlib.crc32(item.name.encode()) % 16 == 0:
             item.add_marker("oldest")
 
 

@@ -35,6 +35,7 @@ def experiment(name, output):
 
 
 @pytest.mark.parametrize("name", ["penalties", "cifar100_vgg16", "cifar100_resnet50"])
+@pytest.mark.slow
 def test_an_experiment_draws_its_curves(name, tiny):
     runs = experiment(name, tiny)
     assert runs and all(0 < run["2x"] < 100 for run in runs)
@@ -51,6 +52,7 @@ def test_an_experiment_draws_its_curves(name, tiny):
     ("name", "ratios"),
     [("mnist", [1, 90, 96, 90]), ("cifar10", [1, 6.92, 1, 5]), ("structural", [9.21])],
 )
+@pytest.mark.slow
 def test_an_experiment_reaches_its_ratios(name, ratios, tiny):
     assert [run["compression"] for run in experiment(name, tiny)] == pytest.approx(ratios, rel=0.05)
 
@@ -104,6 +106,7 @@ def test_resnet20_has_the_published_size():
     assert networks.resnet20().count_params() == 274_042
 
 
+@pytest.mark.slow
 def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
     calibration.main()
     rows = json.loads((tiny / "calibration-tiny/results.json").read_text())["rows"]

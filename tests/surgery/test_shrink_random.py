@@ -111,7 +111,9 @@ class RandomGraph:
         return model
 
 
-@pytest.mark.parametrize("first_seed", range(0, 60, 10))
+@pytest.mark.parametrize(
+    "first_seed", [0, *(pytest.param(x, marks=pytest.mark.slow) for x in range(10, 60, 10))]
+)
 def test_shrink_never_changes_the_outputs(first_seed):
     smaller = 0
     for seed in range(first_seed, first_seed + 10):
