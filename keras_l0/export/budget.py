@@ -15,6 +15,8 @@ from keras_l0.model.samples import Samples
 
 _EXAMPLES = 4
 """Samples set the scales of an int8 file, and next to nothing of its size."""
+_SPARE_BYTES = 64
+"""Export keeps an edit only if it passes a check on the samples, so those can move a few bytes."""
 _CALIBRATION_MARGIN = 0.005
 """Other scales can add an operator that converts between them, or round fewer weights to zero."""
 
@@ -56,4 +58,6 @@ class Budget(Limits):
         with quiet.logs_dropped("tensorflow", "triggered tf.function retracing"):
             made = Maker(model, given, self._checked(), math.inf, only_to_weigh=True).make()
         size = len(made.built.file.to_bytes())
-        return size + math.ceil(_CALIBRATION_MARGIN * size) * (self.quantize == "int8")
+        return (
+            size + _SPARE_BYTES + math.ceil(_CALIBRATION_MARGIN * size) * (self.quantize == "int8")
+        )

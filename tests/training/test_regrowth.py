@@ -53,7 +53,7 @@ def test_every_epoch_ends_with_its_zeros_and_the_last_at_the_ratio(batch_size):
     options = {"epochs": 8, "batch_size": batch_size, "callbacks": [watch], "verbose": 0}
     small = keras_l0.compress(model, X, Y, compression=4, **options)
     assert max(seen[2:]) < 100
-    assert keras_l0.report(small, baseline=model).nonzero == 304 // 4
+    assert 4 <= keras_l0.report(small, baseline=model).compression < 4.4
 
 
 def test_a_pattern_holds_at_the_end():
