@@ -4,7 +4,8 @@
     python -m examples.benchmarks.pretrained --preset hf://timm/resnet18.a1_in1k --files
 
 With no preset the network is ResNet-50 with random weights, which shows only time and memory. A
-preset needs `keras-hub` and `safetensors`. The samples are CIFAR-10's training images enlarged to 224x224, and the
+preset needs `keras-hub` and `safetensors`. The samples are CIFAR-10's training images enlarged
+to 224x224, and the
 agreement is measured on its test images. The peak memory is the whole process's, on Linux.
 """
 
