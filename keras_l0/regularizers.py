@@ -139,34 +139,54 @@ class L0(L0L2):
 class Attached(keras.regularizers.Regularizer):
     """What `regularize` leaves on a kernel: its penalty, beside the layer's `own` regularizer.
 
-    With `mean_size`, the penalty on a kernel of n entries is scaled by `mean_size / n`. The scale
-    is worked out for each kernel because an attention layer saves one regularizer for four.
+    The scales below are worked out for each kernel, of n entries, because an attention layer saves
+    one regularizer for four.
+
+    Args:
+        mean_size: Scales the whole penalty by `mean_size / n`. Files from release 0.1.0 have it.
+        largest_size: Scales an `L0L2`'s l0 term, or all of another penalty, by
+            `sqrt(n / largest_size)`.
     """
 
     def __init__(
-        self, added: Regularizer, own: Regularizer | None = None, mean_size: float | None = None
+        self,
+        added: Regularizer,
+        own: Regularizer | None = None,
+        mean_size: float | None = None,
+        largest_size: int | None = None,
     ) -> None:
         self.added = added
         self.own = own
         self.mean_size = mean_size
+        self.largest_size = largest_size
 
     def __call__(self, x: Any) -> Any:
-        total = self.added(x)
+        total = self._normalized(x)
         if self.mean_size is not None:
             total = total * (self.mean_size / math.prod(x.shape))
         return total if self.own is None else ops.add(total, self.own(x))
+
+    def _normalized(self, x: Any) -> Any:
+        if self.largest_size is None:
+            return self.added(x)
+        scale, factor = math.sqrt(math.prod(x.shape) / self.largest_size), _L0_FACTOR.get()
+        if not isinstance(self.added, L0L2):
+            return scale * self.added(x)
+        with l0_scaled(lambda: scale * factor() if factor else scale):
+            return self.added(x)
 
     def get_config(self) -> dict[str, Any]:
         return {
             "added": keras.saving.serialize_keras_object(self.added),
             "own": keras.saving.serialize_keras_object(self.own),
             "mean_size": self.mean_size,
+            "largest_size": self.largest_size,
         }
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Attached":
         added, own = (keras.saving.deserialize_keras_object(config[k]) for k in ("added", "own"))
-        return cls(added, own, config["mean_size"])
+        return cls(added, own, config["mean_size"], config.get("largest_size"))
 
 
 def users_own(regularizer: Any) -> Any:

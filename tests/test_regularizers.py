@@ -107,9 +107,24 @@ def test_norm_scales_by_kernel_size_and_is_saved(tmp_path):
     model = mlp()
     keras_l0.regularize(model, L0L2(0.1, 0.2, 5), normalize=True)
     kernels = [layer.kernel.numpy() for layer in model.layers]
-    expected = sum(280 / (2 * w.size) * formula(w, 0.1, 0.2, 5) for w in kernels)
+    assert [w.size for w in kernels] == [200, 80]
+    expected = formula(kernels[0], 0.1, 0.2, 5) + formula(kernels[1], 0.1 * 0.4**0.5, 0.2, 5)
     assert total(model) == pytest.approx(expected, rel=1e-5)
     assert total(reloaded(model, tmp_path)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_norm_scales_all_of_another_regularizer():
+    model = mlp()
+    keras_l0.regularize(model, keras.regularizers.L1(0.5), normalize=True)
+    large, small = (np.abs(layer.kernel.numpy()).sum() for layer in model.layers)
+    assert total(model) == pytest.approx(0.5 * (large + 0.4**0.5 * small), rel=1e-5)
+
+
+def test_fine_tuning_turns_the_l0_term_of_norm_off():
+    model = mlp()
+    keras_l0.regularize(model, L0L2(0.1, 0.2, 5), normalize=True)
+    with keras_l0.regularizers.l0_scaled(lambda: 0.0):
+        assert total(model) == pytest.approx(0.2 * np.square(flat(model)).sum(), rel=1e-5)
 
 
 def test_sep_replaces_ours_and_keeps_the_users(tmp_path):

@@ -25,3 +25,9 @@ def test_a_model_with_every_regularizer_from_0_1():
 def test_a_curve_from_0_1():
     point = Point(ratio=2, compression=2.5, nonzero=10, metrics={"loss": 0.25})
     assert Curve.load(SAVED / "curve-0.1.json") == Curve("global", "loss", [point])
+
+
+def test_norm_from_0_1_keeps_its_rule():
+    model = keras_l0.load_model(SAVED / "norm-0.1.keras")
+    # What that release gave for this file.
+    assert list(map(float, model.losses)) == pytest.approx([1.5161916, 1.8499587], rel=1e-5)

@@ -20,8 +20,9 @@ def regularize(
     Args:
         model: A built model. It may have been compiled or trained.
         regularizer: Usually an `L0L2`; any Keras regularizer works.
-        normalize: The published NORM: scales the penalty on kernel i by `P / (L * n_i)`, for L
-            selected kernels of `n_i` entries each and P in all.
+        normalize: The published NORM: a kernel of n entries gets `l0 * sqrt(n / n_max)`, where the
+            largest selected kernel has n_max. `l2` stays as it is. A regularizer of another kind
+            is scaled as a whole.
         layers: Layers, names or a predicate. One call for each layer is the published SEP.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(2)])
@@ -41,14 +42,15 @@ def regularize(
     kernels, skipped = weights.find_kernels(model, layers)
     weights.require_kernels(model, kernels, skipped)
     weights.require_finite(model)
-    mean_size = sum(kernel.size for kernel in kernels) / len(kernels) if normalize else None
+    largest = max(int(kernel.size) for kernel in kernels) if normalize else None
     selected = {id(kernel.variable) for kernel in kernels}
 
     unsaved = []
     for kernel in kernels:
         own = users_own(kernel.variable.regularizer)
         bare = isinstance(regularizer, L0L2) and own is None and not normalize
-        kernel.variable.regularizer = regularizer if bare else Attached(regularizer, own, mean_size)
+        attached = Attached(regularizer, own, largest_size=largest)
+        kernel.variable.regularizer = regularizer if bare else attached
         if not _record(kernel, selected):
             unsaved.append(kernel.name)
     retrace(model)
