@@ -16,7 +16,7 @@ from matplotlib import pyplot
 import keras_l0
 from keras_l0 import cli
 
-PAGES = [ROOT / "README.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(keras_l0.__path__, "keras_l0.")
@@ -40,7 +40,7 @@ def blocks(page):
 def test_code_blocks_run(page):
     assert {language for language, _ in blocks(page)} <= {"python", "sh", "cpp"}
     code = "\n".join(text for language, text in blocks(page) if language == "python")
-    if "tensorflow_model_optimization" in code:  # Importing it changes the environment.
+    if "tf_keras" in code or "tensorflow_model" in code:  # Importing them changes the environment.
         run_code(code, cwd=".")
     else:
         exec(compile(code, str(page), "exec"), {"__name__": "page"})
@@ -64,7 +64,8 @@ def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text()):
         assert (page.parent / target).exists(), target
         if anchor:
-            assert f"# {anchor.replace('-', ' ')}\n" in (page.parent / target).read_text().lower()
+            titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text().lower(), re.M)
+            assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles], anchor
 
 
 def test_the_api_page_has_every_name_and_argument():
