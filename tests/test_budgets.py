@@ -130,7 +130,10 @@ def test_compress_removes_channels_and_keeps_the_step_and_the_stream():
 
     once = ((X[i % 8 :: 8], Y[i % 8 :: 8]) for i in range(40))
     options = {"epochs": 5, "steps_per_epoch": 8, "verbose": 0}
-    small = keras_l0.compress(classifier(Own), once, budget=Budget(flops=4_000), **options)
+    model = classifier(Own)
+    small = keras_l0.compress(model, once, budget=Budget(flops=4_000), **options)
+    ratio = keras_l0.report(small, baseline=model).compression
+    assert small.history.history["compression"][-1] == pytest.approx(ratio, rel=0.05)
     assert 0.9 * 4_000 <= keras_l0.report(small).flops <= 4_000
     assert keras_l0.report(small).sparsity == 0 and small.history.history["own"] == [1] * 5
     assert small.evaluate(X, Y, verbose=0)[1] > 0.95

@@ -27,7 +27,8 @@ _WHY = "`print(keras_l0.surgery.explain(model))` says which layers keep their ch
 class Narrower:
     """Narrows the layers of a graph model that hold `kernels`. The model is only read.
 
-    Units are ranked by their l2 norms, until `rank_by` gives something better.
+    Units are ranked by their l2 norms, until `rank_by` gives something better. `for_training` says
+    that the result will be trained, so it keeps the model's classes and more of its capacity.
     """
 
     _layers: list[widths.Layer]
@@ -37,9 +38,9 @@ class Narrower:
         model: keras.Model,
         kernels: Sequence[Kernel],
         multiple: int = 1,
-        keep_classes: bool = False,
+        for_training: bool = False,
     ) -> None:
-        self._keep_classes = keep_classes
+        self._for_training = for_training
         self.graph = graph = tracing.trace(model)
         self._model, self._multiple = model, multiple
         self._selected = {id(kernel.variable) for kernel in kernels}
@@ -108,8 +109,11 @@ class Narrower:
         limits += [(self.entries, entries)] if entries else []
         if not limits:
             return np.ones(self.graph.groups, bool)
-        cost = widths.Joint(*limits)
-        keep = widths.within(self.graph, self._layers, self._loss, cost, self._multiple)
+        cost, loss = widths.Joint(*limits), self._loss
+        if self._for_training:
+            held = self.entries.savings(np.ones(self.graph.groups, bool))
+            loss = widths.after_training(self._layers, loss, held)
+        keep = widths.within(self.graph, self._layers, loss, cost, self._multiple)
         # Where grouped convolutions overlap, one ranking can end wider than the narrowest.
         return keep if cost(keep) <= 1 else self.narrowest()
 
@@ -144,7 +148,7 @@ class Narrower:
     def rebuilt(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
         """The model with the groups to `keep`, and with these values for some of its weights."""
         removal = Removal(self.graph, keep)
-        return removal.apply(self._model, self._state(values), self._keep_classes)[0]
+        return removal.apply(self._model, self._state(values), self._for_training)[0]
 
     def trial(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
         """The same, only to be measured."""

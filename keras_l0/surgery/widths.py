@@ -199,3 +199,16 @@ def relative(layers: list[Layer], energy: np.ndarray) -> np.ndarray:
             left = np.cumsum(energy[block.order][::-1])[::-1]
             loss[block.order] = energy[block.order] / np.maximum(left, 1e-300) / len(layer)
     return loss
+
+
+def after_training(layers: list[Layer], loss: np.ndarray, entries: np.ndarray) -> np.ndarray:
+    """What each group's removal still costs once the network has trained again.
+
+    Training repairs much of the `loss` that a cut causes, but gives back neither the group's kernel
+    `entries` nor the width of a layer that has become a bottleneck.
+    """
+    lasting = np.sqrt(np.maximum(loss, 0) * entries)
+    for block in (block for layer in layers for block in layer):
+        left = block.counts(np.ones(len(loss), bool))
+        lasting[block.order] *= (left[0] / left[:-1]) ** 2
+    return lasting

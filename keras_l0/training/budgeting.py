@@ -81,7 +81,7 @@ def _narrower(
 ) -> Narrower:
     example = next(samples.nested(samples.signature.shapes[0][0] or 2))
     view = viewing.for_training(model, unfold, example)
-    return Narrower(view, weights.find_kernels(model)[0], pattern.span, keep_classes=True)
+    return Narrower(view, weights.find_kernels(model)[0], pattern.span, for_training=True)
 
 
 def _entries_for_bitmasks(narrower: Narrower, budget: Limits, samples: Samples) -> int:

@@ -39,6 +39,11 @@ class Regrowing(AutoPruning):
         super().__init__(**goal)
         self._budget, self._samples = budget, samples
         self._dense = sum(kernel.size for kernel in weights.find_kernels(original)[0])
+        self._parameters = weights.count_parameters(original)
+
+    def _begin(self) -> None:
+        super()._begin()
+        self._cutter.parameters = self._parameters  # The logged ratio counts removed channels.
 
     def _start(self, epoch: int) -> Recipe:
         recipe = super()._start(epoch)
