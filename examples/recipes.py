@@ -24,6 +24,18 @@ class PruningWithExtras(keras_l0.Pruning):
         return dataclasses.replace(super()._start(epoch), dropout_layers=layers, decays_logits=True)
 
 
+class TaughtPruning(keras_l0.Pruning):
+    """Gradual magnitude pruning with the teacher that `compress` gives a trained model."""
+
+    def __init__(self, teacher: keras.Model, **goal: Any) -> None:
+        super().__init__(**goal)
+        self._teacher = teacher
+
+    def _start(self, epoch: int) -> Recipe:
+        recipe = super()._start(epoch)
+        return dataclasses.replace(recipe, teacher=self._teacher, doubts_teacher=True)
+
+
 def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:
     """With Adam, for a classifier that gives logits."""
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)

@@ -6,8 +6,8 @@
 Both files are MLPerf Tiny's, from `benchmark/training/image_classification` in mlcommons/tiny.
 Without them only the rows of a small MobileNet run, which is trained here. Every run has Adam at
 1e-3, batches of 128, flips, and shifts of up to 3 pixels. The rivals get a cosine decay from twice
-that rate, and the penalty on logits that `compress` adds. Files are full int8, and sparse where
-that is smaller. It needs the `micro` extra.
+that rate, and are distilled from the dense model as in `compress`. Files are full int8, and sparse
+where that is smaller. It needs the `micro` extra.
 """
 
 from collections.abc import Callable
@@ -43,14 +43,13 @@ def ours(dense: keras.Model, batches: Augmented, epochs: int, **goal: Any) -> ke
     return keras_l0.compress(compiled(dense), batches, epochs=epochs, verbose=0, **goal)
 
 
-def gradual(model: keras.Model, batches: Augmented, epochs: int, **goal: Any) -> keras.Model:
+def gradual(
+    dense: keras.Model, batches: Augmented, epochs: int, fraction: float = 0, **goal: Any
+) -> keras.Model:
+    model = keras_l0.prune_neurons(dense, fraction) if fraction else keras_l0.strip(dense)
     compiled(model, keras.optimizers.schedules.CosineDecay(2 * RATE, epochs * len(batches)))
-    model.fit(batches, epochs=epochs, verbose=0, callbacks=[recipes.PruningWithExtras(**goal)])
+    model.fit(batches, epochs=epochs, verbose=0, callbacks=[recipes.TaughtPruning(dense, **goal)])
     return keras_l0.strip(model)
-
-
-def one_fraction(dense: keras.Model, batches: Augmented, epochs: int) -> keras.Model:
-    return gradual(keras_l0.prune_neurons(dense, 0.3), batches, epochs, sparsity=0)
 
 
 def as_few_flops(dense: keras.Model, batches: Augmented, epochs: int) -> keras.Model:
@@ -68,7 +67,7 @@ RESNET8: dict[str, tuple[Method, int]] = {
     "gradual magnitude, 8x": (partial(gradual, compression=8), 6),
 }
 MOBILENET: dict[str, tuple[Method, int]] = {
-    "one fraction of 0.3": (one_fraction, 3),
+    "one fraction of 0.3": (partial(gradual, fraction=0.3, sparsity=0), 3),
     "compress, as few FLOPs": (as_few_flops, 3),
 }
 
