@@ -18,11 +18,10 @@ SETTINGS = {
     "resnet20": Setting("cifar10", epochs=15, seeds=1),
 }
 DECAY = 1e-5
-VGG_L0 = (1e-7, 2.5e-8)
-"""The first did better at 14.76x with `--setting vgg16 --validation --epochs 6`."""
 # Not tuned.
+VGG_L0 = (1e-7, 4e-7)
 RESNET_PENALTIES: dict[str, Penalty] = {
-    "NORM": Norm(3e-6, DECAY / 10),
+    "NORM": Norm(3e-6, DECAY),
     "SEP": Sep((2e-6, 3e-6, 4e-6), DECAY),
 }
 PUBLISHED = {
@@ -37,7 +36,7 @@ PUBLISHED = {
 
 def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     """A narrower network has fewer weights, so each has to cost more."""
-    return Norm(l0 / runner.setting.width**2, DECAY / 10)
+    return Norm(l0 / runner.setting.width**2, DECAY)
 
 
 def main() -> None:

@@ -6,14 +6,14 @@
 """
 
 from examples.networks import resnet50
-from examples.paper.scheme import Norm, Scheme
+from examples.paper.scheme import L2, Norm, Scheme
 from examples.paper.sweeps import sweep
 from examples.runner import Runner, Setting
 
-PUBLISHED = {Norm(l0, 1e-6, beta): "" for beta in (5, 10) for l0 in (1e-7, 5e-7, 1e-6)} | {
-    Norm(1e-7, 1e-6, 5): "no loss at 13x",
-    Norm(1e-6, 1e-6, 10): "no loss at 25x",
-    Norm(0, 1e-6): "28.5 at 1x",
+PUBLISHED = {Norm(l0, L2, beta): "" for beta in (5, 10) for l0 in (1e-7, 5e-7, 1e-6)} | {
+    Norm(1e-7, L2, 5): "no loss at 13x",
+    Norm(1e-6, L2, 10): "no loss at 25x",
+    Norm(0, L2): "28.5 at 1x",
 }
 
 

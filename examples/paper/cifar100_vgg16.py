@@ -8,15 +8,15 @@
 from dataclasses import replace
 
 from examples.networks import vgg16
-from examples.paper.scheme import Norm, Scheme
+from examples.paper.scheme import L2, Norm, Scheme
 from examples.paper.sweeps import sweep
 from examples.runner import Runner, Setting
 
 PUBLISHED = {
-    Norm(1e-7, 1e-6): "+0.3 at 4.67x",
-    Norm(2.5e-7, 1e-6): "+2.67 at 10.47x",
-    Norm(5e-7, 1e-6): "+5.95 at 18.63x",
-    Norm(0, 1e-6): "about 30 at 1x",
+    Norm(1e-7, L2): "+0.3 at 4.67x",
+    Norm(2.5e-7, L2): "+2.67 at 10.47x",
+    Norm(5e-7, L2): "+5.95 at 18.63x",
+    Norm(0, L2): "about 30 at 1x",
 }
 
 

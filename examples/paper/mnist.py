@@ -12,17 +12,17 @@ from examples.lenets import LENET5, LENET300
 from examples.paper.scheme import Norm, Penalty, Scheme, Sep
 
 # The ratio, and the strengths that were tried. The first did best on the validation split, for
-# LeNet-5 with `--epochs 19`.
+# LeNet-5 with `--epochs 19`. LeNet-5's NORM is not tuned.
 TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
     LENET300: {
         "NORM": (
             90,
             [
-                Norm(6e-5, 1e-5),
-                Norm(3e-5, 1e-5),
-                Norm(6e-5, 0, 20),
-                Norm(1e-4, 1e-6, 10),
-                Norm(3e-5, 1e-6, 10),
+                Norm(5e-5, 3e-5),
+                Norm(2e-5, 1e-4, 20),
+                Norm(1e-4, 1e-4),
+                Norm(5e-5, 1e-4),
+                Norm(1e-5, 1e-4, 20),
             ],
         ),
         "SEP": (
@@ -37,7 +37,7 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
         ),
     },
     LENET5: {
-        "NORM": (200, [Norm(1e-5, 0, 10), Norm(2e-6, 0, 20), Norm(2e-6, 1e-6), Norm(4e-7, 1e-6)]),
+        "NORM": (200, [Norm(5e-5, 1e-4), Norm(1e-4, 1e-4)]),
         "SEP": (359, [Sep((5e-5,) * 4, 3e-5), Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5)]),
     },
 }

@@ -20,6 +20,9 @@ from examples.datasets import Data
 from examples.lenets import LeNet
 from examples.runner import Run, Runner
 
+L2 = 1e-4
+"""The l2 in the authors' code."""
+
 
 class Penalty(Protocol):
     """Prints as its strengths."""
