@@ -26,7 +26,7 @@ if TYPE_CHECKING:
     from keras_l0.training.gradual import Pruning
     from keras_l0.training.pruner import Pruner
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 __all__ = [
     "L0",

@@ -31,3 +31,32 @@ def test_norm_from_0_1_keeps_its_rule():
     model = keras_l0.load_model(SAVED / "norm-0.1.keras")
     # What that release gave for this file.
     assert list(map(float, model.losses)) == pytest.approx([1.5161916, 1.8499587], rel=1e-5)
+
+
+def test_a_model_with_every_regularizer_from_0_2():
+    model = keras_l0.load_model(SAVED / "regularizers-0.2.keras")
+    assert keras_l0.report(model).sparsity == 0.5
+    a, b, c, d = (np.abs(layer.kernel.numpy()) for layer in model.layers)
+    expected = [
+        0.1 * (1 - np.exp(-3 * a)).sum() + 0.2 * np.square(a).sum(),
+        0.3 * (1 - np.exp(-4 * b)).sum(),
+        0.4 * (1 - np.exp(-5 * c)).sum() + 0.6 * np.square(c).sum() + 0.5 * c.sum(),
+        # Normalized: it has a quarter of the entries of `c`, so half of its l0.
+        0.2 * (1 - np.exp(-5 * d)).sum() + 0.6 * np.square(d).sum(),
+    ]
+    assert list(map(float, model.losses)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_unfolded_subclass_from_0_2():
+    model = keras_l0.load_model(SAVED / "unfolded-0.2.keras")
+    # What the subclass itself gave.
+    expected = [[3.007575, -2.9375722]]
+    np.testing.assert_allclose(model(np.arange(4.0)[None]), expected, rtol=1e-5)
+
+
+def test_a_curve_from_0_2():
+    points = [
+        Point(ratio=2, compression=2.5, nonzero=10, metrics={"loss": 0.25, "accuracy": 0.75}),
+        Point(ratio=4, compression=5, nonzero=5, metrics={"loss": 0.5, "accuracy": 0.5}),
+    ]
+    assert Curve.load(SAVED / "curve-0.2.json") == Curve("layerwise", "accuracy", points)
