@@ -5,40 +5,64 @@
 NORM has one set of strengths for the network, SEP an l0 for each layer, and `compress` none.
 """
 
+from dataclasses import dataclass, replace
 from functools import partial
 
-from examples import lenets
+from examples import lenets, recipes
 from examples.lenets import LENET5, LENET300
 from examples.paper.scheme import Norm, Penalty, Scheme, Sep
 
-# The ratio, and the strengths that were tried. The first did best on the validation split, for
-# LeNet-5 with `--epochs 19`. LeNet-5's NORM is not tuned.
-TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Penalty]]]] = {
+
+@dataclass(frozen=True)
+class Trial:
+    """A penalty, with the learning rate and the batch size to train under it."""
+
+    penalty: Penalty
+    rate: float = recipes.RATE
+    batch_size: int = recipes.BATCH_SIZE
+
+    def __str__(self) -> str:
+        return f"{self.penalty}, rate {self.rate:g}, batch {self.batch_size}"
+
+
+# The ratio, and the settings that came closest. The first did best on the validation split, for
+# LeNet-5 in about half of the epochs.
+TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
     LENET300: {
         "NORM": (
             90,
             [
-                Norm(5e-5, 3e-5),
-                Norm(2e-5, 1e-4, 20),
-                Norm(1e-4, 1e-4),
-                Norm(5e-5, 1e-4),
-                Norm(1e-5, 1e-4, 20),
+                Trial(Norm(4e-5, 3e-5), 6e-3),
+                Trial(Norm(4e-5, 3e-5), 1e-3, 64),
+                Trial(Norm(3e-5, 3e-5)),
+                Trial(Norm(5e-5, 3e-5)),
+                Trial(Norm(3e-5, 3e-5), 8e-3),
             ],
         ),
         "SEP": (
             96,
             [
-                Sep((6e-5,) * 3, 3e-5, 2.5),
-                Sep((6e-5, 4e-5, 1e-5), 1e-4),
-                Sep((4e-5,) * 3, 1e-4),
-                Sep((3e-5,) * 3, 1e-4),
-                Sep((3e-5, 4e-5, 2e-5), 3e-5),
+                Trial(Sep((6e-5,) * 3, 3e-5, 2.5)),
+                Trial(Sep((6e-5, 4e-5, 1e-5), 1e-4)),
+                Trial(Sep((4e-5,) * 3, 1e-4)),
+                Trial(Sep((3e-5,) * 3, 1e-4)),
+                Trial(Sep((3e-5, 4e-5, 2e-5), 3e-5)),
             ],
         ),
     },
     LENET5: {
-        "NORM": (200, [Norm(5e-5, 1e-4), Norm(1e-4, 1e-4)]),
-        "SEP": (359, [Sep((5e-5,) * 4, 3e-5), Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5)]),
+        "NORM": (
+            200,
+            [
+                Trial(Norm(5e-5, 3e-5)),
+                Trial(Norm(3e-5, 3e-5), batch_size=64),
+                Trial(Norm(3e-5, 3e-5), 6e-3),
+            ],
+        ),
+        "SEP": (
+            359,
+            [Trial(Sep((5e-5,) * 4, 3e-5)), Trial(Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5))],
+        ),
     },
 }
 PUBLISHED = {
@@ -57,9 +81,10 @@ def main() -> None:
         scheme = Scheme.for_lenet(runner, net)
         runner.row(f"{net.name}, dense", partial(scheme.dense, 1e-5))
         for kind, (published_ratio, tried) in TRIALS[net].items():
-            for penalty in runner.candidates(*tried):
-                job = partial(scheme.pruned, penalty, published_ratio)
-                runner.row(f"{net.name}, {kind}, {penalty}", job)
+            for trial in runner.candidates(*tried):
+                tuned = replace(scheme, rate=trial.rate, batch_size=trial.batch_size)
+                job = partial(tuned.pruned, trial.penalty, published_ratio)
+                runner.row(f"{net.name}, {kind}, {trial}", job)
         lenets.compress_row(runner, net, ratio)
     runner.finish(["error", "compression"], PUBLISHED)
 

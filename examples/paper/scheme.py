@@ -86,6 +86,7 @@ class Scheme:
     epochs: int
     batch_size: int
     augment: bool
+    rate: float = recipes.RATE
 
     @classmethod
     def for_lenet(cls, runner: Runner, net: LeNet) -> "Scheme":
@@ -109,7 +110,7 @@ class Scheme:
 
     def compiled(self, model: keras.Model, hold: int = 0, decay: int = 0) -> keras.Model:
         """With a new optimizer, whose rate holds and then decays for so many epochs."""
-        rate = recipes.RATE * self.runner.setting.haste
+        rate = self.rate * self.runner.setting.haste
         steps = math.ceil(len(self.data.x) / self.batch_size)
         if decay:
             holding = {"warmup_target": rate, "warmup_steps": hold * steps} if hold else {}
@@ -119,23 +120,18 @@ class Scheme:
         return recipes.compiled(model, rate, steps_per_execution=1 if self.augment else 50)
 
     def stage(
-        self,
-        label: str,
-        seed: int,
-        start: Callable[[], keras.Model],
-        hold: int,
-        decay: int,
-        *callbacks: Any,
+        self, label: str, seed: int, start: Callable[[], keras.Model], hold: int, decay: int
     ) -> keras.Model:
         """The model from `start`, trained on for `hold + decay` epochs."""
         epochs = hold + decay
 
         def train(backup: Any) -> keras.Model:
             model = self.compiled(start(), hold, decay)
-            model.fit(**self.fit_arguments(seed), epochs=epochs, callbacks=[backup, *callbacks])
+            model.fit(**self.fit_arguments(seed), epochs=epochs, callbacks=[backup])
             return model
 
-        return self.runner.model(f"{self.name}, {label}, {epochs} epochs", seed, train)
+        steps = f"rate {self.rate:g}, batch {self.batch_size}, {epochs} epochs"
+        return self.runner.model(f"{self.name}, {label}, {steps}", seed, train)
 
     def trained(self, penalty: Penalty, seed: int, to_the_end: bool = True) -> keras.Model:
         """Trained from random weights under a penalty, to the end or up to fine-tuning."""
@@ -153,11 +149,17 @@ class Scheme:
         return recipes.score(self.trained(Plain(keras.regularizers.L2(l2)), seed), self.data)
 
     def pruned(self, penalty: Penalty, ratio: float, seed: int) -> Run:
-        """The whole scheme, with global pruning."""
-        start = partial(self.trained, penalty, seed, to_the_end=False)
-        cut = keras_l0.Pruning(compression=ratio, end_epoch=0)
-        model = self.stage(f"{penalty}, {ratio:g}x", seed, start, 0, self.tuning_epochs, cut)
-        return recipes.score(model, self.data)
+        """The whole scheme, with global pruning. Fine-tuning is faster without the dead units."""
+
+        def start() -> keras.Model:
+            model = self.trained(penalty, seed, to_the_end=False)
+            keras_l0.prune(model, compression=ratio)
+            small = keras_l0.shrink(model)
+            keras_l0.keep_pruned(small)
+            return small
+
+        model = self.stage(f"{penalty}, {ratio:g}x", seed, start, 0, self.tuning_epochs)
+        return recipes.score(model, self.data, baseline=self.build())
 
     def compressed(self, ratio: float, seed: int) -> Run:
         """`compress` with its defaults, in as many epochs."""
