@@ -15,38 +15,49 @@ from examples.paper.scheme import Norm, Penalty, Scheme, Sep
 
 @dataclass(frozen=True)
 class Trial:
-    """A penalty, with the learning rate and the batch size to train under it."""
+    """A penalty, and how to train under it. `length` multiplies the network's epochs."""
 
     penalty: Penalty
     rate: float = recipes.RATE
     batch_size: int = recipes.BATCH_SIZE
+    tuning_rate: float | None = None
+    length: int = 1
+
+    def applied(self, scheme: Scheme) -> Scheme:
+        return replace(
+            scheme,
+            rate=self.rate,
+            batch_size=self.batch_size,
+            tuning_rate=self.tuning_rate,
+            epochs=scheme.epochs * (1 if scheme.runner.tiny else self.length),
+        )
 
     def __str__(self) -> str:
-        return f"{self.penalty}, rate {self.rate:g}, batch {self.batch_size}"
+        tuning = f" then {self.tuning_rate:g}" if self.tuning_rate else ""
+        length = f", {self.length} times as long" if self.length > 1 else ""
+        return f"{self.penalty}, rate {self.rate:g}{tuning}, batch {self.batch_size}{length}"
 
 
-# The ratio, and the settings that came closest. The first did best on the validation split, for
-# LeNet-5 in about half of the epochs.
+# The ratio, and the settings that came closest. The first did best on the validation split.
 TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
     LENET300: {
         "NORM": (
             90,
             [
+                Trial(Norm(2.5e-5, 1e-4), 4e-3, length=4),
+                Trial(Norm(2e-5, 3e-5), 4e-3, length=6),
+                Trial(Norm(4e-5, 3e-5), 4e-3, length=4),
                 Trial(Norm(4e-5, 3e-5), 6e-3),
                 Trial(Norm(4e-5, 3e-5), 1e-3, 64),
-                Trial(Norm(3e-5, 3e-5)),
-                Trial(Norm(5e-5, 3e-5)),
-                Trial(Norm(3e-5, 3e-5), 8e-3),
             ],
         ),
         "SEP": (
             96,
             [
+                Trial(Sep((2.7e-5, 1e-5, 1.8e-6), 1e-4), 4e-3, length=4),
+                Trial(Sep((2.5e-5, 1.6e-5, 4e-6), 1e-4), 4e-3, length=4),
+                Trial(Sep((2.2e-5, 2.5e-5, 1.5e-5), 1e-4), 4e-3, length=4),
                 Trial(Sep((6e-5,) * 3, 3e-5, 2.5)),
-                Trial(Sep((6e-5, 4e-5, 1e-5), 1e-4)),
-                Trial(Sep((4e-5,) * 3, 1e-4)),
-                Trial(Sep((3e-5,) * 3, 1e-4)),
-                Trial(Sep((3e-5, 4e-5, 2e-5), 3e-5)),
             ],
         ),
     },
@@ -61,7 +72,11 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
         ),
         "SEP": (
             359,
-            [Trial(Sep((5e-5,) * 4, 3e-5)), Trial(Sep((3e-5, 4e-5, 8e-5, 4e-5), 3e-5, 2.5))],
+            [
+                Trial(Sep((1.5e-5, 5e-5, 1e-4, 5e-5), 1e-5), 3e-3, tuning_rate=8e-3),
+                Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5), tuning_rate=8e-3),
+                Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5)),
+            ],
         ),
     },
 }
@@ -82,8 +97,7 @@ def main() -> None:
         runner.row(f"{net.name}, dense", partial(scheme.dense, 1e-5))
         for kind, (published_ratio, tried) in TRIALS[net].items():
             for trial in runner.candidates(*tried):
-                tuned = replace(scheme, rate=trial.rate, batch_size=trial.batch_size)
-                job = partial(tuned.pruned, trial.penalty, published_ratio)
+                job = partial(trial.applied(scheme).pruned, trial.penalty, published_ratio)
                 runner.row(f"{net.name}, {kind}, {trial}", job)
         lenets.compress_row(runner, net, ratio)
     runner.finish(["error", "compression"], PUBLISHED)

@@ -6,7 +6,7 @@ of the epochs. Where there is fine-tuning, it takes that fifth.
 
 import math
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, Protocol
 
@@ -87,6 +87,8 @@ class Scheme:
     batch_size: int
     augment: bool
     rate: float = recipes.RATE
+    tuning_rate: float | None = None
+    """Where fine-tuning starts its decay, if not at `rate`."""
 
     @classmethod
     def for_lenet(cls, runner: Runner, net: LeNet) -> "Scheme":
@@ -158,7 +160,10 @@ class Scheme:
             keras_l0.keep_pruned(small)
             return small
 
-        model = self.stage(f"{penalty}, {ratio:g}x", seed, start, 0, self.tuning_epochs)
+        tuning, label = self, f"{penalty}, {ratio:g}x"
+        if self.tuning_rate:
+            tuning, label = replace(self, rate=self.tuning_rate), f"{label}, after {self.rate:g}"
+        model = tuning.stage(label, seed, start, 0, self.tuning_epochs)
         return recipes.score(model, self.data, baseline=self.build())
 
     def compressed(self, ratio: float, seed: int) -> Run:
