@@ -54,10 +54,10 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
         "SEP": (
             96,
             [
-                Trial(Sep((2.7e-5, 1e-5, 1.8e-6), 1e-4), 4e-3, length=4),
+                Trial(Sep((6e-5,) * 3, 3e-5, 2.5)),
                 Trial(Sep((2.5e-5, 1.6e-5, 4e-6), 1e-4), 4e-3, length=4),
                 Trial(Sep((2.2e-5, 2.5e-5, 1.5e-5), 1e-4), 4e-3, length=4),
-                Trial(Sep((6e-5,) * 3, 3e-5, 2.5)),
+                Trial(Sep((2.7e-5, 1e-5, 1.8e-6), 1e-4), 4e-3, length=4),
             ],
         ),
     },
@@ -74,6 +74,7 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
             359,
             [
                 Trial(Sep((1.5e-5, 5e-5, 1e-4, 5e-5), 1e-5), 3e-3, tuning_rate=8e-3),
+                Trial(Sep((2.5e-5, 4.5e-5, 6e-5, 4e-5), 1e-5), 3e-3, tuning_rate=8e-3, length=2),
                 Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5), tuning_rate=8e-3),
                 Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5)),
             ],
