@@ -38,7 +38,8 @@ class Trial:
         return f"{self.penalty}, rate {self.rate:g}{tuning}, batch {self.batch_size}{length}"
 
 
-# The ratio, and the settings that came closest. The first did best on the validation split.
+# The ratio, and the settings that came closest. The first was chosen on the validation split,
+# for NORM in shorter runs.
 TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
     LENET300: {
         "NORM": (
