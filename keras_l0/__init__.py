@@ -9,17 +9,18 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
+    from keras_l0.budget import Budget
     from keras_l0.curves import compression_curve
-    from keras_l0.export.budget import Budget
+    from keras_l0.export.api import export_tflite
     from keras_l0.export.errors import ExportError
-    from keras_l0.export.exporting import export_tflite
     from keras_l0.measure.reports import report
     from keras_l0.model.loading import load_model
-    from keras_l0.pruning.oneshot import keep_pruned, prune
+    from keras_l0.oneshot.neurons import prune_neurons
+    from keras_l0.oneshot.weights import prune
+    from keras_l0.pruning.keeping import keep_pruned
     from keras_l0.pruning.regularizing import regularize
     from keras_l0.pruning.stripping import strip
     from keras_l0.regularizers import L0, L0L2
-    from keras_l0.surgery.neurons import prune_neurons
     from keras_l0.surgery.shrinking import shrink
     from keras_l0.training.automatic import AutoPruning
     from keras_l0.training.compressing import compress
@@ -53,17 +54,17 @@ _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
     "AutoPruning": "training.automatic",
-    "Budget": "export.budget",
+    "Budget": "budget",
     "ExportError": "export.errors",
     "Pruner": "training.pruner",
     "Pruning": "training.gradual",
     "compress": "training.compressing",
     "compression_curve": "curves",
-    "export_tflite": "export.exporting",
-    "keep_pruned": "pruning.oneshot",
+    "export_tflite": "export.api",
+    "keep_pruned": "pruning.keeping",
     "load_model": "model.loading",
-    "prune": "pruning.oneshot",
-    "prune_neurons": "surgery.neurons",
+    "prune": "oneshot.weights",
+    "prune_neurons": "oneshot.neurons",
     "regularize": "pruning.regularizing",
     "report": "measure.reports",
     "shrink": "surgery.shrinking",

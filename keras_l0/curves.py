@@ -16,10 +16,10 @@ from keras_l0._utils.tables import Table, Tabular
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, weights
 from keras_l0.model.samples import Samples
+from keras_l0.oneshot.weights import prune
 from keras_l0.pruning import regularizing
 from keras_l0.pruning.calibration import MOST_SAMPLES
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.oneshot import prune
 from keras_l0.pruning.schedules import Target
 from keras_l0.regularizers import users_own
 from keras_l0.training.trainer import Recipe, Trainer

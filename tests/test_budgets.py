@@ -10,7 +10,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.measure import budgets
+from keras_l0.budget import largest_within
 
 X = np.random.default_rng(0).normal(size=(256, 48)).astype("float32")
 Y = (X[:, 0] + X[:, 1] > 0).astype("int32")
@@ -42,7 +42,7 @@ def test_the_search_ends_within_the_limit_and_close_to_it(limit, fixed, power, f
     def cost(count):
         return fixed + round(count**power)
 
-    found = budgets.largest_within(limit, 1, 10**6, cost, first)
+    found = largest_within(limit, 1, 10**6, cost, first)
     if cost(1) > limit:
         assert found is None
     else:

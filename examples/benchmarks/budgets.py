@@ -25,7 +25,9 @@ from examples.augmentation import Augmented
 from examples.benchmarks import calibration
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
-from keras_l0.export import decoding, running, verifying
+from keras_l0.export import running
+from keras_l0.export.passes import decode
+from keras_l0.export.verify import litert
 
 FORM: dict[str, Any] = {"target": "micro", "quantize": "int8", "sparse": True}
 RATE, BATCH_SIZE, SHIFT = 1e-3, 128, 3
@@ -78,7 +80,7 @@ def file_accuracy(path: Path, data: Data, on_micro: bool) -> float:
     if on_micro:
         (outputs,) = running.run(content, "micro", batches).outputs
     else:
-        (outputs,) = verifying.run(decoding.dense_twin(content), batches, delegate=False)
+        (outputs,) = litert.run(decode.dense_twin(content), batches, delegate=False)
     return 100 * float(np.mean(outputs[:, 0].argmax(-1) == data.y_test))
 
 

@@ -24,8 +24,8 @@ from examples import datasets, latency
 from examples.forms import FORMS, label
 from keras_l0._utils.quiet import converter_silenced, native_logs_filtered
 from keras_l0._utils.tables import Table, Value
-from keras_l0.export import micro
-from keras_l0.export.flatbuffer import File
+from keras_l0.export import ir
+from keras_l0.export.verify import micro
 
 RIVAL = "stock sparse"
 _SPARSE, _QUANTIZED = tf.lite.Optimize.EXPERIMENTAL_SPARSITY, tf.lite.Optimize.DEFAULT
@@ -89,7 +89,7 @@ def in_micro(contents: dict[str, bytes], example: np.ndarray) -> dict[str, tuple
     for name, content in contents.items():
         if micro.is_installed() and name.startswith(("micro", "stock dense")):
             try:
-                _, arena = micro.run([File(content)], [[example]])
+                _, arena = micro.run([ir.read(content)], [[example]])
             except keras_l0.ExportError:
                 continue
             loaded[name] = latency.load_micro(content, 2 * arena), arena

@@ -27,6 +27,10 @@ _PHRASES = {
     "`unfold=True`": "--unfold",
     "`unfold=False`": "--no-unfold",
     "Pass sparse=True in the budget, or use `prune_neurons` or `compress`": "Pass --sparse",
+    "`int8_io`": "--int8-io",
+    "`keep_float`": "--keep-float",
+    "`tolerance`": "--tolerance",
+    "pass --quantize None": "leave out --quantize",
     "sparse=True": "--sparse",
     "sparse=False": "--no-sparse",
     "sparse=None": "no --sparse",
@@ -35,6 +39,7 @@ _PHRASES = {
 
 def _say(kind: str, message: object) -> None:
     text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
+    text = re.sub(r"keep_float=\[(.*?)\]", lambda x: f"--keep-float {x[1].replace(',', '')}", text)
     text = re.sub(r"^(bytes|flops)=", r"--max-\1 ", text)
     for phrase, option in _PHRASES.items():
         text = text.replace(phrase, option)

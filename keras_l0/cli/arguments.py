@@ -118,15 +118,20 @@ def build_parser() -> argparse.ArgumentParser:
 
     def form(sub: Any) -> None:
         sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
-        sub.add_argument("--quantize", choices=("float16", "int8_weights", "int8"))
+        sub.add_argument(
+            "--quantize", choices=("float16", "int8_weights", "dynamic", "int8", "int16x8")
+        )
         sub.add_argument(
             "--sparse",
             action=argparse.BooleanOptionalAction,
             help="sparse weights wherever smaller, for newer runtimes; or none, for any delegate",
         )
+        sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
 
     def exporting(sub: Any) -> None:
-        sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
+        sub.add_argument(
+            "--keep-float", nargs="+", metavar="NAME", help="layers to leave in float32"
+        )
         sub.add_argument("--c-array", metavar="FILE", help="a C source to write, with a header")
         sub.add_argument(
             "--tolerance", type=float, help="the share of the output's range to accept"

@@ -110,7 +110,7 @@ def _compress(args: Namespace) -> Result:
     to_device = Path(args.output).suffix == ".tflite"
     if not to_device:
         reason = "is for a .tflite file. Name one with -o."
-        _refuse(args, ("int8_io", "c_array", "tolerance", "keras", "examples"), reason)
+        _refuse(args, ("keep_float", "c_array", "tolerance", "keras", "examples"), reason)
         _refuse(args, () if args.max_bytes else devices.FORM, reason)
     if saved := args.keras if to_device else args.output:
         models.require_savable(saved)
@@ -195,8 +195,8 @@ def _curve(args: Namespace) -> Result:
 def _export(args: Namespace) -> Result:
     if Path(args.output).suffix in (*models.SUFFIXES, ".npz"):
         raise ValueError(f"Cannot write '{args.output}': name a .tflite file.")
-    if not args.data and args.quantize == "int8":
-        raise ValueError("--quantize int8 needs --data: real inputs to calibrate on.")
+    if not args.data and args.quantize in ("int8", "int16x8"):
+        raise ValueError(f"--quantize {args.quantize} needs --data: real inputs to calibrate on.")
     model = models.load(args.model, args.unsafe, compiled="never")
     report = devices.export(args, model, data.samples(args, model))
     return Result(str(report), report.to_dict())

@@ -20,8 +20,8 @@ from keras_l0.export.report import ExportReport
 from keras_l0.model import internals
 from keras_l0.model.samples import Samples
 
-FORM = ("target", "quantize", "sparse")
-_EXPORT_ONLY = ("int8_io", "c_array", "tolerance")
+FORM = ("target", "quantize", "sparse", "int8_io")
+_EXPORT_ONLY = ("keep_float", "c_array", "tolerance")
 
 
 @dataclass(frozen=True)
@@ -47,7 +47,9 @@ def before(args: Namespace, model: keras.Model, sets: Data) -> Measured:
     with tempfile.TemporaryDirectory() as folder:
         # How far the dense file is from Keras shows in its metrics.
         scratch = {"output": Path(folder, "dense.tflite"), "c_array": None, "tolerance": np.inf}
-        report = export(Namespace(**vars(args) | scratch), model, sets.train.inputs())
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The file's output")
+            report = export(Namespace(**vars(args) | scratch), model, sets.train.inputs())
         return measure(args, model, sets, report)
 
 

@@ -1,1 +1,1 @@
-"""Converts a model to TFLite, re-encodes its weights, and verifies the file."""
+"""A small compiler from a Keras model to a verified file. `pipeline.py` lists its stages."""

@@ -186,8 +186,11 @@ def require_kernels(model: keras.Model, kernels: list[Kernel], skipped: list[Ski
         raise ValueError(f"No kernel of model {model.name!r} is selected.{reasons}")
 
 
-def chosen_layers(model: keras.Model, layers: Any) -> list[Any]:
-    """The layers that `layers` stands for, with everything inside them."""
+def chosen_layers(model: keras.Model, layers: Any, argument: str = "layers") -> list[Any]:
+    """The layers that `layers` stands for, with everything inside them.
+
+    Only the user's argument `layers` itself needs each one named to have a kernel.
+    """
     everything = internals.walk(model)
     if layers is None:
         return everything
@@ -195,7 +198,11 @@ def chosen_layers(model: keras.Model, layers: Any) -> list[Any]:
         roots = [layer for layer in everything[1:] or everything if layers(layer)]
     else:
         several = isinstance(layers, Iterable) and not isinstance(layers, str)
-        roots = [m for item in (layers if several else [layers]) for m in _named(item, everything)]
+        roots = [
+            m
+            for item in (layers if several else [layers])
+            for m in _named(item, everything, argument)
+        ]
     return [inner for root in roots for inner in internals.walk(root)]
 
 
@@ -207,10 +214,10 @@ def _is_predicate(layers: Layers) -> bool:
     return callable(layers) and not hasattr(layers, "weights")
 
 
-def _named(item: Any, everything: list[Any]) -> list[Any]:
+def _named(item: Any, everything: list[Any], argument: str) -> list[Any]:
     if not isinstance(item, str) and (isinstance(item, type) or not hasattr(item, "weights")):
         raise TypeError(
-            f"`layers` takes layers, their names or one predicate. Received: {item!r}. For a "
+            f"`{argument}` takes layers, their names or one predicate. Received: {item!r}. For a "
             "kind of layer, pass `lambda layer: isinstance(layer, ...)`."
         )
     matches = [layer for layer in everything if layer is item or layer.name == item]
@@ -219,6 +226,6 @@ def _named(item: Any, everything: list[Any]) -> list[Any]:
         names = [layer.name for layer in everything[1:] if layer.weights]
         close = difflib.get_close_matches(name, names, n=5, cutoff=0)
         raise ValueError(f"The model has no layer {name!r}. The closest names: {close}.")
-    if not any(all_kernels(layer) for layer in matches):
+    if argument == "layers" and not any(all_kernels(layer) for layer in matches):
         raise ValueError(f"Layer {name!r} has no kernel. Leave it out of `layers`.")
     return matches

@@ -10,8 +10,12 @@ from typing import Any
 import keras
 
 from keras_l0._utils.device_values import strategy_of
-from keras_l0.measure import budgets, evaluation
-from keras_l0.measure.budgets import Limits
+from keras_l0.budget import (
+    Budget,
+    Meter,
+    require_budget,
+)
+from keras_l0.measure import evaluation
 from keras_l0.model import compiling, copying, internals, weights
 from keras_l0.model.unfolding import UnfoldError
 from keras_l0.pruning import patterns
@@ -40,7 +44,7 @@ def compress(
     pattern: str | None = None,
     monitor: str | None = None,
     mode: str = "auto",
-    budget: Limits | None = None,
+    budget: Budget | None = None,
     unfold: bool | None = None,
     **fit_args: Any,
 ) -> keras.Model:
@@ -92,7 +96,7 @@ def compress(
     if grouping.sparsity is None or max_drop is not None or budget is not None:
         exactly_one(compression=compression, max_drop=max_drop, budget=budget)
     if budget is not None:
-        budgets.require_budget(budget)
+        require_budget(budget)
     viewing.check(unfold)
     if mode not in ("auto", "min", "max"):
         raise ValueError(f"`mode` must be 'auto', 'min' or 'max'. Received: mode={mode!r}.")
@@ -148,15 +152,16 @@ class _Job:
             *self.trained(start, fitting.Regrown if regrows else fitting.Steered, goal)
         )
 
-    def within(self, budget: Limits) -> keras.Model:
+    def within(self, budget: Budget) -> keras.Model:
         model, pattern = self.model, patterns.parse(self.pattern)
         samples, fit_args = feeds.samples(model, self.fit_args, _SAMPLES)
         verbose = bool(fit_args.get("verbose", "auto"))
-        start = budgeting.narrowed(model, budget, pattern, self.unfold, samples, verbose)
-        goal = budgeting.goal(start, budget, pattern, samples) | {"original": model}
+        meter = Meter(budget, samples)
+        start = budgeting.narrowed(model, meter, pattern, self.unfold, verbose)
+        goal = budgeting.goal(start, meter, pattern) | {"original": model}
         job = replace(self, fit_args=fit_args)
         trained, history = job.trained(start, fitting.Regrown, goal, unfolds=True)
-        return self.plain(budgeting.held_to(strip(trained), budget, samples), history)
+        return self.plain(budgeting.held_to(strip(trained), meter, pattern), history)
 
     def trained(
         self, start: keras.Model, way: Any, goal: dict[str, Any], unfolds: bool = False

@@ -7,9 +7,12 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.measure.budgets import Limits
+from keras_l0.budget import (
+    Meter,
+)
 from keras_l0.model import weights
-from keras_l0.pruning import regrowth, selection, weighing
+from keras_l0.oneshot import weighing
+from keras_l0.pruning import regrowth, selection
 from keras_l0.pruning.patterns import SINGLE
 from keras_l0.training import steering
 from keras_l0.training.automatic import AutoPruning
@@ -28,16 +31,13 @@ class Regrowing(AutoPruning):
 
     Args:
         original: The model before any channel was removed. It is only read.
-        budget: A limit in bytes, which the target is moved to meet.
-        samples: Inputs to export with, for that.
+        meter: Has a limit in bytes, which the target is moved to meet.
         **goal: The arguments of `AutoPruning`.
     """
 
-    def __init__(
-        self, original: keras.Model, budget: Limits | None = None, samples: Any = None, **goal: Any
-    ) -> None:
+    def __init__(self, original: keras.Model, meter: Meter | None = None, **goal: Any) -> None:
         super().__init__(**goal)
-        self._budget, self._samples = budget, samples
+        self._meter = meter
         self._dense = sum(kernel.size for kernel in weights.find_kernels(original)[0])
         self._parameters = weights.count_parameters(original)
 
@@ -51,7 +51,7 @@ class Regrowing(AutoPruning):
         self._held: list[Any] | None = None
         self._calls, self._is_new, self._has_arrived = 0, True, False
         self._first = self._cutter.size - self._zeros()
-        self._run.is_cut = self._target.sparsity == 0 and self._budget is None
+        self._run.is_cut = self._target.sparsity == 0 and self._meter is None
         return dataclasses.replace(recipe, penalties=())
 
     def _advance(self, position: float, step: int, last: bool) -> None:
@@ -88,7 +88,7 @@ class Regrowing(AutoPruning):
         self._held, self._has_arrived = None, self._has_arrived or arrives
         count = regrowth.kept(self._first, self._count(), 1 if final else self._progress)
         masks, values = self._thresholded(latent, scores, count)
-        if final or (arrives and self._budget):
+        if final or (arrives and self._meter):
             every = zip(masks, values, latent, strict=True)
             cutter.write({}, cutter.named(np.where(m, v, _NEWCOMER * x) for m, v, x in every))
             self._aim(scores)
@@ -113,8 +113,8 @@ class Regrowing(AutoPruning):
 
     def _aim(self, scores: list[np.ndarray]) -> None:
         """Sets the target to the most weights that the file has room for as they are now."""
-        if self._budget is not None:
-            weigher = weighing.Weigher(self.model, self._budget, self._samples)
+        if self._meter is not None:
+            weigher = weighing.Weigher(self.model, self._meter)
             plan = weighing.planner(self._cutter, scores)
             count = weigher.most(self._cutter, plan, first=self._count())
             self._target = weighing.keeping(self._cutter, count)

@@ -10,7 +10,8 @@ from helpers import ROOT, inputs_for, mlp
 from keras import layers
 
 import keras_l0
-from keras_l0.export import c_source, micro
+from keras_l0.export import c_array
+from keras_l0.export.targets import micro
 
 needs_compilers = pytest.mark.skipif(
     not (shutil.which("cc") and shutil.which("c++")), reason="needs C and C++ compilers"
@@ -100,7 +101,7 @@ def test_a_header_alone_holds_everything(path):
 
 def test_our_header_is_replaced_and_the_users_own_is_not(path):
     source, header, model = path.with_name("net.cc"), path.with_name("net.h"), mlp()
-    header.write_text(c_source.header("g_older"))
+    header.write_text(c_array.header("g_older"))
     keras_l0.export_tflite(model, path, c_array=source)
     assert "g_net_len" in header.read_text() and "arena" not in header.read_text()
     header.write_text("// Mine\n")
@@ -128,4 +129,4 @@ def test_the_c_files_may_not_take_the_models_place(tmp_path):
     ],
 )
 def test_operators_have_the_resolvers_names(operator, method):
-    assert operator in micro.OPERATORS and c_source.resolver_method(operator) == method
+    assert operator in micro.OPERATORS and c_array.resolver_method(operator) == method

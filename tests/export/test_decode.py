@@ -11,7 +11,9 @@ from hypothesis.extra.numpy import array_shapes, arrays
 from keras import layers
 
 import keras_l0
-from keras_l0.export import bitmask, decoding, micro
+from keras_l0.export.codecs import bitmask
+from keras_l0.export.passes import decode
+from keras_l0.export.verify import micro
 
 
 def test_the_bitmask_has_the_layout_that_the_runtime_reads():
@@ -29,8 +31,8 @@ def test_the_bitmask_has_the_layout_that_the_runtime_reads():
 )
 def test_a_bitmask_decodes_and_has_the_bytes_foretold(array):
     mask, table = bitmask.encode(array)
-    np.testing.assert_array_equal(bitmask.decode(mask, table, array.shape, array.dtype), array)
-    foretold = bitmask.nbytes(array.size, np.count_nonzero(array), array.itemsize)
+    np.testing.assert_array_equal(bitmask.decode((mask, table), array.shape, array.dtype), array)
+    foretold = bitmask.bytes_for(array, array.itemsize)
     assert mask.nbytes + table.nbytes == foretold
 
 
@@ -86,7 +88,7 @@ def test_slices_save_much_of_the_arena(path, monkeypatch):
     sliced = keras_l0.export_tflite(model, path, target="micro", sparse=True)
     assert int(sliced.tensors[0].encoding.split()[2]) > 10  # More than one CONCATENATION takes.
     assert_close(run_micro(path, x := inputs_for(model)), model(x))
-    monkeypatch.setattr(decoding, "_plan", lambda graph, found: [1] * len(found))
+    monkeypatch.setattr(decode, "_plan", lambda graph, found: [1] * len(found))
     whole = keras_l0.export_tflite(model, path, target="micro", sparse=True)
     assert whole.arena_bytes > 4 * 128 * 512 > 5 * sliced.arena_bytes
     assert sliced.bytes < 1.2 * whole.bytes

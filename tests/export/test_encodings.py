@@ -7,7 +7,9 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_l0.export import folding, quantizing, sparse
+from keras_l0.export.codecs import csr
+from keras_l0.export.passes import fold_columns as folding
+from keras_l0.export.quantization import weights
 
 
 @st.composite
@@ -40,34 +42,34 @@ def decode(stored, shape):
 @settings(max_examples=30)
 @given(arrays())
 def test_the_smallest_encoding_decodes_and_no_other_is_smaller(array):
-    best = sparse.smallest(array)
+    best = csr.encode(array)
     np.testing.assert_array_equal(decode(best, array.shape), array)
     assert len(best.values)
     mixes = [mix for mix in itertools.product((False, True), repeat=array.ndim) if any(mix)]
     layouts = itertools.product(itertools.permutations(range(array.ndim)), mixes)
-    assert best.nbytes == min(sparse.encode(array, *layout).nbytes for layout in layouts)
+    assert csr.nbytes(best) == min(csr.nbytes(csr.in_layout(array, *layout)) for layout in layouts)
 
 
 def test_indices_widen_at_the_limits_of_their_types():
     for last, dtype in [(255, "uint8"), (256, "uint16"), (65535, "uint16"), (65536, "int32")]:
         array = np.zeros((1, last + 1), "float32")
         array[0, last] = 1
-        indices = sparse.encode(array, (0, 1), (False, True)).levels[1].indices
+        indices = csr.in_layout(array, (0, 1), (False, True)).levels[1].indices
         assert (indices.dtype, list(indices)) == (dtype, [last])
 
 
 @given(arrays(), st.sampled_from([None, 0]))
 def test_int8_keeps_zeros_and_is_within_half_a_step(array, axis):
-    values, scales = quantizing.to_int8(array, axis)
-    scales = scales.reshape(-1, *[1] * (array.ndim - 1))
+    values, scales = weights.to_int8(array, axis)
+    scales = scales.scales.reshape(-1, *[1] * (array.ndim - 1))
     assert not values[array == 0].any()
     assert (np.abs(values * scales - array) <= 0.501 * scales).all()
 
 
 def test_channels_of_unlike_scale_get_scales_of_their_own():
     array = np.random.default_rng(0).normal(size=(4, 50))
-    assert not quantizing.needs_channel_scales(array, 0)
-    assert quantizing.needs_channel_scales(array * [[1], [1], [1], [0.01]], 0)
+    assert not weights.needs_channel_scales(array, 0)
+    assert weights.needs_channel_scales(array * [[1], [1], [1], [0.01]], 0)
 
 
 def test_a_folded_convolution_computes_the_same():

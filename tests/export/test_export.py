@@ -22,7 +22,8 @@ from helpers import (
 from keras import layers
 
 import keras_l0
-from keras_l0.export import micro, sparse
+from keras_l0.export.codecs import csr
+from keras_l0.export.verify import micro
 
 
 def convnet():
@@ -314,8 +315,8 @@ def test_a_failure_names_its_cause_and_leaves_the_older_file(path, layer, messag
 
 
 def test_a_sparse_form_that_runs_wrongly_gives_way_to_the_dense_one(path, monkeypatch):
-    smallest = sparse.smallest
-    monkeypatch.setattr(sparse, "smallest", lambda array: smallest(array[::-1]))
+    encode = csr.encode
+    monkeypatch.setattr(csr, "encode", lambda array: encode(array[::-1]))
     model = pruned(layers.Dense(64, name="only"))
     assert "does not load or run correctly: only" in str(keras_l0.export_tflite(model, path))
     assert_close(run_tflite(path, x := inputs_for(model)), model(x))

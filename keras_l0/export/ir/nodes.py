@@ -235,5 +235,5 @@ class Op:
 
     def but(self, **fields: Any) -> "Op":
         """A copy with lists of its own, and with these fields changed."""
-        lists = {"inputs": list(self.inputs), "outputs": list(self.outputs)}
+        lists: dict[str, Any] = {"inputs": list(self.inputs), "outputs": list(self.outputs)}
         return replace(self, **lists | fields)

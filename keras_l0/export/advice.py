@@ -1,0 +1,63 @@
+"""Says where a poor file's error arises, and which remedies were tried and help."""
+
+from collections.abc import Iterator
+from dataclasses import replace
+
+from keras_l0.export.candidates import Candidates, Recipe
+from keras_l0.export.quantization.quantizer import Mend
+
+_FINER = {
+    "int8": ("int16x8", "dynamic", "int8_weights"),
+    "int16x8": ("dynamic", "int8_weights"),
+    "dynamic": ("int8_weights", "float16"),
+    "int8_weights": ("float16",),
+}
+_SUSPECTS = 3
+_MOST_REMEDIES = 2
+
+
+def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, float]) -> str:
+    """Whole sentences, to follow the figure."""
+    quantizer, sentences = candidates.quantizer, []
+    inputs = {tensor.name for tensor in quantizer.floats.main.inputs}
+    suspects = sorted(layer_errors, key=layer_errors.__getitem__, reverse=True)
+    if suspects:
+        place = "at input" if suspects[0] in inputs else "in layer"
+        sentences.append(f"Most of the error arises {place} {suspects[0]!r}.")
+    if Mend.CLIP_STRAYS in quantizer.mends(recipe.form.quantize):
+        seen = quantizer.observed
+        sentences.append(
+            f"{seen.strays.sum():,} of the samples have values far beyond the others at input "
+            f"{seen.stray_input!r}: if those are faults, leave them out."
+        )
+    layers = [name.rpartition("/")[2] for name in suspects if name not in inputs][:_SUSPECTS]
+    helping = []
+    for text, others in _remedies(recipe, layers):
+        for other in others:
+            if not candidates.trial(candidates.mended(other)).is_worse:
+                helping.append(text or f"keep_float={sorted(other.kept)!r}")
+                break
+        if len(helping) == _MOST_REMEDIES:
+            break
+    if not helping:
+        return " ".join(
+            [*sentences, "No quantized form that was tried does better: pass quantize=None."]
+        )
+    return " ".join([*sentences, f"On these samples it is cured by {', or by '.join(helping)}."])
+
+
+def _remedies(recipe: Recipe, layers: list[str]) -> Iterator[tuple[str, list[Recipe]]]:
+    """What to say, and recipes of which the first that helps will do. The cheapest come first."""
+    form = recipe.form
+    if form.int8_io:
+        text = (
+            "leaving out `int8_io`, which lets the scaling at the ends run in float32 (to keep "
+            "int8 ends, move that scaling out of the model and into the firmware)"
+        )
+        yield text, [replace(recipe, form=replace(form, int8_io=False))]
+    counts = range(1, len(layers) + 1)
+    yield "", [replace(recipe, kept=recipe.kept | set(layers[:count])) for count in counts]
+    for quantize in _FINER.get(form.quantize or "", ()):
+        if quantize not in form.target.refuses:
+            text = f"quantize={quantize!r}" + " without `int8_io`" * form.int8_io
+            yield text, [replace(recipe, form=replace(form, quantize=quantize, int8_io=False))]

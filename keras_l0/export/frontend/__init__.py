@@ -1,0 +1,1 @@
+"""From a Keras model to a float32 `Program`."""

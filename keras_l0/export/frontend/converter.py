@@ -1,0 +1,68 @@
+"""Runs TensorFlow's converter: in float32, with builtin operators only, and with no flags."""
+
+import gc
+import re
+
+import keras
+import tensorflow as tf
+
+from keras_l0._utils import quiet
+from keras_l0.export import ir
+from keras_l0.export.errors import ExportError
+from keras_l0.export.frontend import names, tracing
+from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.model import internals
+
+_WORTH_COLLECTING = 2**24
+
+
+def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
+    """The model as it is. Its inputs and outputs have their names, and each operator its layers."""
+    content, scopes, output_names = _converted(model, inputs)
+    if len(content) > _WORTH_COLLECTING:
+        gc.collect()  # The trace holds every weight again, in cycles.
+    program = ir.read(content)
+    scopes.label(program)
+    graph = program.main
+    for tensor, name in zip(graph.inputs, inputs.signature.names, strict=True):
+        tensor.name = name
+    _name_outputs(graph, output_names)
+    program.has_signature = True
+    return program
+
+
+def _converted(model: keras.Model, inputs: Inputs) -> tuple[bytes, names.Scopes, list[str]]:
+    scopes = None
+    try:
+        function, output_names = tracing.trace(model, inputs)
+        scopes = names.Scopes(function, model.name, {x.name for x in internals.walk(model)[1:]})
+        with quiet.converter_silenced():
+            content = tf.lite.TFLiteConverter.from_concrete_functions([function]).convert()
+    except Exception as error:
+        raise ExportError(_explain(model, scopes, str(error))) from error
+    return content, scopes, output_names
+
+
+def _name_outputs(graph: ir.Graph, output_names: list[str]) -> None:
+    """A tensor that is two ends at once is copied, so that each can have its name and its type."""
+    for place, (tensor, name) in enumerate(zip(graph.outputs, output_names, strict=True)):
+        if tensor in graph.inputs or tensor in graph.outputs[place + 1 :]:
+            sizes = ir.Tensor.integers(tensor.signature or tensor.shape)
+            graph.outputs[place] = graph.insert(None, "RESHAPE", [tensor, sizes], tensor.like())
+        graph.outputs[place].name = name
+
+
+def _explain(model: keras.Model, scopes: names.Scopes | None, log: str) -> str:
+    log = quiet.without_colour(log)
+    operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
+    if not operations or scopes is None:
+        lines = [line.strip() for line in log.splitlines() if line.strip()]
+        return f"Model {model.name!r} does not convert to TFLite: {' '.join(lines[-6:])[:800]}"
+    culprits = scopes.around(operations)
+    layers = [x.name for x in internals.walk(model)[1:] if x.name in culprits]
+    place = f" (in layer {', '.join(map(repr, layers))})" if layers else ""
+    return (
+        f"TFLite has no builtin operator for {', '.join(operations)}{place} as the model uses it. "
+        "Replace it, or export the part of the model without it. If an input has a size of None, "
+        "fixing that size may also help."
+    )

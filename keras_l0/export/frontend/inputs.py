@@ -1,0 +1,108 @@
+"""The inputs to convert and check with: the user's samples, or generated stand-ins."""
+
+from dataclasses import dataclass, replace
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0.export.errors import ExportError
+from keras_l0.model import internals, signature
+from keras_l0.model.samples import Batch, Samples
+
+MOST_SAMPLES = 1000
+_GENERATED = 32
+_UNKNOWN_SIZE = 32
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The model's inputs, flattened.
+
+    Attributes:
+        signature: Their names and nesting.
+        shapes: Their shapes, starting with the batch size to convert at.
+        examples: For each input, an array of examples.
+        fixed_batch: Whether the model itself fixes its batch size.
+        are_real: Whether the examples are the user's.
+    """
+
+    signature: signature.Signature
+    shapes: list[tuple[int | None, ...]]
+    examples: Batch
+    fixed_batch: bool
+    are_real: bool
+
+    @property
+    def batch_size(self) -> int:
+        return self.shapes[0][0] or 1
+
+    @property
+    def has_free_sizes(self) -> bool:
+        return any(None in shape for shape in self.shapes)
+
+    def batches(self, most: int | None = None) -> list[Batch]:
+        """The examples in batches for the file: all, or those that `spread` picks."""
+        size = self.batch_size
+        chosen = spread(len(self.examples[0]) // size, most)
+        return [[array[i * size : (i + 1) * size] for array in self.examples] for i in chosen]
+
+    def with_fixed_sizes(self) -> "Inputs":
+        """Sizes of None become those of the examples."""
+        return replace(self, shapes=[(self.batch_size, *x.shape[1:]) for x in self.examples])
+
+
+def spread(count: int, most: int | None) -> np.ndarray:
+    """Up to `most` evenly spaced indices below `count`."""
+    return np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
+
+
+def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inputs:
+    """The model's inputs, with `samples` or generated values as the examples."""
+    takes = signature.of_model(model)
+    if takes is not None and "string" in takes.dtypes:
+        raise ExportError(
+            "TFLite's builtin operators cannot take this model's string input. Export the part "
+            "after the text preprocessing, with integer inputs."
+        )
+    if samples is not None:
+        read = Samples(model, samples, most)
+        takes, examples = read.signature, read.arrays()
+    elif takes is None:
+        raise ExportError(
+            f"Model {model.name!r} has no known inputs. Pass `samples`, or call it on a batch."
+        )
+    batch = takes.shapes[0][0]
+    shapes = [(batch or 1, *shape[1:]) for shape in takes.shapes]
+    if samples is None:
+        dtypes = ["float32" if "float" in dtype else dtype for dtype in takes.dtypes]
+        examples = list(map(np.asarray, _generate(model, shapes, dtypes), dtypes))
+    count = len(examples[0])
+    if count < (batch or 1):
+        raise ValueError(f"`samples` needs at least {batch} examples. Received: {count}.")
+    examples = [array[: count - count % (batch or 1)] for array in examples]
+    inputs = Inputs(takes, shapes, examples, batch is not None, samples is not None)
+    # A subclass records only the sizes of its first call, so the samples know better.
+    return inputs if takes.declared or samples is None else inputs.with_fixed_sizes()
+
+
+def _generate(model: Any, shapes: list[Any], dtypes: list[str]) -> list[np.ndarray]:
+    random = np.random.default_rng(0)
+    tables = [
+        x.input_dim
+        for x in internals.walk(model)
+        if hasattr(x, "embeddings") and hasattr(x, "input_dim")
+    ]
+    # Keras lets float inputs feed an embedding, and then they have to be valid indices.
+    floats_are_ids = bool(tables) and not any("int" in dtype for dtype in dtypes)
+    examples = []
+    for (batch, *sizes), dtype in zip(shapes, dtypes, strict=True):
+        count = batch * max(1, _GENERATED // batch)
+        shape = (count, *(size or _UNKNOWN_SIZE for size in sizes))
+        if "float" in dtype and not floats_are_ids:
+            values: np.ndarray = random.random(shape)
+            values[1::2] = random.normal(size=values[1::2].shape)
+        else:
+            values = random.integers(0, min(tables, default=256 if dtype == "uint8" else 2), shape)
+        examples.append(values)
+    return examples

@@ -1,0 +1,34 @@
+"""Int8 kernels that LiteRT multiplies in int8, rounding each call's inputs as they come."""
+
+from collections.abc import Callable
+
+from keras_l0.export.ir import Op, Program
+from keras_l0.export.quantization import kernels, weights
+
+SMALLEST = 1024
+"""A kernel with fewer entries stays in float32: its scales would take what it saves."""
+_VERSIONS = {"FULLY_CONNECTED": 12, "CONV_2D": 5}
+
+
+def quantized(program: Program, stays_float: Callable[[Op], bool]) -> Program:
+    """A new program. Kernels of other operators are left for `store_weights`."""
+    program = program.copy()
+    for kernel in kernels.find(program):
+        tensor = kernel.tensor
+        if (
+            tensor.size < SMALLEST
+            or tensor.shape[0] == 1
+            or not kernel.only_read_by(_VERSIONS)
+            or any(
+                stays_float(op) or op.inputs[0].shape[-1] != tensor.shape[-1]
+                for op in kernel.readers
+            )
+        ):
+            continue
+        values, tensor.quantization = weights.to_int8(tensor.values, kernel.axis)
+        tensor.store(values)
+        for op in kernel.readers:
+            op.version = _VERSIONS[op.kind]
+            if op.kind == "FULLY_CONNECTED":
+                op.options = op.options.but(asymmetricQuantizeInputs=True)
+    return program

@@ -1,0 +1,214 @@
+"""Rewrites a float32 program to compute in int8 or int16, from the ranges of its tensors."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from keras_l0.export.ir import Graph, Op, Program, Quantization, Tensor
+from keras_l0.export.quantization import kernels, operators, selection, weights
+from keras_l0.export.quantization.operators import RULES, Role
+from keras_l0.export.quantization.ranges import Ranges
+
+_MOST_GAIN = 128
+"""Runtimes refuse an output whose scale is much finer than that of its sum."""
+_BIAS_LIMIT = 2**30
+_WORTH_CENTERING = 0.25
+"""The share of zeros from which a table may be smaller in a sparse format, which stores no 0."""
+_AVERAGE = ("AVERAGE_POOL_2D", "RESIZE_BILINEAR")
+
+
+@dataclass(frozen=True)
+class Scheme:
+    """What to quantize to.
+
+    Attributes:
+        dtype: The activations' type. Weights are int8.
+        stays_float: The operators to leave in float32.
+        per_channel: Whether every kernel gets a scale for each channel, needed or not.
+        ends: Whether the program takes and gives integers.
+    """
+
+    dtype: np.dtype
+    stays_float: Callable[[Op], bool]
+    per_channel: bool = False
+    ends: bool = False
+
+
+def for_range(low: float, high: float, dtype: np.dtype) -> Quantization:
+    """The scale and zero point that cover a range, and zero."""
+    low, high = min(low, 0), max(high, 0)
+    high = high if high - low > 1e-12 else 1e-4
+    if dtype == np.int16:  # One of its spare bits is room for what the samples did not show.
+        return Quantization.of(max(high, -low) / 2**14)
+    scale = (high - low) / 255
+    return Quantization.of(scale, round(-128 - low / scale))
+
+
+def quantized(program: Program, ranges: Ranges, scheme: Scheme) -> Program:
+    """A new program. Each of its tensors has the `origin` of the one that it stands for."""
+    program = program.copy()
+    graphs = [_Rewriter(x, ranges, scheme, x is not program.main).run() for x in program.graphs]
+    return replace(program, graphs=graphs)
+
+
+class _Rewriter:
+    def __init__(self, graph: Graph, ranges: Ranges, scheme: Scheme, is_loop: bool) -> None:
+        self._old, self._ranges, self._scheme = graph, ranges, scheme
+        self._ends = scheme.ends and not is_loop
+        self._chosen = selection.choose(graph, self._is_able, is_loop, self._ends)
+        self._new = Graph([], [], [])
+        # For each old tensor, the new ones that hold its value. The first is the one computed.
+        self._forms: dict[Tensor, dict[Quantization | None, Tensor]] = {}
+        self._shared = self._ranges_to_share()
+
+    def run(self) -> Graph:
+        exact = selection.exact_tensors(self._old)
+        for tensor in self._old.inputs:
+            as_integers = self._ends and tensor.origin in self._ranges and tensor not in exact
+            self._new.inputs.append(self._made(tensor, self._own(tensor) if as_integers else None))
+        for op in self._old.ops:
+            self._op = op
+            self._new.ops.append(self._rewritten(op))
+        self._new.outputs = [
+            self._integers(x) if self._ends and x.origin in self._ranges else self._floats(x)
+            for x in self._old.outputs
+        ]
+        return self._new
+
+    def _is_able(self, op: Op) -> bool:
+        seen = (
+            x.origin in self._ranges for x in (*selection.floats_in(op), *op.outputs) if x.is_float
+        )
+        return self._version(op) is not None and all(seen) and not self._scheme.stays_float(op)
+
+    def _version(self, op: Op) -> int | None:
+        return RULES[op.kind].int8 if self._scheme.dtype == np.int8 else RULES[op.kind].int16
+
+    def _ranges_to_share(self) -> dict[Tensor, Tensor]:
+        """For a tensor that only goes into a concatenation or the like, the result of that."""
+        shared: dict[Tensor, Tensor] = {}
+        for op in reversed(self._old.ops):
+            joins = sum(x.is_float for x in op.inputs) > 1
+            passes_on = len(op.outputs) == 1 and op.output in shared and op.kind not in _AVERAGE
+            if op in self._chosen and operators.moves(op.kind) and (joins or passes_on):
+                private = filter(self._old.is_private, selection.floats_in(op))
+                shared |= dict.fromkeys(private, shared.get(op.output, op.output))
+        return shared
+
+    def _own(self, tensor: Tensor) -> Quantization:
+        """The quantization that a tensor's values ask for."""
+        if tensor.data is None:
+            low, high = self._ranges[self._shared.get(tensor, tensor).origin]
+            return for_range(low, high, self._scheme.dtype)
+        values = tensor.data
+        if (
+            self._scheme.dtype == np.int8
+            and values.ndim > 1
+            and (values == 0).mean() >= _WORTH_CENTERING
+        ):
+            return weights.scales_for(values, None)
+        return for_range(float(values.min()), float(values.max()), self._scheme.dtype)
+
+    def _made(self, old: Tensor, quantization: Quantization | None) -> Tensor:
+        new = old
+        if quantization is not None:
+            new = replace(old, dtype=self._scheme.dtype, quantization=quantization)
+        self._forms.setdefault(old, {})[quantization] = new
+        return new
+
+    def _floats(self, old: Tensor) -> Tensor:
+        forms = self._forms.get(old)
+        if old.is_constant or not forms:
+            return old
+        if None not in forms:
+            self._new.dequantize(None, next(iter(forms.values())), self._made(old, None))
+        return forms[None]
+
+    def _integers(self, old: Tensor, wanted: Quantization | None = None) -> Tensor:
+        """The tensor in this quantization, or in whichever it has."""
+        if not old.is_float:
+            return old
+        forms = self._forms.setdefault(old, {})
+        wanted = wanted or next(filter(None, forms), None) or self._own(old)
+        if wanted in forms:
+            return forms[wanted]
+        if old.data is not None:
+            self._made(old, wanted).store(wanted.stored(old.data, self._scheme.dtype))
+        else:
+            source, version = next(iter(forms.values())), 1 + (self._scheme.dtype == np.int16)
+            result = self._made(old, wanted)
+            layers = self._op.layers if self._old.ops else ()
+            self._new.ops.append(Op("QUANTIZE", [source], [result], version=version, layers=layers))
+        return forms[wanted]
+
+    def _rewritten(self, op: Op) -> Op:
+        if op not in self._chosen:
+            inputs = list(map(self._floats, op.inputs))
+            return op.but(inputs=inputs, outputs=[self._made(x, None) for x in op.outputs])
+        rule, result = RULES[op.kind], None
+        if rule.role is Role.AFFINE:
+            inputs, result = self._affine(op)
+        elif rule.role is Role.MOVES:
+            result = self._common(op)
+            inputs = [self._integers(x, result) for x in op.inputs]
+        else:
+            inputs = [self._integers(x, self._for_factor(op, x)) for x in op.inputs]
+            result = self._rescaled(op, inputs) if rule.role is Role.RESCALES else None
+        options = op.options
+        if op.kind in ("ADD", "SUB") and self._scheme.dtype == np.int16:
+            options = options.but(potScaleInt16=False)
+        outputs = [self._made(x, result) for x in op.outputs]
+        version = max(op.version, self._version(op) or 1)
+        return op.but(inputs=inputs, outputs=outputs, options=options, version=version)
+
+    def _common(self, op: Op) -> Quantization:
+        """The one quantization of an operator that only moves or picks values."""
+        data = [x for x in op.inputs if x.is_float]
+        present = {next(filter(None, self._forms.get(x, ())), None) for x in data}
+        if len(present) == 1 and (found := present.pop()) is not None:
+            return found
+        return self._own(data[0] if len(data) == 1 else op.output)
+
+    def _for_factor(self, op: Op, tensor: Tensor) -> Quantization | None:
+        """A matrix product's constant is a kernel, and those are symmetric."""
+        if op.kind != "BATCH_MATMUL" or tensor.data is None:
+            return None
+        return weights.scales_for(tensor.data, None, highest=np.iinfo(self._scheme.dtype).max)
+
+    def _rescaled(self, op: Op, inputs: list[Tensor]) -> Quantization:
+        if (fixed := RULES[op.kind].fixed) is not None:
+            return fixed if self._scheme.dtype == np.int8 else operators.FIXED_INT16
+        scales = [x.quantization.scale for x in inputs if x.quantization]
+        if op.kind in ("MUL", "BATCH_MATMUL"):
+            return self._at_least(op.output, float(np.prod(scales)) / _MOST_GAIN)
+        return self._at_least(op.output, max(scales) / _MOST_GAIN * (op.kind in ("ADD", "SUB")))
+
+    def _at_least(self, tensor: Tensor, scale: float) -> Quantization:
+        own = self._own(tensor)
+        return own if own.scale >= scale else Quantization.of(scale, own.zero_point)
+
+    def _affine(self, op: Op) -> tuple[list[Tensor], Quantization]:
+        place, axis = kernels.AFFINE[op.kind][0], kernels.INPUTS[op.kind][1]
+        new, kernel, bias = op.but(), op.inputs[1], kernels.bias_of(op)
+        source = new.inputs[place] = self._integers(op.inputs[place])
+        assert source.quantization is not None
+        step, is_wide = source.quantization.scale, self._scheme.dtype == np.int16
+        # A nearly dead channel takes a coarser scale than its weights need, or its bias overflows.
+        least = 0.0 if bias is None else np.abs(bias.values) / (step * _BIAS_LIMIT * 256**is_wide)
+        one = weights.scales_for(kernel.values, None).scale
+        each = (
+            self._scheme.per_channel
+            or np.max(least) > one
+            or weights.needs_channel_scales(kernel.values, axis)
+        )
+        scales = weights.scales_for(kernel.values, axis if each else None, least)
+        forms = self._forms.setdefault(kernel, {})
+        if scales not in forms:
+            self._made(kernel, scales).store(weights.rounded(kernel.values, scales))
+        new.inputs[1] = forms[scales]
+        sums = Quantization.of(scales.scales.astype(np.float64) * step)
+        if bias is not None:
+            stored = sums.stored(bias.values, np.int64 if is_wide else np.int32)
+            kernels.set_bias(new, Tensor(bias.shape, stored.dtype, bias.name, sums, stored))
+        return new.inputs, self._at_least(op.output, float(sums.scales.max()) / _MOST_GAIN)

@@ -1,0 +1,47 @@
+"""Finds the fewest mends that make a quantized file as good as it can be. No models here."""
+
+from collections.abc import Callable
+from typing import Protocol
+
+from keras_l0.export.quantization.quantizer import CLIPS, Mend, Plan
+
+_FINE = 0.5
+"""A loss that is not worth another byte. From 1 on, a file is clearly worse than its model."""
+_AMPLE = 0.25
+_WORTHWHILE = 0.7
+"""Mends must bring the loss down to this share, or it may be chance."""
+
+
+class Outcome(Protocol):
+    @property
+    def loss(self) -> float: ...
+
+    @property
+    def is_refused(self) -> bool: ...
+
+
+def choose(mends: Plan, trial: Callable[[Plan], Outcome]) -> Plan:
+    """The plan to use, of these mends. `trial` is asked about the same plan more than once."""
+
+    def rank(plan: Plan) -> tuple[bool, float]:
+        return trial(plan).is_refused, trial(plan).loss
+
+    def better(plan: Plan, other: Plan) -> Plan:
+        (is_refused, loss), (was_refused, before) = rank(plan), rank(other)
+        return plan if (is_refused, loss) < (was_refused, _WORTHWHILE * before) else other
+
+    strays = mends & {Mend.CLIP_STRAYS}
+    best = min(strays, frozenset[Mend](), key=rank)
+    if not mends or rank(best) <= (False, _FINE):
+        return best
+    # One fault can hide the cure of another, so this starts from all and drops the needless.
+    plan = min(mends - CLIPS | strays, mends - CLIPS, key=rank)
+    least = rank(plan)
+    for mend in (mend for mend in Mend if mend in plan - CLIPS):
+        if rank(plan - {mend}) <= (least[0], max(_AMPLE, 1.2 * least[1])):
+            plan -= {mend}
+            least = min(least, rank(plan))
+    best = better(plan, best)
+    if Mend.CLIP_TAILS in mends and rank(best) > (False, _FINE):
+        best = better(best | {Mend.CLIP_TAILS}, best)
+    return best

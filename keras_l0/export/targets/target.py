@@ -1,0 +1,77 @@
+"""What export has to know of a runtime."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import NamedTuple
+
+from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.export.ir import Program
+from keras_l0.export.passes import Pass
+from keras_l0.export.report import StoredWeight
+from keras_l0.export.verify.difference import Outputs
+
+
+class Cost(NamedTuple):
+    """Bytes of flash, and an ample estimate of those of RAM where the target has one."""
+
+    flash: int
+    ram: int | None = None
+
+
+@dataclass(frozen=True)
+class Built:
+    """A program after a target's passes.
+
+    Attributes:
+        runnable: What LiteRT can run in its place. That is the program itself, unless only
+            TFLite Micro loads it.
+    """
+
+    program: Program
+    runnable: Program
+    weights: list[StoredWeight]
+    notes: list[str]
+
+
+@dataclass(frozen=True)
+class Ran:
+    """A run in the target's own runtime.
+
+    Attributes:
+        outputs: Those of the batches that `Inputs.batches(most)` gives, or None if nothing ran.
+    """
+
+    outputs: Outputs | None = None
+    most: int | None = None
+    arena_bytes: int | None = None
+    notes: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
+class Target:
+    """A runtime, and what a file for it is to be good at.
+
+    Attributes:
+        passes: The rewrites of a quantized program, in order. They include its codec.
+        cost: What a finished program takes on the device.
+        oldest_runtime: The oldest release that runs a finished program.
+        run: Runs a finished program in the runtime itself, where that is not LiteRT.
+        refuses: For each `quantize` that it lacks, the message.
+        float_only: The operators that it has no integer kernel for.
+        is_sparse_by_default: Whether pruned kernels are sparse unasked, where that costs no time.
+        has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
+        is_static: Whether it allocates once, and so needs every size fixed.
+        most_unrolled: Up to this many steps, a recurrent layer is written out step by step.
+    """
+
+    name: str
+    passes: tuple[Pass, ...] = field(repr=False)
+    cost: Callable[[Program], Cost] = field(repr=False)
+    oldest_runtime: Callable[[Program], str] = field(repr=False)
+    run: Callable[[Built, Inputs], Ran] = field(default=lambda built, inputs: Ran(), repr=False)
+    refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
+    float_only: frozenset[str] = frozenset()
+    is_sparse_by_default: bool = False
+    has_bitmasks: bool = False
+    is_static: bool = False
+    most_unrolled: int = 32

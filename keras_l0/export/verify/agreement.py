@@ -1,0 +1,234 @@
+"""Judges an output by its job: each column against its own spread, and the decisions."""
+
+import enum
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+WORSE = 0.2
+"""An error of this share of a column's spread leaves 96% of its variance explained."""
+_USELESS = 0.7
+"""This leaves half."""
+_OTHER_DECISIONS = 0.05, 0.3
+"""The share of other decisions from which a file is clearly worse, and useless."""
+_MISSED = 0.25, 0.75
+"""The same for the examples of one class."""
+_CLEAR = 0.15
+"""A decision is clear if it is won by this share of the spread. Rounding may tip any other."""
+_FEWEST_ROWS = 16
+_NARROW = 8
+"""Up to this many columns or classes, the loss of any one makes an output useless."""
+_SATURATED = 0.05
+
+
+class Kind(enum.Enum):
+    VALUES = "numbers of any meaning, which may be logits"
+    CHANCES = "its columns between 0 and 1 come from a sigmoid or a softmax"
+    LABELS = "the model has already decided"
+
+
+@dataclass(frozen=True)
+class Agreement:
+    """How well a file does the model's job at one output.
+
+    Attributes:
+        error: The root mean square error of the worst column, over that column's standard
+            deviation. At 1 the file is no better than the column's mean.
+        column: Which one that is.
+        same_decisions: The share of predictions with the model's top class, or on its side of 0.5
+            for independent probabilities. None for a single number of another kind.
+        worst_class: For the class that fares worst, the share of its clear examples that the file
+            gives it too.
+        verdict: `"good"`, `"worse"` or `"useless"`, or `"unjudged"` without enough real samples.
+    """
+
+    error: float
+    column: int
+    same_decisions: float | None
+    worst_class: float | None
+    verdict: str
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One way in which an output can fall short.
+
+    Attributes:
+        loss: How far it does. From 1 on it is clearly worse than the model.
+        text: The figure, to follow the output's name.
+    """
+
+    loss: float
+    is_useless: bool
+    text: str
+
+
+def judge(
+    got: np.ndarray, wanted: np.ndarray, kind: Kind, strays: np.ndarray, noise: float = 0
+) -> tuple[Agreement, Finding]:
+    """The figures, and the worst finding.
+
+    Args:
+        got: The file's output for each batch.
+        wanted: The model's.
+        kind: What the output is.
+        strays: The batches with a stray input. They set no spread, and each counts at most as
+            one wrong answer.
+        noise: The model's own rounding, as a share of a value.
+    """
+    odd = np.broadcast_to(strays.reshape(-1, *[1] * (wanted.ndim - 1)), wanted.shape)
+    axes = [-1] + [2] * (wanted.ndim > 3 and wanted.shape[2] > 1)  # Channels may come first.
+    findings: list[Finding] = []
+    errors, same, recalls = [], [], []
+    for axis in axes:
+        a, b, stray = (_as_columns(x, axis) for x in (got, wanted, odd))
+        table = _Table(a, b, stray[:, 0], kind, noise)
+        if kind is not Kind.LABELS:
+            errors.append(table.errors(findings))
+        if (choices := table.choices(by_top=axis == -1)) is not None:
+            same.append(choices.same(findings))
+            recalls.extend(choices.recalls(findings))
+    worst = max(findings, key=lambda x: (x.is_useless, x.loss))
+    worst = Finding(max(x.loss for x in findings), worst.is_useless, worst.text)
+    verdict = "useless" if worst.is_useless else "worse" if worst.loss > 1 else "good"
+    error, column = max(errors, default=(0.0, 0))
+    return Agreement(
+        error, column, min(same, default=None), min(recalls, default=None), verdict
+    ), worst
+
+
+def rows_in(output: np.ndarray) -> int:
+    """How many values each column has."""
+    return output.size // output.shape[-1] if output.ndim > 2 else output.size
+
+
+def can_judge(output: np.ndarray) -> bool:
+    return output.size > 0 and rows_in(output) >= _FEWEST_ROWS // 2 and output.dtype.kind in "biuf"
+
+
+def _as_columns(array: np.ndarray, axis: int) -> np.ndarray:
+    if array.ndim <= 2:
+        return array.reshape(-1, 1)
+    return np.moveaxis(array, axis, -1).reshape(-1, array.shape[axis])
+
+
+def _is_many(count: int, total: int) -> bool:
+    return count > 0 and (total <= _NARROW or 4 * count >= total)
+
+
+@dataclass(frozen=True)
+class _Choices:
+    """For each decision, the model's class and the file's, and whether the model's was clear."""
+
+    wanted: np.ndarray
+    got: np.ndarray
+    clear: np.ndarray
+    only_clear_count: bool
+    names: tuple[str, ...] = ()
+
+    def same(self, findings: list[Finding]) -> float:
+        other, total = self.wanted != self.got, self.wanted.size
+        share = 1 - float(other.mean())
+        count = int((other & self.clear).sum() if self.only_clear_count else other.sum())
+        worse, useless = (limit * total for limit in _OTHER_DECISIONS)
+        # One or two decisions say little, and chance moves a small count by its square root.
+        loss = max(count - 1, 0) / (worse + math.sqrt(worse))
+        text = f"makes the model's decision in only {share:.1%} of cases"
+        findings.append(Finding(loss, count > max(useless, 5), text))
+        return share
+
+    def recalls(self, findings: list[Finding]) -> list[float]:
+        classes, places = np.unique(self.wanted[self.clear], return_inverse=True)
+        counts = np.bincount(places)
+        missed = np.bincount(places, (self.wanted != self.got)[self.clear]).astype(int)
+        if not len(classes):
+            return []
+        losses = (missed - 1).clip(0) / (_MISSED[0] * counts + 0.4 * np.sqrt(counts))
+        lost = int(((counts >= 4) & (missed > _MISSED[1] * counts)).sum())
+        at = int(losses.argmax())
+        name = self.names[classes[at]] if self.names else f"class {classes[at]}"
+        text = f"misses {missed[at]:,} of the model's {counts[at]:,} clear cases of {name}"
+        findings.append(Finding(float(losses[at]), _is_many(lost, len(classes)), text))
+        return list(map(float, 1 - missed / counts))
+
+
+class _Table:
+    """One output as rows and columns. Entries that are not finite in the model are left out."""
+
+    def __init__(
+        self, got: np.ndarray, wanted: np.ndarray, stray: np.ndarray, kind: Kind, noise: float
+    ) -> None:
+        got, wanted = (x.astype(np.result_type(x, np.float32), copy=False) for x in (got, wanted))
+        if not (valid := np.isfinite(wanted)).all():
+            fill = np.where(valid, wanted, 0).sum(axis=0) / valid.sum(axis=0).clip(1)
+            got, wanted = (np.where(valid, x, fill) for x in (got, wanted))
+        self._got, self._wanted, self._stray, self._kind = got, wanted, stray, kind
+        usual = wanted[~stray] if stray.any() else wanted
+        self._low, self._high = usual.min(axis=0), usual.max(axis=0)
+        self._mean, self._spread = usual.mean(axis=0, dtype=float), usual.std(axis=0, dtype=float)
+        self._chances = (self._low >= 0) & (self._high <= 1) & (kind is Kind.CHANCES)
+        self._are_exclusive = (
+            self._chances.all() and len(self._low) > 1 and np.allclose(usual.sum(1), 1, atol=0.02)
+        )
+        self._size = np.maximum(self._high, -self._low)
+        self._is_constant = self._spread <= 1e-6 * self._size
+        self._spread = np.maximum(self._spread, 2 * noise * self._size)
+        self._typical = float(np.sqrt(np.mean(self._spread**2)))
+        self._active = (usual > self._low + 1e-3 * self._spread).sum(axis=0)
+        self._rows = len(usual)
+
+    def _yardsticks(self) -> tuple[np.ndarray, np.ndarray]:
+        """What each column's error is compared with, and whether its loss can refuse the file."""
+        spread, width = self._spread, len(self._spread)
+        # A class that the samples lack, or a unit that they hardly wake, has no spread of its own.
+        lacking = self._chances & ((self._high < _SATURATED) | (self._low > 1 - _SATURATED))
+        few = 4 if width <= _NARROW else max(4, self._rows // 10)
+        asleep = (self._active < few) & ~self._chances
+        shared = asleep | self._are_exclusive | (self._rows < _FEWEST_ROWS)
+        spread = np.where(shared, np.maximum(spread, self._typical), spread)
+        least = np.clip(spread.max(), 0.01 if self._are_exclusive else 1e-3, _SATURATED)
+        if self._are_exclusive:
+            least = min(least, 1 / width) if self._high.max() < 0.5 else _SATURATED
+        spread = np.where(lacking, np.maximum(spread, least), spread)
+        fallback = np.maximum(self._size, self._typical or 1e-2)
+        return np.where(self._is_constant, fallback, spread), ~(lacking | self._is_constant)
+
+    def errors(self, findings: list[Finding]) -> tuple[float, int]:
+        yardsticks, may_refuse = self._yardsticks()
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = np.abs(self._got - self._wanted) / yardsticks.astype(self._got.dtype)
+        gaps = np.nan_to_num(gaps, copy=False, nan=1e6).clip(max=1e6, out=gaps)
+        if self._stray.any():
+            reach = np.abs(self._wanted[self._stray] - self._mean) / yardsticks
+            gaps[self._stray] = np.minimum(gaps[self._stray] / np.maximum(reach, 1), 1)
+        errors = np.sqrt(np.square(gaps, out=gaps).mean(axis=0, dtype=float))
+        at, ruined = int(errors.argmax()), int((may_refuse & (errors >= _USELESS)).sum())
+        column = f" in column {at}" if len(errors) > 1 else ""
+        text = f"is off by {errors[at]:.0%} of its spread{column}"
+        # The job of a softmax is its decision, which has findings of its own.
+        is_useless = _is_many(ruined, len(errors)) and not self._are_exclusive
+        findings.append(Finding(float(errors[at]) / WORSE, is_useless, text))
+        return float(errors[at]), at
+
+    def choices(self, by_top: bool) -> _Choices | None:
+        got, wanted = self._got, self._wanted
+        if self._kind is Kind.LABELS:
+            wanted, got = (x.astype(np.int64) for x in (wanted, got))
+            return _Choices(wanted, got, np.ones(wanted.shape, bool), False) if by_top else None
+        if self._chances.any() and not self._are_exclusive:
+            columns = np.flatnonzero(self._chances)
+            got, wanted = got[:, columns], wanted[:, columns]
+            clear = np.abs(wanted - 0.5) > _CLEAR * self._spread[columns]
+            names = (f"column {x} {side} 0.5" for x in columns for side in ("below", "above"))
+            wanted, got = (
+                2 * np.arange(len(columns), dtype=np.int32) + (x > 0.5) for x in (wanted, got)
+            )
+            return _Choices(wanted, got, clear, False, tuple(names))
+        if not by_top or wanted.shape[1] == 1:
+            return None
+        second, first = np.partition(wanted, -2, axis=1)[:, -2:].T
+        clear = first - second > np.maximum(_CLEAR * self._typical, 1e-5 * np.abs(first))
+        clear &= ~self._is_constant.all() | (first - second > 0.02 * np.abs(first))
+        ties_tip = not self._are_exclusive or bool(self._is_constant.all())
+        return _Choices(wanted.argmax(axis=1), got.argmax(axis=1), clear, ties_tip)

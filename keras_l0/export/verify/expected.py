@@ -1,0 +1,43 @@
+"""What the user's own model gives, for the file to be held against."""
+
+import keras
+import numpy as np
+
+from keras_l0.export.errors import ExportError
+from keras_l0.export.frontend import tracing
+from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.export.verify.difference import Outputs
+
+
+def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
+    """What `predict` gives for the batches that the file will get."""
+    size = inputs.batch_size
+    count = len(inputs.examples[0])
+    chunk = size if inputs.fixed_batch else 32
+
+    def run(start: int, chunk: int) -> list[np.ndarray]:
+        batch = [keras.ops.convert_to_tensor(x[start : start + chunk]) for x in inputs.examples]
+        result = tracing.infer(model, inputs.signature.nest(batch))
+        outputs = map(np.asarray, keras.tree.flatten(result))
+        return [y.astype(np.float32) if "float" in y.dtype.name else y for y in outputs]
+
+    try:
+        first = run(0, size)
+        parts = [run(start, chunk) for start in range(0, count, chunk)]
+        joined = [np.concatenate(list(map(np.atleast_1d, x))) for x in zip(*parts, strict=True)]
+        if all(
+            y.size == one.size * (count // size)
+            and np.allclose(
+                y.ravel()[: one.size], one.ravel(), rtol=1e-3, atol=1e-5, equal_nan=True
+            )
+            for y, one in zip(joined, first, strict=True)
+        ):
+            return [y.reshape(-1, *one.shape) for y, one in zip(joined, first, strict=True)]
+        # The model mixes the examples of a batch, so it has to see the file's batches.
+        parts = [run(start, size) for start in range(0, count, size)]
+        return [np.stack(x) for x in zip(*parts, strict=True)]
+    except Exception as error:
+        raise ExportError(
+            f"Keras cannot run the model on the inputs to check it with. Pass real ones as "
+            f"`samples`. The cause: {error}"
+        ) from error

@@ -1,0 +1,116 @@
+"""`prune`: one cut of single weights, with no training."""
+
+import functools
+from contextlib import nullcontext
+from typing import Any
+
+import keras
+
+from keras_l0.budget import (
+    Budget,
+    Meter,
+    require_budget,
+    warn_of_no_need,
+)
+from keras_l0.measure.reports import Report
+from keras_l0.model import weights
+from keras_l0.model.samples import Samples
+from keras_l0.model.weights import Layers
+from keras_l0.oneshot import weighing
+from keras_l0.pruning import calibration, patterns
+from keras_l0.pruning.cutting import Cutter
+from keras_l0.pruning.schedules import Target, exactly_one, target_for
+
+
+def prune(
+    model: keras.Model,
+    *,
+    compression: float | None = None,
+    sparsity: float | None = None,
+    method: str = "global",
+    layers: Layers = None,
+    seed: int | None = None,
+    pattern: str | None = None,
+    samples: Any = None,
+    verbose: bool = True,
+    budget: Budget | None = None,
+) -> Report:
+    """Cuts the weights that matter least, in place. Later training keeps the zeros.
+
+    Without `samples` these are the smallest ones, and the model usually needs fine-tuning.
+
+    Args:
+        model: A built model.
+        compression: Trainable parameters over the non-zero ones to leave. Biases of units that
+            the cut leaves without effect are zeroed too.
+        sparsity: The fraction of zeros to leave in the selected kernels, instead.
+        method: `"global"` ranks all kernels together, `"layerwise"` cuts the same fraction of
+            each, and `"random"` is a control.
+        layers: Layers, names or a predicate. By default, all that are not frozen.
+        seed: For `method="random"`.
+        pattern: `"2:4"` (any N:M) keeps N of every M consecutive inputs of an output, and needs
+            no ratio. `"1x4"` (any 1xB) keeps or cuts whole blocks of B consecutive inputs.
+        samples: A few hundred unlabelled inputs, in any form that `fit` takes. They choose what to
+            cut, and what stays is refitted to the dense model's outputs. One in eight is held
+            out, and the report's `calibration` says how well the result agrees on those.
+        verbose: Whether a long run with `samples` shows its progress on standard error.
+        budget: Instead of a ratio, a `Budget(bytes=)` for a form of file with sparse weights.
+
+    >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
+    >>> prune(model, compression=4).nonzero
+    25
+    """
+    grouping = patterns.parse(pattern)
+    if budget is None:
+        target = target_for(grouping, compression, sparsity)
+    else:
+        exactly_one(compression=compression, sparsity=sparsity, budget=budget)
+        require_budget(budget)
+    cutter = Cutter(model, method, layers, seed, grouping)
+    source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
+    meter = None if budget is None else Meter(budget, source)
+    goal: Target | Meter = meter or target
+    if meter is None:
+        cutter.check(target)
+    elif weighing.is_met(model, meter):
+        if grouping.sparsity is None:
+            warn_of_no_need(model)
+            return Report(meter.promised(model), cutter.skipped)
+        goal = Target(sparsity=grouping.sparsity)
+    movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
+    with (
+        calibration.calibrating(model, source, cutter.kernels, movable, verbose)
+        if source
+        else nullcontext()
+    ) as calibrator:
+        scores = calibrator.weight_scores() if calibrator and method != "random" else None
+        cutter.masks.release_nonzero()
+        if isinstance(goal, Target):
+            masks, values = cutter.plan(goal, scores)
+            del scores
+            values = calibrator.refit(masks, values) if calibrator else values
+        else:
+            masks, values = _within(cutter, weighing.Weigher(model, goal), scores, calibrator)
+        outcome = calibrator.outcome(model, values) if calibrator else None
+    cutter.write(masks, values)
+    if meter is not None:
+        meter.promised(model)
+    return Report(model, cutter.skipped, calibration=outcome)
+
+
+def _within(
+    cutter: Cutter, weigher: weighing.Weigher, scores: Any, calibrator: Any
+) -> weighing.Cut:
+    """The cut that leaves the most within a limit in bytes."""
+    plan = weighing.planner(cutter, scores)
+    count = weigher.most(cutter, plan)
+
+    @functools.lru_cache(2)
+    def refitted(count: int) -> weighing.Cut:
+        masks, folded = plan(count)
+        return masks, calibrator.refit(masks, folded)
+
+    if calibrator:  # Other values can need other scales, or round to zero.
+        count = weigher.most(cutter, refitted, first=count)
+    cut = plan(count, warn=True)
+    return refitted(count) if calibrator else cut
