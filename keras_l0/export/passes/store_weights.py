@@ -67,7 +67,7 @@ class StoreWeights:
         best: tuple[Program, dict[int, StoredWeight]],
         sparse: list[int],
     ) -> tuple[Program, dict[int, StoredWeight]]:
-        """A sparse tensor is kept only if the file then loads and gives what the dense one gives."""
+        """A sparse tensor is kept only if the file then loads, and computes the same."""
         plain = self._stored(program, job, None)
         reference = job.reference(plain[0])
         if not reference.matches(best[0]):
