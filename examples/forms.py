@@ -8,9 +8,9 @@ _SPARSE_BY_DEFAULT = [("size", None), ("size", "int8_weights")]
 FORMS: list[dict[str, Any]] = [
     {"target": target, "quantize": quantize, "sparse": sparse}
     for target in ("size", "latency", "micro")
-    for quantize in (None, "float16", "int8_weights", "int8")
+    for quantize in (None, "float16", "int8_weights", "dynamic", "int8", "int16x8")
     for sparse in (None, True)
-    if (target, quantize) != ("micro", "float16")
+    if (target, quantize) not in [("micro", "float16"), ("micro", "dynamic")]
     and not (sparse and (target == "latency" or (target, quantize) in _SPARSE_BY_DEFAULT))
 ]
 

@@ -1,9 +1,10 @@
-"""Times TFLite files for one example on one thread, with the call from Python."""
+"""Runs and times TFLite files for one example on one thread, with the call from Python."""
 
 import statistics
 import time
 from typing import Any
 
+import numpy as np
 from ai_edge_litert.interpreter import Interpreter
 
 
@@ -18,6 +19,21 @@ def load_micro(content: bytes, arena: int) -> Any:
     from tflite_micro.python.tflite_micro import runtime
 
     return runtime.Interpreter.from_bytes(content, arena_size=arena)
+
+
+def predict(interpreter: Any, x: np.ndarray) -> np.ndarray:
+    if hasattr(interpreter, "set_input"):
+        feed, result = interpreter.set_input, lambda: interpreter.get_output(0).copy()
+    else:
+        (source,), (end,) = interpreter.get_input_details(), interpreter.get_output_details()
+        feed = lambda row, _: interpreter.set_tensor(source["index"], row)  # noqa: E731
+        result = lambda: interpreter.get_tensor(end["index"])  # noqa: E731
+    rows = []
+    for row in x:
+        feed(row[None], 0)
+        interpreter.invoke()
+        rows.append(result())
+    return np.concatenate(rows)
 
 
 def medians(interpreters: dict[str, Any], seconds: float, burst: int = 50) -> dict[str, float]:

@@ -11,6 +11,7 @@ from keras import layers
 import keras_l0
 from keras_l0 import Budget
 from keras_l0.budget import largest_within
+from keras_l0.export.frontend import converter
 
 X = np.random.default_rng(0).normal(size=(256, 48)).astype("float32")
 Y = (X[:, 0] + X[:, 1] > 0).astype("int32")
@@ -27,11 +28,15 @@ def classifier(cls=keras.Sequential, trained=True):
 
 
 @pytest.fixture
-def size(tmp_path):
+def path(tmp_path):
+    return tmp_path / "model.tflite"
+
+
+@pytest.fixture
+def size(path):
     def measure(model, budget, samples=X[:40]):
         form = {name: getattr(budget, name) for name in MICRO}
-        path = tmp_path / "model.tflite"
-        keras_l0.export_tflite(model, path, samples=samples, tolerance=10, **form)
+        keras_l0.export_tflite(model, path, samples=samples, **form)
         return path.stat().st_size
 
     return measure
@@ -48,6 +53,16 @@ def test_the_search_ends_within_the_limit_and_close_to_it(limit, fixed, power, f
     else:
         assert cost(found) <= limit
         assert found == 10**6 or cost(found + 1) > limit or cost(found) >= 0.92 * limit
+
+
+@pytest.mark.parametrize("first", [1100, 1150, 2000])
+@pytest.mark.parametrize("bump", [range(600), range(400, 900), range(950, 1300), range(1050, 1200)])
+def test_the_search_looks_beyond_a_bump_in_the_cost(bump, first):
+    def cost(count):
+        return 200 + 4 * count + 9000 * (count in bump)
+
+    most = max(cost(count) for count in range(5000) if cost(count) <= 4600)
+    assert min(most, 0.92 * 4600) <= cost(largest_within(4600, 1, 5000, cost, first)) <= 4600
 
 
 @pytest.mark.parametrize(
@@ -143,6 +158,36 @@ def test_compress_narrows_for_a_file_with_dense_weights(size):
     budget = Budget(bytes=12_000, target="latency")
     small = keras_l0.compress(classifier(), X, Y, budget=budget, epochs=3, verbose=0)
     assert 0.92 * 12_000 <= size(small, budget) <= 12_000
+
+
+def test_a_latency_budget_is_filled_though_narrower_layers_take_more_bytes(size):
+    stack = [layers.Conv2D(16, 3, activation="relu", padding="same") for _ in range(3)]
+    model = keras.Sequential([keras.Input((16, 16, 3)), *stack])
+    budget = Budget(bytes=14_000, target="latency")
+    narrow = keras_l0.prune_neurons(model, 0.75, verbose=False)
+    assert size(narrow, budget, None) > 14_000
+    small = keras_l0.prune_neurons(model, budget=budget, verbose=False)
+    assert 0.92 * 14_000 <= size(small, budget, None) <= 14_000
+
+
+def test_a_budget_counts_int8_ends_and_converts_once_for_single_weights(path, monkeypatch):
+    calls, convert = [], converter.convert
+    monkeypatch.setattr(converter, "convert", lambda *given: calls.append(1) or convert(*given))
+    form, model = MICRO | {"int8_io": True}, classifier()
+    keras_l0.prune(model, budget=Budget(bytes=10_000, **form), layers=model.layers[:2])
+    assert len(calls) == 1  # So mild a cut kills no unit, and every trial has the same shapes.
+    assert 9_200 <= keras_l0.export_tflite(model, path, samples=X, **form).bytes <= 10_000
+    with_floats = Budget(bytes=1, **MICRO).file_bytes(model, X)
+    assert Budget(bytes=1, **form).file_bytes(model, X) < with_floats
+
+
+def test_samples_that_need_a_larger_file_do_not_break_the_budget_in_silence(path):
+    model, budget = classifier(), Budget(bytes=7_000, **MICRO)
+    keras_l0.prune(model, budget=budget, samples=X)
+    raw = X * np.float32([1000, *[1] * 47])
+    model.layers[0].kernel.assign(model.layers[0].kernel / np.float32([1000, *[1] * 47])[:, None])
+    with pytest.warns(UserWarning, match="cut to a budget of 7,000"):
+        assert keras_l0.export_tflite(model, path, samples=raw, **MICRO).bytes > 7_000
 
 
 def test_a_subclass_with_its_own_step_is_not_trained_without_it():

@@ -96,21 +96,6 @@ def in_micro(contents: dict[str, bytes], example: np.ndarray) -> dict[str, tuple
     return loaded
 
 
-def predict(interpreter: Any, x: np.ndarray) -> np.ndarray:
-    if hasattr(interpreter, "set_input"):
-        feed, result = interpreter.set_input, lambda: interpreter.get_output(0).copy()
-    else:
-        (source,), (end,) = interpreter.get_input_details(), interpreter.get_output_details()
-        feed = lambda row, _: interpreter.set_tensor(source["index"], row)  # noqa: E731
-        result = lambda: interpreter.get_tensor(end["index"])  # noqa: E731
-    rows = []
-    for row in x:
-        feed(row[None], 0)
-        interpreter.invoke()
-        rows.append(result())
-    return np.concatenate(rows)
-
-
 def measure(path: Path, args: argparse.Namespace) -> Table:
     model = keras_l0.load_model(path)
     shape = model.input_shape[1:]
@@ -125,7 +110,7 @@ def measure(path: Path, args: argparse.Namespace) -> Table:
     contents = files(model, samples, args.output / "export" / path.stem, args.reuse)
     litert, on_micro = in_litert(contents), in_micro(contents, x[:1])
     embedded = {name: interpreter for name, (interpreter, _) in on_micro.items()}
-    outputs = {name: predict(one, x) for name, one in (embedded | litert).items()}
+    outputs = {name: latency.predict(one, x) for name, one in (embedded | litert).items()}
     right = {name for name, got in outputs.items() if np.isfinite(got).all()}
     times = latency.medians({k: v for k, v in litert.items() if k in right}, args.seconds)
     micro_times = latency.medians(embedded, args.seconds, burst=3)

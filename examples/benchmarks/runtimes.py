@@ -27,6 +27,7 @@ from examples.forms import FORMS, label
 from keras_l0._utils.tables import Table, Value
 
 ALLOWED = {None: 1e-4, "float16": 3e-3, "int8_weights": 0.05, "int8": 0.15}
+ALLOWED |= {"dynamic": 0.05, "int16x8": 0.05}
 RUNNER = Path(__file__).parent.parent / "run_files.py"
 
 

@@ -1,11 +1,15 @@
 """The search for the largest model within a limit. No Keras here."""
 
+import itertools
 import math
 from collections.abc import Callable
 
 _CLOSE = 0.975
 """A search ends once it has found this share of its limit."""
+_ENOUGH = 0.92
+"""Below this share, it looks for a larger count beyond a bump in the cost."""
 _ATTEMPTS = 20
+_PROBES = 10
 
 
 def largest_within(
@@ -13,9 +17,37 @@ def largest_within(
 ) -> int | None:
     """A count in [low, high] whose cost is within `limit`, and close to it if any is.
 
-    The cost mostly rises with the count, and each one takes seconds to measure. So this
-    interpolates, from the count to try `first`. It returns None if even `low` costs too much.
+    Each cost takes seconds to measure, and only mostly rises with the count: a narrow convolution
+    that is widened for speed takes more bytes than a larger one. So this interpolates, from the
+    count to try `first`, and if that ends short it tries the widest gaps between its guesses.
+    It returns None if no count that it tried fits. It has then tried `low`.
     """
+    known: dict[int, int] = {}
+
+    def measured(count: int) -> int:
+        if count not in known:
+            known[count] = cost(count)
+        return known[count]
+
+    best = _interpolated(limit, low, high, measured, first)
+    for _ in range(_PROBES):
+        if best is not None and (best == high or known[best] >= _ENOUGH * limit):
+            break
+        # No count is likely to fit beyond the one that does at the best rate seen.
+        top = min(high, max(first or 0, *(n * limit // max(size, 1) for n, size in known.items())))
+        edges = sorted({n for n in known if (best or low) <= n <= top} | {top + 1})
+        if not (gaps := [(a, b) for a, b in itertools.pairwise(edges) if b - a > 1]):
+            break
+        start, end = max(gaps, key=lambda gap: gap[1] - gap[0])
+        if measured(guess := (start + end) // 2) <= limit:
+            best = _interpolated(limit, guess, high, measured, guess)
+    return best
+
+
+def _interpolated(
+    limit: int, low: int, high: int, cost: Callable[[int], int], first: int | None
+) -> int | None:
+    """The same for a cost that rises steadily."""
     under: tuple[int, int] | None = None
     over: tuple[int, int] | None = None
     guess, aim = min(max(high if first is None else first, low), high), limit * (1 + _CLOSE) / 2

@@ -13,7 +13,7 @@ from keras_l0.export.passes import Job, loops
 from keras_l0.export.quantization import mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Plan, Quantizer
 from keras_l0.export.targets import Built
-from keras_l0.export.verify import litert
+from keras_l0.export.verify import idleness, litert
 from keras_l0.export.verify.difference import Difference
 from keras_l0.export.verify.judge import Judge, Verdict
 
@@ -45,9 +45,12 @@ class Candidates:
         if form.target.is_static or form.is_calibrated:
             loops.fix_shapes(program := program.copy())
         self.inputs, self.quantizer = inputs, Quantizer(program, inputs.batches())
-        self.judge = (
-            replace(judge, strays=self.quantizer.observed.strays) if form.is_calibrated else judge
-        )
+        if form.is_calibrated:
+            judge = replace(judge, strays=self.quantizer.observed.strays)
+        if form.quantize and judge.are_real:
+            is_idle = idleness.is_idle(program, inputs.batches(), judge.expected)
+            judge = replace(judge, is_idle=is_idle)
+        self.judge = judge
         self._verdicts: dict[Recipe, Verdict] = {}
         self._latest: dict[Recipe, Built] = {}
 

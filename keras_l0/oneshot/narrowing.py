@@ -7,10 +7,7 @@ from functools import cached_property
 import keras
 import numpy as np
 
-from keras_l0.budget import (
-    Meter,
-    largest_within,
-)
+from keras_l0.budget import Meter, largest_within
 from keras_l0.graph import liveness, tracing
 from keras_l0.graph.channels import State
 from keras_l0.measure import flops
@@ -146,7 +143,7 @@ class Narrower:
         low, high = (math.ceil(self.entries(x)) for x in (self.narrowest(), self.within(None)))
         first = first or budget.bytes // budget.form.value_bytes
         if (entries := largest_within(budget.bytes, low, high, size, first)) is None:
-            raise budget.unreachable(size(low), _WHY)
+            raise budget.unreachable(min(sizes.values()), _WHY)
         return entries
 
     def rebuilt(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:

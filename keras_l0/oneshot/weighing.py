@@ -5,10 +5,7 @@ from collections.abc import Callable, Mapping
 import keras
 import numpy as np
 
-from keras_l0.budget import (
-    Meter,
-    largest_within,
-)
+from keras_l0.budget import Meter, largest_within
 from keras_l0.measure.reports import report
 from keras_l0.model import copying
 from keras_l0.pruning.costs import MaskSet

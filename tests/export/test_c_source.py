@@ -4,8 +4,10 @@ import re
 import shutil
 import subprocess
 
+import keras
+import numpy as np
 import pytest
-from export.tools import pruned
+from export.tools import parse, pruned
 from helpers import ROOT, inputs_for, mlp
 from keras import layers
 
@@ -62,6 +64,23 @@ int main() {
   std::fwrite(g_model_data, 1, g_model_data_len, stdout);
 }
 """
+INT8_KERNEL = "namespace tflite { inline int Register_FULLY_CONNECTED_INT8() { return 8; } }\n"
+ENDS = r"""
+#include <cstdio>
+#include "net.h"
+struct Resolver {
+  int AddFullyConnected(int kernel = 0) { return std::printf("%d ", kernel) < 0; }
+  int AddReshape() { return 0; }
+};
+int main() {
+  Resolver resolver;
+  const int shape[] = G_NET_INPUT_SHAPE;
+  g_net_add_ops(resolver);
+  std::printf("%d %d %d %d %.9g %d %.9g %d", shape[0], shape[1], shape[2], G_NET_OUTPUT_BYTES,
+              G_NET_INPUT_SCALE, G_NET_INPUT_ZERO_POINT, G_NET_OUTPUT_SCALE,
+              G_NET_OUTPUT_ZERO_POINT);
+}
+"""
 STRICT = ["-Wall", "-Wextra", "-pedantic", "-Werror"]
 
 
@@ -97,6 +116,30 @@ def test_a_header_alone_holds_everything(path):
     main = '#include "net.h"\nstatic_assert(g_net_op_count == 2 && sizeof g_net > 280 * 4, "");\n'
     path.with_name("main.cc").write_text(main)
     subprocess.run(["c++", "-std=c++11", "-c", "main.cc", *STRICT], cwd=path.parent, check=True)
+
+
+@needs_compilers
+@pytest.mark.parametrize("has_kernels", [True, False])
+def test_the_header_gives_the_ends_and_the_int8_kernels(path, has_kernels):
+    name, folder = "it's\n#error \\", path.parent
+    model = keras.Sequential([keras.Input((5, 3), name=name), layers.Dense(2)])
+    options = {"target": "micro", "quantize": "int8", "int8_io": True}
+    report = keras_l0.export_tflite(
+        model, path, samples=inputs_for(model, 32) + 1, c_array=folder / "net.h", **options
+    )
+    if has_kernels:
+        (kernels := folder / "tensorflow/lite/micro/kernels").mkdir(parents=True)
+        (kernels / "conv.h").touch()
+        (kernels.parent / "micro_mutable_op_resolver.h").write_text(INT8_KERNEL)
+    (folder / "main.cc").write_text(ENDS)
+    subprocess.run(["c++", "-I.", "main.cc", "-o", "main", *STRICT], cwd=folder, check=True)
+    kernel, *said = map(float, subprocess.check_output([folder / "main"]).split())
+    graph = parse(path).subgraphs[0]
+    ends = [graph.tensors[x].quantization for x in (*graph.inputs, *graph.outputs)]
+    wanted = [number for end in ends for number in (end.scale[0], end.zeroPoint[0])]
+    assert kernel == 8 * has_kernels and said[:4] == [1, 5, 3, 10]
+    assert list(np.float32(said[4:])) == wanted
+    assert [n for x in report.inputs + report.outputs for n in (x.scale, x.zero_point)] == wanted
 
 
 def test_our_header_is_replaced_and_the_users_own_is_not(path):

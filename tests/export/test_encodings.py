@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_l0.export.codecs import csr
+from keras_l0.export.codecs import CODECS, csr
 from keras_l0.export.passes import fold_columns as folding
 from keras_l0.export.quantization import weights
 
@@ -48,6 +48,15 @@ def test_the_smallest_encoding_decodes_and_no_other_is_smaller(array):
     mixes = [mix for mix in itertools.product((False, True), repeat=array.ndim) if any(mix)]
     layouts = itertools.product(itertools.permutations(range(array.ndim)), mixes)
     assert csr.nbytes(best) == min(csr.nbytes(csr.in_layout(array, *layout)) for layout in layouts)
+
+
+@settings(max_examples=30)
+@given(arrays(), st.sampled_from(sorted(CODECS)), st.sampled_from(["float32", "int8"]))
+def test_every_codec_gives_its_array_back(array, name, dtype):
+    codec, array = CODECS[name], (30 * array).clip(-127, 127).astype(dtype)
+    encoded = codec.encode(array)
+    np.testing.assert_array_equal(codec.decode(encoded, array.shape, array.dtype), array)
+    assert codec.nbytes(encoded) >= np.count_nonzero(array) * array.itemsize
 
 
 def test_indices_widen_at_the_limits_of_their_types():

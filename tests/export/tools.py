@@ -37,3 +37,42 @@ def run_batch(path, x):
 
 def parse(path):
     return schema.ModelT.InitFromPackedBuf(path.read_bytes(), 0)
+
+
+def run_file(path, x):
+    """Real numbers in and out, whichever types the file's one input and output have."""
+    interpreter, rows = Interpreter(str(path)), []
+    interpreter.allocate_tensors()
+    (source,), (end,) = interpreter.get_input_details(), interpreter.get_output_details()
+    if source["dtype"] == np.int8:
+        scale, zero = source["quantization"]
+        x = np.clip(np.rint(x / scale) + zero, -128, 127).astype(np.int8)
+    for row in x:
+        interpreter.set_tensor(source["index"], row[None])
+        interpreter.invoke()
+        rows.append(interpreter.get_tensor(end["index"]))
+    scale, zero = end["quantization"]
+    return (np.concatenate(rows).astype("f") - zero) * (scale or 1)
+
+
+def operators(path):
+    """Each operator of the main graph: its name, and its inputs and outputs as the schema's."""
+    file = parse(path)
+    names = {code: name for name, code in vars(schema.BuiltinOperator).items() if name.isupper()}
+    graph, found = file.subgraphs[0], []
+    for op in graph.operators:
+        code = file.operatorCodes[op.opcodeIndex]
+        name = code.customCode.decode() if code.customCode else names[code.builtinCode]
+        ends = ([graph.tensors[x] for x in side if x >= 0] for side in (op.inputs, op.outputs))
+        found.append((name, *ends))
+    return found
+
+
+def normal(*shape):
+    return np.random.default_rng(0).normal(size=shape).astype("float32")
+
+
+def errors(got, wanted):
+    """For each column, the root mean square error over its spread."""
+    wanted = np.asarray(wanted)
+    return np.sqrt(np.mean((got - wanted) ** 2, axis=0)) / wanted.std(axis=0)

@@ -55,6 +55,7 @@ class Judge:
         are_real: Whether the inputs are the user's. Made-up ones say nothing of the job.
         half_types: The 16-bit types that the model computes in.
         strays: For each batch, whether it has a stray input.
+        is_idle: Whether the model hardly responds to its inputs. It then has no job to fail at.
     """
 
     expected: Outputs
@@ -63,6 +64,7 @@ class Judge:
     half_types: set[str]
     tolerance: float | None
     strays: np.ndarray
+    is_idle: bool = False
 
     @property
     def _rounding(self) -> float:
@@ -96,6 +98,11 @@ class Judge:
             found[name], finding = agreement.judge(
                 got, wanted[chosen], kind, self.strays[chosen], self._rounding
             )
+            if self.is_idle and finding.is_useless:
+                found[name] = replace(found[name], verdict="worse")
+                text = f"{finding.text}, though the model itself hardly responds to its inputs"
+                finding = agreement.Finding(max(finding.loss, 1.01), False, text)
+                unjudged.append(compare([got], [wanted], chosen).typical)
             if not (self.are_real and agreement.can_judge(got)):
                 found[name] = replace(found[name], verdict="unjudged")
                 unjudged.append(compare([got], [wanted], chosen).typical)

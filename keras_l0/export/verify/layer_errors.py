@@ -24,7 +24,7 @@ def measure(floats: Program, built: Program, batches: list[Batch]) -> dict[str, 
     got = _values(built, [twins[x.origin] for x in tensors], batches)
     ends = {*floats.main.inputs, *floats.main.outputs}
     errors = {
-        tensor: _error(a, b, tensor in ends)
+        tensor: _error(a, b, None if tensor in ends else _importance(floats.main, tensor))
         for tensor, a, b in zip(tensors, got, wanted, strict=True)
         if a.shape == b.shape and a.size
     }
@@ -32,7 +32,8 @@ def measure(floats: Program, built: Program, batches: list[Batch]) -> dict[str, 
 
 
 def _values(program: Program, tensors: list[Tensor], batches: list[Batch]) -> list[np.ndarray]:
-    probe, found = litert.Probe(program, program.main, tensors), [[] for _ in tensors]  # type: ignore[var-annotated]
+    probe = litert.Probe(program, program.main, tensors)
+    found: list[list[np.ndarray]] = [[] for _ in tensors]
     for batch in batches:
         seen = probe(batch)
         for rows, tensor in zip(found, tensors, strict=True):
@@ -44,17 +45,30 @@ def _values(program: Program, tensors: list[Tensor], batches: list[Batch]) -> li
     ]
 
 
-def _error(got: np.ndarray, wanted: np.ndarray, is_end: bool) -> float:
-    """At the ends each column matters alike. Inside, the weights decide, so they are pooled."""
+def _importance(graph: Graph, tensor: Tensor) -> np.ndarray | float:
+    """For each column, the squared weights that read it, or one number if none do directly."""
+    found = [
+        np.square(op.inputs[1].values).reshape(-1, tensor.shape[-1]).sum(axis=0)
+        for op in graph.readers(tensor)
+        if op.kind in ("CONV_2D", "FULLY_CONNECTED")
+        and op.inputs[1].is_constant
+        and op.inputs[1].shape[-1:] == tensor.shape[-1:]
+    ]
+    return np.sum(found, axis=0) if found and np.any(found) else 1.0
+
+
+def _error(got: np.ndarray, wanted: np.ndarray, importance: np.ndarray | float | None) -> float:
+    """At the ends, which have no `importance`, each column is held to its own spread."""
     with np.errstate(all="ignore"):
         got, wanted = (np.nan_to_num(x, posinf=0, neginf=0).astype(float) for x in (got, wanted))
         squares, variances = np.square(got - wanted).mean(axis=0), wanted.var(axis=0)
     varies = variances > 1e-12 * np.square(wanted).mean(axis=0)
     if not np.any(varies):
         return 0.0
-    if is_end:
+    if importance is None:
         return float(np.sqrt(np.minimum(squares[varies] / variances[varies], 1).mean()))
-    return float(np.sqrt(min(squares.mean() / variances.mean(), 1)))
+    noise, signal = (float(np.mean(importance * x)) for x in (squares, variances))
+    return min(noise / signal, 1) ** 0.5 if signal else 0.0
 
 
 def _added(graph: Graph, errors: dict[Tensor, float]) -> dict[str, float]:
