@@ -96,7 +96,8 @@ def test_a_still_output_is_refused_only_if_the_features_behind_it_move(path):
     last.bias.assign([48.1, 1150.0])
     with pytest.raises(keras_l0.ExportError, match="of its spread"):
         keras_l0.export_tflite(model, path, samples=x, quantize="int8", int8_io=True)
-    hidden.set_weights([1e-4 * hidden.kernel, normal(8)])
+    hidden.set_weights([1e-3 * hidden.kernel, normal(8)])
+    last.bias.assign([-1.0, 2.0])
     with pytest.warns(UserWarning, match="hardly responds"):
         keras_l0.export_tflite(model, path, samples=x, quantize="int8", int8_io=True)
 
