@@ -13,14 +13,16 @@ from keras_l0.export.frontend import names, tracing
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.model import internals
 
-_WORTH_COLLECTING = 2**24
+_WORTH_COLLECTING = 2**22
 
 
 def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
     """The model as it is. Its inputs and outputs have their names, and each operator its layers."""
+    if is_large := model.count_params() > _WORTH_COLLECTING:
+        gc.collect()  # Copies of a model and traces hold every weight again, in cycles.
     content, scopes, output_names = _converted(model, inputs)
-    if len(content) > _WORTH_COLLECTING:
-        gc.collect()  # The trace holds every weight again, in cycles.
+    if is_large:
+        gc.collect()
     program = ir.read(content)
     scopes.label(program)
     graph = program.main

@@ -70,8 +70,7 @@ def smallest(
         try:
             if (view := way()) is None:
                 continue
-            small = _without_dead_units(view)
-            if small.count_params() < view.count_params():
+            if (small := _without_dead_units(view)) is not None:
                 return Source(small, convert(small, inputs), False, tuple(notes))
             break
         except Exception as error:
@@ -89,10 +88,12 @@ def _unfolded(model: keras.Model, inputs: Inputs, named: Collection[str]) -> ker
     return view
 
 
-def _without_dead_units(model: keras.Model) -> keras.Model:
+def _without_dead_units(model: keras.Model) -> keras.Model | None:
+    """A smaller copy, if the model has any."""
     if not internals.is_graph(model):
         raise copying.CopyError("Only Keras 3 models whose `call` can be read as a graph shrink.")
-    return shrinking.for_inference(model)
+    small = shrinking.for_inference(model)
+    return small if small.count_params() < model.count_params() else None
 
 
 def unrolled(source: Source, inputs: Inputs, convert: Convert) -> ir.Program | None:

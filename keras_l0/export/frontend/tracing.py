@@ -12,6 +12,7 @@ from keras_l0.model import internals, signature
 
 _HALF = (tf.float16.as_datatype_enum, tf.bfloat16.as_datatype_enum)
 _FLOAT = tf.float32.as_datatype_enum
+_LARGE = 2**16
 
 
 def infer(model: keras.Model, x: Any, values: Iterable[tuple[Any, Any]] = ()) -> Any:
@@ -34,12 +35,19 @@ def trace(model: keras.Model, inputs: Inputs) -> tuple[Any, list[str]]:
     # Keras 3 weights enter as constants: the converter trips on them.
     variables = [] if internals.is_keras_2(model) else model.variables
 
-    def forward(*flat: Any) -> list[Any]:
-        constants = [(variable, _as_constant(variable)) for variable in variables]
-        outputs = infer(model, inputs.signature.nest(list(flat)), constants)
+    # AutoGraph is for the user's code, and would take a second to read ours.
+    @tf.autograph.experimental.do_not_convert
+    def arguments(flat: list[Any]) -> tuple[Any, list[Any]]:
+        return inputs.signature.nest(flat), [(x, _as_constant(x)) for x in variables]
+
+    @tf.autograph.experimental.do_not_convert
+    def flattened(outputs: Any) -> list[Any]:
         leaves = keras.tree.flatten(outputs)
         names[:] = signature.leaf_names(outputs, [f"output_{i}" for i in range(len(leaves))])
         return leaves
+
+    def forward(*flat: Any) -> list[Any]:
+        return flattened(infer(model, *arguments(list(flat))))
 
     specs = [
         tf.TensorSpec(shape, array.dtype, f"input_{index}")
@@ -50,9 +58,11 @@ def trace(model: keras.Model, inputs: Inputs) -> tuple[Any, list[str]]:
 
 
 def _as_constant(variable: Any) -> Any:
+    """A large one stays outside the graph until it is frozen, which spares several copies of it."""
     with tf.init_scope():
-        values = np.asarray(variable.numpy())
-    return tf.constant(values)
+        values = tf.convert_to_tensor(variable)
+    is_large = values.dtype == tf.float32 and values.shape.num_elements() >= _LARGE
+    return values if is_large else tf.constant(values.numpy())
 
 
 def _widened(function: Any, specs: list[Any]) -> Any:
