@@ -10,7 +10,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.budget import largest_within
+from keras_l0.budget import Meter, largest_within
 from keras_l0.export.frontend import converter
 
 X = np.random.default_rng(0).normal(size=(256, 48)).astype("float32")
@@ -179,6 +179,17 @@ def test_a_budget_counts_int8_ends_and_converts_once_for_single_weights(path, mo
     assert 9_200 <= keras_l0.export_tflite(model, path, samples=X, **form).bytes <= 10_000
     with_floats = Budget(bytes=1, **MICRO).file_bytes(model, X)
     assert Budget(bytes=1, **form).file_bytes(model, X) < with_floats
+
+
+@pytest.mark.parametrize("head", [layers.GlobalMaxPool2D, layers.Flatten])
+def test_a_meter_that_has_seen_other_widths_weighs_as_a_new_one(head):
+    stack = [layers.Conv2D(12, 3, activation="relu"), layers.DepthwiseConv2D(3), head()]
+    stack += [layers.Dense(20, "tanh"), layers.Dense(3)]
+    model, x = randomize(keras.Sequential([keras.Input((6, 8, 1)), *stack])), X.reshape(-1, 6, 8, 1)
+    meter = Meter(budget := Budget(bytes=1, **MICRO), x)
+    meter.file_bytes(model)
+    small = keras_l0.prune_neurons(model, 0.4, verbose=False)
+    assert meter.file_bytes(small) == budget.file_bytes(small, x)
 
 
 def test_samples_that_need_a_larger_file_do_not_break_the_budget_in_silence(path):

@@ -6,7 +6,7 @@
 
 `making` exports 20 million weights in fresh processes, on Linux, and compares their CPU time and
 peak memory. `block` times one unpruned transformer block. `distilbert` first removes a third of
-the neurons of a sentiment classifier. It needs `keras-hub`, `safetensors`, `tokenizers` and
+the neurons of a sentiment classifier. It needs `keras-hub`, `safetensors` and
 `huggingface_hub`, and downloads the model. Times are for one example on one thread.
 """
 
@@ -109,9 +109,6 @@ def sentiment_classifier() -> tuple[keras.Model, np.ndarray]:
     import keras_hub
     from huggingface_hub import hf_hub_download
     from safetensors import safe_open
-    from tokenizers import Tokenizer
-    from tokenizers.models import WordPiece
-    from tokenizers.pre_tokenizers import BertPreTokenizer
 
     backbone = keras_hub.models.Backbone.from_preset(f"hf://{SENTIMENT}")
     ids = keras.Input((TOKENS,), dtype="int32")
@@ -121,11 +118,11 @@ def sentiment_classifier() -> tuple[keras.Model, np.ndarray]:
             kernel, bias = (file.get_tensor(f"{name}.{part}") for part in ("weight", "bias"))
             x = (layer := layers.Dense(len(bias), activation, name=name))(x)
             layer.set_weights([kernel.T, bias])
-    tokenizer = Tokenizer(WordPiece.from_file(hf_hub_download(SENTIMENT, "vocab.txt")))
-    tokenizer.pre_tokenizer = BertPreTokenizer()
-    words = " ".join(filter(str.isalpha, " ".join(topics.values()).lower().split()))
-    text = np.array(tokenizer.encode(words).ids[: 512 * (TOKENS - 2)]).reshape(512, -1)
-    start, end = (np.full((512, 1), tokenizer.token_to_id(x)) for x in ("[CLS]", "[SEP]"))
+    vocabulary = Path(hf_hub_download(SENTIMENT, "vocab.txt")).read_text("utf-8").split("\n")
+    number = {token: place for place, token in enumerate(vocabulary)}
+    words = [number[x] for x in " ".join(topics.values()).lower().split() if x in number]
+    text = np.reshape(words[: 512 * (TOKENS - 2)], (512, -1))
+    start, end = (np.full((512, 1), number[x]) for x in ("[CLS]", "[SEP]"))
     return keras.Model(ids, x), np.hstack([start, text, end]).astype("int32")
 
 

@@ -8,6 +8,8 @@ _CLOSE = 0.975
 """A search ends once it has found this share of its limit."""
 _ENOUGH = 0.92
 """Below this share, it looks for a larger count beyond a bump in the cost."""
+_JUMP = 0.02
+"""Between counts as close as this share, the cost jumps over what is left of the limit."""
 _ATTEMPTS = 20
 _PROBES = 10
 
@@ -61,7 +63,7 @@ def _interpolated(
         else:
             over = guess, found
         if under and over:
-            if over[0] - under[0] < 2:
+            if over[0] - under[0] < max(2, _JUMP * under[0]):
                 break
             share = (aim - under[1]) / (over[1] - under[1])
             guess = under[0] + round(share * (over[0] - under[0]))

@@ -16,9 +16,10 @@ from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.targets import Cost
 from keras_l0.export.verify import litert
 from keras_l0.export.verify.judge import Judge, kinds_of
-from keras_l0.model import weights
+from keras_l0.model import internals, weights
+from keras_l0.surgery import shrinking
 
-_EXAMPLES = 256
+_EXAMPLES = 128
 """Enough to tell whether a file needs mends, which add to its size."""
 
 
@@ -29,6 +30,7 @@ class Scale:
         self._form, self._samples, self._convert = form, samples, cache.Cache()
         self._inputs: Inputs | None = None
         self._known: dict[bytes, Cost] = {}
+        self._shrinks_plainly = False
 
     def __call__(self, model: keras.Model) -> Cost:
         api.require_tensorflow()
@@ -45,7 +47,7 @@ class Scale:
         inputs = self._inputs = self._inputs or api.inputs_for(
             model, self._samples, form, _EXAMPLES
         )
-        floats, errors = source.smallest(model, inputs, self._convert), []
+        floats, errors = self._floats(model, inputs), []
         for program in pipeline.with_and_without_loops(floats, inputs, form, self._convert):
             try:
                 wanted = litert.run(program, inputs.batches(None if form.quantize else 1))
@@ -56,3 +58,13 @@ class Scale:
             except ExportError as error:
                 errors.append(error)
         raise errors[0]
+
+    def _floats(self, model: keras.Model, inputs: Inputs) -> source.Source:
+        """Once one cut has shrunk plainly, the others need no smaller Keras model."""
+        values = shrinking.live_weights(model) if self._shrinks_plainly else None
+        if values and (program := self._convert.refilled(values, model, inputs)):
+            return source.Source(model, program, is_whole=False)
+        found = source.smallest(model, inputs, self._convert)
+        before, after = ([x.name for x in internals.walk(y)] for y in (model, found.model))
+        self._shrinks_plainly |= not found.is_whole and before == after
+        return found

@@ -86,6 +86,13 @@ class Removal:
         for (layer, key), (ids, value) in self.graph.resizes.items():
             if not self.kept(ids).all():
                 changes[layer][key] = value(int(self.kept(ids).sum()))
+        values, new_biases = self.values(state)
+        for layer in new_biases:
+            changes[layer]["use_bias"] = True
+        return copying.Copier(values, changes, new_biases, keep_classes=keep_classes)
+
+    def values(self, state: State) -> tuple[dict[int, np.ndarray], dict[int, np.ndarray]]:
+        """What is left of each weight, and the biases that layers gain. Both are by `id`."""
         variables = [link.kernel for link in self.graph.links.values()]
         variables += [piece.variable for piece in self.graph.slices.values()]
         values = {
@@ -99,7 +106,5 @@ class Removal:
                 bias = values[id(link.bias)]
                 values[id(link.bias)] = (bias + shift.reshape(bias.shape)).astype(bias.dtype)
             elif shift.any():
-                changes[id(link.layer)]["use_bias"] = True
                 new_biases[id(link.layer)] = shift
-
-        return copying.Copier(values, changes, new_biases, keep_classes=keep_classes)
+        return values, new_biases

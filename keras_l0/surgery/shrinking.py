@@ -42,10 +42,21 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     return _dead_units(model, state).apply(model, state, exact=True)[0]
 
 
-def for_inference(model: keras.Model) -> keras.Model:
-    """`shrink` for a graph that will only predict: nothing is unfolded, and nothing compiled."""
-    state = State()
-    return _dead_units(model, state).copier(state).copy(model, exact=True)
+def for_inference(model: keras.Model) -> keras.Model | None:
+    """`shrink` for a graph that will only predict, or None if it has no dead units.
+
+    Nothing is unfolded, and nothing compiled.
+    """
+    removal = _dead_units(model, state := State())
+    return None if removal.keep.all() else removal.copier(state).copy(model, exact=True)
+
+
+def live_weights(model: keras.Model) -> list[np.ndarray] | None:
+    """The weights of `for_inference`, without making the model. None if a layer gains a bias."""
+    values, new_biases = _dead_units(model, state := State()).values(state)
+    if new_biases:
+        return None
+    return [values[id(x)] if id(x) in values else weights.read(x) for x in model.weights]
 
 
 def _dead_units(model: keras.Model, state: State) -> Removal:

@@ -6,11 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.budget import (
-    Budget,
-    Meter,
-    warn_of_no_need,
-)
+from keras_l0.budget import Budget, Meter, warn_of_no_need
 from keras_l0.measure.reports import report
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples

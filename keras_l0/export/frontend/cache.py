@@ -2,18 +2,22 @@
 
 import itertools
 from collections.abc import Hashable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
 
 from keras_l0.export import ir
+from keras_l0.export.errors import ExportError
 from keras_l0.export.frontend import converter
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization import kernels
-from keras_l0.model import weights
+from keras_l0.export.verify import expected, litert
+from keras_l0.export.verify.difference import EXACT, compare
+from keras_l0.model import internals, weights
 
 _KEPT_BYTES = 2**28
+_CHECKED = 4
 
 
 @dataclass(frozen=True)
@@ -30,7 +34,8 @@ class _Slot:
 class Cache:
     """A `Convert` for models that differ only in their weights and widths.
 
-    A model of known shapes gets its kernels and biases swapped into the earlier program.
+    A model of known shapes gets its kernels and biases swapped into the earlier program. So does
+    one of other widths, if the result runs and gives what the model gives.
     """
 
     def __init__(self) -> None:
@@ -38,14 +43,53 @@ class Cache:
 
     def __call__(self, model: keras.Model, inputs: Inputs) -> ir.Program:
         values = list(map(weights.read, model.weights))
-        key = tuple(x.shape for x in values)
+        key = _key(model, values)
         if key in self._known and (found := _swapped(*self._known[key], values)) is not None:
             return found
-        program = converter.convert(model, inputs)
+        program = self.refilled(values, model, inputs) or converter.convert(model, inputs)
         if sum(x.nbytes for _, kept in self._known.values() for x in kept) > _KEPT_BYTES:
             self._known.clear()
         self._known[key] = program, values
         return program
+
+    def refilled(
+        self, values: list[np.ndarray], model: keras.Model, inputs: Inputs
+    ) -> ir.Program | None:
+        """A known program with these weights, if it then computes what `model` does."""
+        known = self._known.get(_key(model, values)) or next(iter(self._known.values()), None)
+        return known and _resized(*known, values, model, inputs)
+
+
+def _key(model: keras.Model, values: list[np.ndarray]) -> Hashable:
+    is_unrolled = any(getattr(layer, "unroll", False) for layer in internals.walk(model))
+    return is_unrolled, *(x.shape for x in values)
+
+
+def _resized(
+    program: ir.Program,
+    before: list[np.ndarray],
+    after: list[np.ndarray],
+    model: keras.Model,
+    inputs: Inputs,
+) -> ir.Program | None:
+    """The program with weights of other widths. LiteRT works out the other tensors' shapes."""
+    if len(program.graphs) > 1 or inputs.has_free_sizes or len(after) != len(before):
+        return None
+    # The converter drops operators that do nothing along an axis of one.
+    for old, new in zip(before, after, strict=True):
+        if [size == 1 for size in old.shape] != [size == 1 for size in new.shape]:
+            return None
+    if (result := _swapped(program, before, after)) is None:
+        return None
+    few = replace(inputs, examples=[x[: _CHECKED * inputs.batch_size] for x in inputs.examples])
+    try:
+        seen = litert.Probe(result, result.main, result.main.computed())(few.batches()[0])
+        for tensor, values in seen.items():
+            tensor.shape = values.shape
+        got = litert.run(result, few.batches())
+        return result if compare(got, expected.keras_outputs(model, few)).relative < EXACT else None
+    except ExportError:
+        return None
 
 
 def _swapped(
@@ -65,11 +109,15 @@ def _swapped(
         found = {x: new for x in biases if x is not None and np.array_equal(x.values, old)}
         for kernel in stored:
             if (slot := _slot(old, kernel)) is not None:
-                found[kernel.tensor] = slot.filled(new, kernel.tensor.shape)
+                if old.shape == new.shape:
+                    found[kernel.tensor] = slot.filled(new, kernel.tensor.shape)
+                elif np.array_equal(old.transpose(slot.order), kernel.tensor.values):
+                    found[kernel.tensor] = np.ascontiguousarray(new.transpose(slot.order))
         if len(found) != 1 or found.keys() & changes.keys():
             return None
         changes |= found
     for tensor, values in changes.items():
+        tensor.shape = values.shape
         tensor.store(values)
     return result
 

@@ -93,7 +93,7 @@ def _without_dead_units(model: keras.Model) -> keras.Model | None:
     if not internals.is_graph(model):
         raise copying.CopyError("Only Keras 3 models whose `call` can be read as a graph shrink.")
     small = shrinking.for_inference(model)
-    return small if small.count_params() < model.count_params() else None
+    return small if small is not None and small.count_params() < model.count_params() else None
 
 
 def unrolled(source: Source, inputs: Inputs, convert: Convert) -> ir.Program | None:
