@@ -11,6 +11,8 @@ from ai_edge_litert.interpreter import Interpreter
 def load(content: bytes) -> Interpreter:
     interpreter = Interpreter(model_content=content, num_threads=1)
     interpreter.allocate_tensors()
+    for source in interpreter.get_input_details():  # Leftovers could be ids beyond a table.
+        interpreter.set_tensor(source["index"], np.ones(source["shape"], source["dtype"]))
     interpreter.invoke()
     return interpreter
 

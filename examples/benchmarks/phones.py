@@ -137,6 +137,8 @@ def distilbert(args: argparse.Namespace) -> Table:
     files = {"stock": stock(model), "dynamic": ours(model, "dynamic", samples)}
     small = keras_l0.prune_neurons(model, 0.33, samples=samples, multiple_of=args.multiple_of)
     files["pruned, dynamic"] = ours(small, "dynamic", samples)
+    for name, content in files.items() if args.keep else ():
+        (args.keep / f"{name}.tflite").write_bytes(content)
     return compared(files, args.seconds, "The unpruned model's class", same)
 
 
@@ -149,6 +151,7 @@ def main() -> None:
     parser.add_argument("--runs", type=int, default=3, help="of each export, for `making`")
     parser.add_argument("--seconds", type=float, default=20, help="how long to time the files for")
     parser.add_argument("--multiple-of", type=int, default=1, help="as in `prune_neurons`")
+    parser.add_argument("--keep", type=Path, metavar="FOLDER", help="for DistilBERT's files")
     args = parser.parse_args()
     print(parts[args.part](args).text())
 
