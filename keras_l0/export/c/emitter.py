@@ -1,0 +1,145 @@
+"""Writes the C source of a plan: the kernels in use, and each step's constants and calls."""
+
+import textwrap
+
+import numpy as np
+
+from keras_l0.export.c import header, kernel_files
+from keras_l0.export.c.memory import Plan
+from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Record, Scratch
+
+STEP_PREFIX = "l0_step"
+"""Each step is a function of its own, so that a profiler shows the layers."""
+
+
+def kernels_of(plan: Plan) -> list[str]:
+    parts = (part for way in plan.ways for part in way.parts())
+    return [part.kernel for part in parts if isinstance(part, Function) and part.kernel]
+
+
+def _array(name: str, values: np.ndarray) -> list[str]:
+    form = "0x{:08X}" if values.dtype == np.uint32 else "{}"
+    items, count = list(map(form.format, values.tolist())), 8 if values.itemsize == 4 else 19
+    rows = (", ".join(items[at : at + count]) for at in range(0, len(items), count))
+    opening = f"static const {values.dtype.name}_t {name}[{len(items)}] = {{"
+    return [opening, *(f"    {row}," for row in rows), "};"]
+
+
+def _sum(base: str, offset: int, strides: dict[str, int]) -> str:
+    terms = [str(offset)] * bool(offset) + [f"{x} * {step}" for x, step in strides.items() if step]
+    inner = " + ".join(terms)
+    return f"{base} + ({inner})" if len(terms) > 1 else f"{base} + {inner}" if terms else base
+
+
+class _Source:
+    def __init__(self, plan: Plan) -> None:
+        self.plan, self.lines = plan, list[str]()
+        self.ends = header.ends(plan.network)
+        self.names: dict[object, str] = {end.buffer: name for name, end in self.ends.items()}
+
+    def define(self, part: object, prefix: str) -> None:
+        """Writes a constant, unless an earlier step has."""
+        part = part.buffer if isinstance(part, Place) else part
+        if part in self.names:
+            return
+        if isinstance(part, Buffer) and part.data is not None:
+            self.names[part] = f"{prefix}_constant{len(self.names)}"
+            self.lines += _array(self.names[part], part.data)
+        elif isinstance(part, Array):
+            self.names[part] = f"{prefix}_{part.role}"
+            self.lines += _array(self.names[part], part.values)
+        elif isinstance(part, Record):
+            self.names[part] = f"{prefix}_settings"
+            self.lines.append(f"static const {part.type} {self.names[part]} = {{")
+            self.lines += [f"    {self.spell(x)}, /* {key} */" for key, x in part.fields.items()]
+            self.lines.append("};")
+
+    def spell(self, value: object) -> str:
+        if isinstance(value, tuple):
+            return f"{{{', '.join(map(str, value))}}}"
+        if isinstance(value, Function):
+            return value.name
+        if isinstance(value, Array | Record):
+            return "&" * isinstance(value, Record) + self.names[value]
+        return str(value)
+
+    def call(self, call: Call, scratch: Buffer) -> list[str]:
+        loops = {axis: count for axis, count in enumerate(call.loops) if count > 1}
+        arguments = []
+        for x in call.arguments:
+            if isinstance(x, Place):
+                offset = x.offset + self.plan.offsets.get(x.buffer, 0)
+                strides = {f"i{axis}": x.strides[axis] for axis in loops}
+                arguments.append(_sum(self.names.get(x.buffer, "arena"), offset, strides))
+            elif isinstance(x, Scratch):
+                arguments.append(_sum("arena", self.plan.offsets[scratch], {}))
+            else:
+                arguments.append(self.spell(x))
+        lines = [f"for (int32_t i{x} = 0; i{x} < {count}; i{x}++)" for x, count in loops.items()]
+        lines = ["    " * depth + line for depth, line in enumerate(lines, 1)]
+        indent = "    " * (len(lines) + 1)
+        text = f"{call.function.name}({', '.join(arguments)});"
+        return lines + textwrap.wrap(
+            text, 100, initial_indent=indent, subsequent_indent=indent + "    ", break_long_words=False
+        )
+
+    def step(self, index: int) -> tuple[str, list[str]]:
+        """Writes a step. Returns its function's name and parameters."""
+        plan = self.plan
+        step, way, scratch = plan.network.steps[index], plan.ways[index], plan.scratch[index]
+        name = f"{STEP_PREFIX}{index}_{header.identifier(step.layer)[:32].rstrip('_')}"
+        self.lines += ["", f"/* {header.comment(step.layer)}: {step.kind} */"]
+        for part in way.parts():
+            self.define(part, name.replace(STEP_PREFIX, "l0_data", 1))
+        used = {*step.reads, step.writes, scratch}
+        types = {
+            parameter: "int8_t" if end.buffer is step.writes else "const int8_t"
+            for parameter, end in self.ends.items()
+            if end.buffer in used
+        } | ({"arena": "int8_t"} if used & plan.offsets.keys() else {})
+        parameters = ", ".join(f"{kind} *{parameter}" for parameter, kind in types.items())
+        self.lines += [f"L0_APART void {name}({parameters})", "{"]
+        self.lines += [line for call in way.calls for line in self.call(call, scratch)] + ["}"]
+        return name, list(types)
+
+
+def _float_function(name: str, plan: Plan) -> list[str]:
+    before, after, arguments, at = [], [], [], plan.arena
+    for index, (parameter, end) in enumerate(header.ends(plan.network).items()):
+        if not end.is_float:
+            arguments.append(parameter)
+            continue
+        arguments.append(f"bytes + {at}")
+        at += end.buffer.size
+        scale = header.real(end.quantization.scale)
+        rest = f"{end.buffer.size}, {scale}, {end.quantization.zero_point});"
+        if index < len(plan.network.inputs):
+            before.append(f"l0_quantize({parameter}, {arguments[-1]}, {rest}")
+        else:
+            after.append(f"l0_dequantize({arguments[-1]}, {parameter}, {rest}")
+    run = f"{name}_run({', '.join(arguments)}, arena);"
+    body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
+    signature = header.declaration(name, plan.network, floats=True)
+    return ["", signature, "{", *(f"    {line}" for line in body), "}"]
+
+
+def write(name: str, header_name: str, plan: Plan) -> str:
+    """The source. `name` starts its public names, and it includes the file `header_name`."""
+    network, source = plan.network, _Source(plan)
+    kernels = kernels_of(plan)
+    kernels += ["quantize"] * any(end.is_float for end in network.inputs)
+    kernels += ["dequantize"] * any(end.is_float for end in network.outputs)
+    source.lines += [f"/* {name}: a neural network, written by keras_l0. Its header says how to run it. */"]
+    source.lines += [f'#include "{header_name}"', "", "#include <string.h>"]
+    for kernel in kernel_files.in_order(kernels):
+        source.lines += ["", kernel_files.text(kernel).rstrip()]
+    calls = [source.step(index) for index in range(len(network.steps))]
+    used = {parameter for _, parameters in calls for parameter in parameters}
+    body = [f"(void){x};" for x in (*source.ends, "arena") if x not in used]
+    for function, parameters in calls:
+        arguments = ("(int8_t *)arena" if x == "arena" else x for x in parameters)
+        body.append(f"{function}({', '.join(arguments)});")
+    source.lines += ["", header.declaration(name, network), "{", *(f"    {x}" for x in body), "}"]
+    if header.has_floats(network):
+        source.lines += _float_function(name, plan)
+    return "\n".join([*source.lines, ""])

@@ -1,0 +1,90 @@
+"""TFLite's fixed-point arithmetic, on arrays of int64 that hold 32-bit values."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+ONE = 2**31 - 1
+"""The nearest that Q31, with 31 bits after the point, comes to 1."""
+
+
+def nearest(x: Any) -> np.ndarray:
+    """Rounds halves away from zero, as C does. The result is kept within 31 bits."""
+    x = np.clip(np.asarray(x, np.float64), -(2**30), 2**30)
+    return np.asarray(np.trunc(x + np.copysign(0.5, x))).astype(np.int64)
+
+
+def split(factor: Any) -> tuple[int, int]:
+    """A factor as a multiplier in Q31 and a shift to the right."""
+    if not 0 <= factor < 2**30 - 1:
+        raise OverflowError(f"its scales differ by a factor of {factor:.3g}")
+    fraction, exponent = math.frexp(float(factor))
+    multiplier = math.floor(fraction * 2**31 + 0.5)
+    if multiplier == 2**31:
+        multiplier, exponent = 2**30, exponent + 1
+    return (0, 0) if exponent < -31 else (multiplier, -exponent)
+
+
+def wrap(x: Any) -> np.ndarray:
+    return np.asarray(x, np.int64).astype(np.int32).astype(np.int64)
+
+
+def multiply(x: Any, y: Any, bits: int = 31) -> np.ndarray:
+    """x * y / 2**bits, with halves rounded up."""
+    return np.asarray((np.asarray(x, np.int64) * y + (1 << bits - 1)) >> bits)
+
+
+def divide(x: np.ndarray, shift: Any) -> np.ndarray:
+    """x / 2**shift, with halves rounded away from zero."""
+    return np.asarray(np.sign(x) * ((np.abs(x) + (np.int64(1) << shift >> 1)) >> shift))
+
+
+def rescale(x: Any, multiplier: Any, shift: Any) -> np.ndarray:
+    shift = np.asarray(shift, np.int64)
+    raised = wrap(np.asarray(x, np.int64) << np.maximum(-shift, 0))
+    return divide(multiply(raised, multiplier), np.maximum(shift, 0))
+
+
+def saturate(x: Any) -> np.ndarray:
+    return np.asarray(np.clip(wrap(x), -128, 127))
+
+
+def _constant(value: float, bits: int = 31) -> int:
+    return round(value * 2**bits)
+
+
+def exp(x: np.ndarray, bits: int) -> np.ndarray:
+    """exp(x) in Q31, for x <= 0 with `bits` bits after the point."""
+    quarter = 1 << bits - 2
+    part = (x & (quarter - 1)) - quarter
+    t = (part << 31 - bits) + (1 << 28)  # The series is taken around -1/8.
+    t2 = multiply(t, t)
+    tail = multiply(divide(multiply(t2, t2), 2) + multiply(t2, t), _constant(1 / 3))
+    eighth = _constant(math.exp(-1 / 8))
+    result = eighth + multiply(t + divide(tail + t2, 1), eighth)
+    for power in range(-2, 31 - bits):
+        lowered = multiply(result, _constant(math.exp(-(2.0**power))))
+        result = np.where((part - x) >> (bits + power) & 1, lowered, result)
+    return np.where(x == 0, ONE, result)
+
+
+def _two_over_one_plus(x: np.ndarray) -> np.ndarray:
+    """In Q29, for x from 0 to 1 in Q31, by Newton's method."""
+    half = (x + 2**31) >> 1
+    inverse = _constant(48 / 17, 29) + multiply(half, _constant(-32 / 17, 29))
+    for _ in range(3):
+        inverse = inverse + 4 * multiply(inverse, 2**29 - multiply(half, inverse))
+    return np.asarray(inverse)
+
+
+def logistic(x: np.ndarray) -> np.ndarray:
+    """From Q27 to Q31."""
+    upper = np.minimum(2 * _two_over_one_plus(exp(-np.abs(x), 27)), ONE)
+    return np.select([x > 0, x < 0], [upper, ONE - upper], 2**30)
+
+
+def tanh(x: np.ndarray) -> np.ndarray:
+    """From Q27 to Q31."""
+    size = np.minimum(4 * (_two_over_one_plus(exp(-np.abs(x), 26)) - 2**29), ONE)
+    return np.asarray(np.sign(x) * size)

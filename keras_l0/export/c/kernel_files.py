@@ -1,0 +1,27 @@
+"""The C files in `kernels/`, and what each needs before it."""
+
+from collections.abc import Iterable
+from importlib import resources
+
+from keras_l0.export.c.layouts import LAYOUTS
+
+_BINARY = ("add", "sub", "mul", "prelu", "maximum", "minimum")
+NEEDS: dict[str, tuple[str, ...]] = {
+    "conv": ("rescale", "conv_types", "conv_strip", "conv_dsp", "conv_m0", "conv_portable"),
+    **{f"weights_{layout.name}": ("conv_types",) for layout in LAYOUTS},
+    **dict.fromkeys(("dense", "dense_sparse", "binary", "sum", "softmax"), ("rescale",)),
+    **dict.fromkeys(_BINARY, ("binary",)),
+    **dict.fromkeys(("pool_max", "pool_average"), ("pool",)),
+}
+
+
+def in_order(kernels: Iterable[str]) -> list[str]:
+    """These files and all that they need, each after what it needs."""
+    found = {"base": None}
+    for kernel in kernels:
+        found |= dict.fromkeys([*in_order(NEEDS.get(kernel, ())), kernel])
+    return list(found)
+
+
+def text(kernel: str) -> str:
+    return (resources.files(__package__) / "kernels" / f"{kernel}.c").read_text("ascii")

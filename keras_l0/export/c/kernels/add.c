@@ -1,0 +1,1 @@
+L0_BINARY(l0_add, L0_OUT(L0_A(x * 0x100000) + L0_B(y * 0x100000)))

@@ -1,0 +1,98 @@
+/* Where a tap reads along one axis, given the words from one phase and one output to the next. */
+static int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
+{
+    int32_t distance = tap * axis->dilation, offset = 0;
+    if (axis->per_tap) return tap * phase;
+    for (; distance >= axis->stride; distance -= axis->stride) offset += output;
+    return offset + distance * phase;
+}
+
+/* Where each weight of an output channel reads, in the order channel, row, column. */
+L0_APART void l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
+{
+    const int32_t row_phase = conv->x.phases * conv->plane, taps = conv->y.taps * conv->x.taps;
+    const int32_t channel = 4 * conv->y.phases * row_phase;
+    const int32_t *const end = offsets + taps * conv->group_inputs;
+    int32_t y, x;
+    for (y = 0; y < conv->y.taps; y++) {
+        const int32_t row = l0_tap_offset(&conv->y, y, row_phase, conv->pitch);
+        for (x = 0; x < conv->x.taps; x++)
+            *offsets++ = 4 * (row + l0_tap_offset(&conv->x, x, conv->plane, 1));
+    }
+    for (; offsets != end; offsets++) *offsets = offsets[-taps] + channel;
+}
+
+/* Covers a strip's outputs with blocks, which it writes backwards from `blocks`. The strip's first
+ * output is thus stored last, and lanes that lie outside the strip can be aimed at it. */
+L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blocks)
+{
+    const int32_t full = conv->out_width, pitch = conv->pitch, width = pitch - conv->x.halo;
+    const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
+    const int32_t down = conv->side_by_side ? 0 : height, right = conv->side_by_side ? width : 0;
+    const int32_t channels = conv->out_channels, apart = (down * full + right) * channels;
+    int32_t y = 0, x = 0, lane;
+    *--blocks = -1;
+    while (y < height) {
+        blocks -= L0_BLOCK_WORDS;
+        blocks[0] = 4 * (y * pitch + x);
+        for (lane = 8; lane; lane -= 2) {
+            const int32_t at = (y * full + x) * channels;
+            blocks[lane] = y < height && x < width ? at : 0;
+            blocks[lane - 1] = y + down < rows && x < width && x + right < full ? at + apart : 0;
+            if (++x == pitch) x = 0, y++;
+        }
+        if (x >= width) x = 0, y++;
+    }
+    return blocks;
+}
+
+/* Spreads the channels of two pixels over their planes, which are `step` words apart. */
+L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, int32_t *to,
+                               int32_t step)
+{
+    const int8_t *const end = a + count;
+    int32_t at = 0;
+    for (count &= 3; count; count--, at += step) to[at] = L0_PAIR(*a, *b), a++, b++;
+    for (; a != end; a += 4, b += 4) {
+        to[at] = L0_PAIR(a[0], b[0]), at += step;
+        to[at] = L0_PAIR(a[1], b[1]), at += step;
+        to[at] = L0_PAIR(a[2], b[2]), at += step;
+        to[at] = L0_PAIR(a[3], b[3]), at += step;
+    }
+}
+
+/* Stages `count` channels for the output rows from `top` on. `blank` is a pixel of padding. */
+L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8_t *blank,
+                            int32_t top, int32_t rows, int32_t count, int32_t *planes)
+{
+    const int32_t pitch = conv->pitch, step = conv->y.phases * conv->x.phases * conv->plane;
+    const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
+    const int32_t channels = conv->in_channels, stride = conv->x.stride * channels;
+    const int32_t down = conv->side_by_side ? 0 : height * conv->y.stride;
+    const int32_t right = conv->side_by_side ? (pitch - conv->x.halo) * stride : 0;
+    const uint32_t in_height = (uint32_t)conv->in_height;
+    const uint32_t row = (uint32_t)(conv->in_width * channels);
+    int32_t y_phase, x_phase, left;
+    for (y_phase = 0; y_phase < conv->y.phases; y_phase++) {
+        for (x_phase = 0; x_phase < conv->x.phases; x_phase++, planes += conv->plane) {
+            const int32_t first = (x_phase * conv->x.phase_step - conv->x.padding) * channels;
+            int32_t y = top * conv->y.stride + y_phase * conv->y.phase_step - conv->y.padding;
+            int32_t *to = planes;
+            for (left = height + conv->y.halo; left; left--, y += conv->y.stride) {
+                /* A row outside the input has no bytes. As unsigned, so is a negative place. */
+                const uint32_t a_bytes = (uint32_t)y < in_height ? row : 0;
+                const uint32_t b_bytes = (uint32_t)(y + down) < in_height ? row : 0;
+                const int8_t *const a = input + (uint32_t)y * a_bytes;
+                const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
+                const int32_t *const end = to + pitch;
+                int32_t x = first;
+                do {
+                    l0_stage_pixels((uint32_t)x < a_bytes ? a + x : blank,
+                                    (uint32_t)(x + right) < b_bytes ? b + (x + right) : blank,
+                                    count, to, step);
+                    x += stride;
+                } while (++to != end);
+            }
+        }
+    }
+}

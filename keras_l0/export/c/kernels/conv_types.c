@@ -1,0 +1,59 @@
+/* A convolution works on one strip of output rows at a time:
+ *
+ * 1. The strip's inputs are staged as a plane of words for each channel, with their padding. A
+ *    word holds two pixels, one from each half of the strip, so one multiplication serves both.
+ * 2. One output channel's non-zero weights are decoded into a list of (step, weight). The step
+ *    leads from the last weight's input to this one's.
+ * 3. The list is run over each block of four adjacent words, which gives eight outputs.
+ */
+#if defined(L0_DSP)
+/* The product's two sums then part at bit 32. */
+#define L0_PAIR(a, b) ((a) + (b) * 0x800000)
+#define L0_WEIGHT(w) ((w) * 512)
+#elif defined(L0_M0)
+/* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
+#define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
+#define L0_WEIGHT(w) (w)
+#else
+#define L0_PAIR(a, b) ((a) + 128 + (b) * 0x100)
+#define L0_WEIGHT(w) (w)
+#endif
+
+/* A block is its offset in a plane, and then the offsets of its outputs, last pixel first. */
+#define L0_BLOCK_WORDS 9
+
+typedef struct {
+    const uint8_t *stream;  /* the next coded byte */
+    const int32_t *offsets; /* where the next weight's input is, in bytes from the first plane */
+} l0_cursor;
+
+/* Decodes `count` units of one layout into `list`, and returns the list's end. */
+typedef int32_t *l0_decoder(l0_cursor *cursor, uint32_t count, int32_t *list);
+
+#define L0_APPEND(offset, weight) \
+    (list[0] = (offset) - last, list[1] = L0_WEIGHT(weight), last = (offset), list += 2)
+
+/* Taps that a stride or a dilation sets apart read different phases, each of which is staged as
+ * a plane of its own. Adjacent outputs then always read adjacent words. */
+typedef struct {
+    uint16_t taps, stride, dilation, padding;
+    uint16_t phases, phase_step; /* phase p starts p * phase_step inputs in */
+    uint16_t halo;               /* words that a plane has beyond its outputs */
+    uint16_t per_tap;            /* whether each tap has a phase to itself */
+} l0_axis;
+
+typedef struct {
+    const uint32_t *scales; /* a bias and a multiplier for each output channel */
+    const uint8_t *weights;
+    l0_decoder *decode;
+    int32_t in_height, in_width, out_height, out_width;
+    int32_t strip_rows;
+    int32_t pitch, plane; /* words in a row of a plane, and in a plane */
+    int32_t offsets_at, list_at, totals_at, blocks_end; /* words into the scratch space */
+    l0_axis y, x;
+    uint16_t in_channels, out_channels, group_inputs, group_outputs;
+    uint16_t staged_channels;
+    int8_t in_zero, out_zero;
+    uint8_t side_by_side; /* whether the halves are left and right, and not top and bottom */
+    uint8_t rectified;    /* whether outputs below out_zero get clamped */
+} l0_conv;

@@ -1,0 +1,13 @@
+/* Copies the runs of `length` bytes that have these numbers. */
+L0_APART void l0_gather(const uint16_t *indices, int32_t count, int32_t length, const int8_t *in,
+                        int8_t *out)
+{
+    const uint16_t *const end = indices + count;
+    if (length == 1) {
+        do *out++ = in[*indices++];
+        while (indices != end);
+        return;
+    }
+    do memcpy(out, in + *indices++ * (uint32_t)length, (size_t)length), out += length;
+    while (indices != end);
+}

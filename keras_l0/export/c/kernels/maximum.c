@@ -1,0 +1,1 @@
+L0_BINARY(l0_maximum, (int8_t)(x > y ? x : y))

@@ -1,0 +1,1 @@
+L0_BINARY(l0_mul, L0_OUT(x * y))

@@ -1,0 +1,33 @@
+/* x * m / 2^31 with halves rounded up, for m >= 0. */
+L0_INLINE int32_t l0_multiply(int32_t x, int32_t m)
+{
+#ifdef L0_M0
+    /* Four short products, as this core has no long one. */
+    const uint32_t x_low = (uint16_t)x, m_low = (uint16_t)m, m_high = (uint32_t)m >> 16;
+    const uint32_t low = x_low * m_high + (x_low * m_low >> 16);
+    const int32_t middle = (x >> 16) * (int32_t)m_low + (int32_t)(low & 0xFFFF);
+    return (int32_t)(((uint32_t)(x >> 16) * m_high + (low >> 16)) * 2 +
+                     (uint32_t)(((middle >> 14) + 1) >> 1));
+#else
+    return (int32_t)(((int64_t)x * m + 0x40000000) >> 31);
+#endif
+}
+
+/* x / 2^shift with halves rounded away from zero, for shift >= 1. */
+L0_INLINE int32_t l0_divide(int32_t x, int32_t shift)
+{
+    return (((x + (x >> 31)) >> (shift - 1)) + 1) >> 1;
+}
+
+/* x * m / 2^(31 + shift). It rounds twice, because TFLite Micro does. */
+L0_INLINE int32_t l0_rescale(int32_t x, int32_t m, int32_t shift)
+{
+    if (shift > 0) return l0_divide(l0_multiply(x, m), shift);
+    return l0_multiply((int32_t)((uint32_t)x << -shift), m);
+}
+
+/* Sums are unsigned wherever extreme scales or biases could make them wrap. */
+L0_INLINE int8_t l0_requantize(uint32_t sum, int32_t m, int32_t shift, int32_t zero)
+{
+    return l0_saturate((int32_t)((uint32_t)l0_rescale((int32_t)sum, m, shift) + (uint32_t)zero));
+}

@@ -1,0 +1,186 @@
+"""How weights lie in flash. Each layout has its reader in `kernels/`, which describes it."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_l0.export.c import fixed_point
+
+LANE_LIMIT = 32767
+"""The largest sum of |weight| for which two pixels' sums stay apart in one 64-bit accumulator."""
+LONGEST_LIST = 1024
+_LONGEST_SPAN = 8 * 4095  # A part's count has 15 bits.
+_UNUSUAL, _CONSTANT, _MORE = 0x40, 0x80, 0x8000
+
+
+@dataclass(frozen=True)
+class Rows:
+    """A layer as a matrix with a row for each output, and what turns a row's sum into int8.
+
+    Attributes:
+        biases: These include the input's zero point, so that kernels read inputs as they are.
+    """
+
+    weights: np.ndarray
+    biases: np.ndarray
+    multipliers: np.ndarray
+    shifts: np.ndarray
+    zero_point: int
+
+    def reach(self) -> np.ndarray:
+        """How far each row's sum can be from its bias."""
+        return np.asarray(128 * np.abs(self.weights.astype(np.int64)).sum(axis=1))
+
+    def results(self, sums: np.ndarray) -> np.ndarray:
+        scaled = fixed_point.rescale(sums, self.multipliers, self.shifts)
+        return fixed_point.saturate(scaled + self.zero_point)
+
+    def without_idle_weights(self) -> "Rows":
+        """Empties the rows whose output is the same for every input."""
+        reach = self.reach()
+        ordered = np.abs(self.biases) + reach < 2.0 ** (31 + np.minimum(self.shifts, 0)) - 256
+        idle = ordered & (self.results(self.biases - reach) == self.results(self.biases + reach))
+        weights = np.where(idle[:, None], np.int8(0), self.weights)
+        return Rows(weights, self.biases, self.multipliers, self.shifts, self.zero_point)
+
+
+# An encoder takes a run of weights, and gives its bytes, its units, and how many weights the
+# decoder moves on by. That may be fewer than the run has, or a few more.
+Coded = tuple[np.ndarray, int, int]
+
+
+def _dense(run: np.ndarray) -> Coded:
+    return run.view(np.uint8), len(run), len(run)
+
+
+def _bitmask(run: np.ndarray) -> Coded:
+    eights = np.pad(run, (0, -len(run) % 8)).reshape(-1, 8).view(np.uint8)
+    cells = np.hstack([np.packbits(eights != 0, axis=1, bitorder="little"), eights])
+    kept = np.hstack([np.ones((len(eights), 1), bool), eights != 0])
+    return cells[kept], len(eights), eights.size
+
+
+def _with_fillers(
+    gaps: np.ndarray, values: np.ndarray, span: int, filler: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Breaks long gaps up with entries of weight 0, each of which covers `span`."""
+    places = np.cumsum(gaps // span + 1) - 1
+    count = places[-1] + 1 if len(places) else 0
+    short, weights = np.full(count, filler, np.uint8), np.zeros(count, np.uint8)
+    short[places], weights[places] = gaps % span, values.view(np.uint8)
+    return short, weights
+
+
+def _gaps4(run: np.ndarray) -> Coded:
+    at = np.flatnonzero(run)
+    gaps, weights = _with_fillers(np.diff(at, prepend=-1) - 1, run[at], 15, 15)
+    odd = len(gaps) % 2
+    gaps, weights = np.pad(gaps, (0, odd), constant_values=15), np.pad(weights, (0, odd))
+    cells = np.column_stack([gaps[::2] | gaps[1::2] << 4, weights.reshape(-1, 2)])
+    kept = np.column_stack([np.ones(len(cells), bool), cells[:, 1:] != 0])
+    return cells[kept], len(cells), int(at[-1]) + 1 + 15 * odd
+
+
+def _gaps8(run: np.ndarray) -> Coded:
+    at = np.flatnonzero(run)
+    gaps, weights = _with_fillers(np.diff(at, prepend=-1) - 1, run[at], 256, 255)
+    return np.column_stack([gaps, weights]).reshape(-1), len(gaps), int(at[-1]) + 1
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A way to store a convolution's weights, and its decoder's instructions on a Cortex-M4."""
+
+    name: str
+    words: str
+    encode: Callable[[np.ndarray], Coded]
+    per_weight: float
+    per_nonzero: float
+
+
+LAYOUTS = (
+    Layout("dense", "dense", _dense, 5, 5),
+    Layout("bitmask", "bitmask", _bitmask, 0.8, 12),
+    Layout("gaps4", "4-bit gaps", _gaps4, 0.2, 12),
+    Layout("gaps8", "8-bit gaps", _gaps8, 0, 13),
+)
+
+
+@dataclass(frozen=True)
+class Stream:
+    """A convolution's weights in one layout.
+
+    Attributes:
+        scales: A bias and a multiplier for each row.
+        longest: The most non-zero weights in one part.
+        parts: How many parts all the rows have.
+        unusual: How many rows miss the quick ending.
+    """
+
+    layout: Layout
+    data: np.ndarray
+    scales: np.ndarray
+    longest: int
+    parts: int
+    unusual: int
+
+
+def _parts(row: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, int, int]]:
+    """The bytes, units and non-zero weights of each part. None is without a non-zero weight."""
+    parts, start = [], 0
+    while (rest := row[start:]).any():
+        fits = np.cumsum(np.abs(rest.astype(np.int64))) <= LANE_LIMIT
+        length = min(int((fits & (np.cumsum(rest != 0) <= LONGEST_LIST)).sum()), _LONGEST_SPAN)
+        length = length if length == len(rest) else length // 8 * 8
+        if not rest[:length].any():
+            raise OverflowError(f"an output has {length:,} zero weights in a row")
+        while (coded := layout.encode(rest[:length]))[2] > length and rest[length : coded[2]].any():
+            length = int(np.flatnonzero(rest[:length])[-1])  # Its padding would skip a weight.
+        parts.append((coded[0], coded[1], np.count_nonzero(rest[:length])))
+        start += coded[2]
+    return parts
+
+
+def stream(rows: Rows, layout: Layout) -> Stream:
+    constants, reach = rows.results(rows.biases), rows.reach()
+    quick = (rows.shifts >= 1) & (rows.shifts <= 22) & (np.abs(rows.biases) + reach < 2**30)
+    biases, pieces, longest, count, unusual = rows.biases.copy(), [], 0, 0, 0
+    for index, row in enumerate(rows.weights):
+        parts = _parts(row, layout)
+        if not parts:
+            biases[index] = constants[index]
+            pieces.append(np.array([_CONSTANT], np.uint8))
+            continue
+        odd = len(parts) > 1 or not quick[index]
+        pieces.append(np.array([rows.shifts[index] + 32 + _UNUSUAL * odd], np.uint8))
+        for number, (data, units, nonzeros) in enumerate(parts, 1):
+            pieces += [np.array([units + _MORE * (number < len(parts))], "<u2").view("u1"), data]
+            longest = max(longest, nonzeros)
+        count, unusual = count + len(parts), unusual + odd
+    scales = np.column_stack([biases, rows.multipliers]).reshape(-1).astype(np.uint32)
+    return Stream(layout, np.concatenate(pieces), scales, longest, count, unusual)
+
+
+def _words(values: np.ndarray, multiple: int) -> np.ndarray:
+    return np.pad(values, (0, -len(values) % multiple)).view("<u4").astype(np.uint32)
+
+
+def dense_words(rows: Rows) -> np.ndarray:
+    """What `l0_dense` reads."""
+    heads = np.column_stack([rows.biases, rows.multipliers, rows.shifts]).astype(np.uint32)
+    return np.hstack([heads, [_words(row, 8) for row in rows.weights]]).reshape(-1)
+
+
+def sparse_words(rows: Rows) -> np.ndarray:
+    """What `l0_sparse` reads. Every row has a pair of words, even if it has no weight."""
+    pieces = []
+    for row, bias, multiplier, shift in zip(
+        rows.weights, rows.biases, rows.multipliers, rows.shifts, strict=True
+    ):
+        at = np.flatnonzero(row) if row.any() else np.zeros(1, np.int64)
+        steps, weights = _with_fillers(np.diff(at, prepend=0), row[at], 255, 255)
+        pairs = np.column_stack([_words(steps, 4), _words(weights, 4)])
+        head = np.array([bias, multiplier, len(pairs) << 8 | int(shift) & 255], np.int64)
+        pieces += [head.astype(np.uint32), pairs.reshape(-1)]
+    return np.concatenate(pieces)

@@ -1,0 +1,15 @@
+"""A rule for each operator. It checks the operator's shapes, and adds its steps to a `Builder`."""
+
+from collections.abc import Callable
+
+from keras_l0.export.c.builder import Builder
+from keras_l0.export.c.rules import activations, arithmetic, movement, reductions, weighted
+from keras_l0.export.ir import Op
+
+RULES: dict[str, Callable[[Builder, Op], None]] = {
+    **activations.RULES,
+    **arithmetic.RULES,
+    **movement.RULES,
+    **reductions.RULES,
+    **weighted.RULES,
+}

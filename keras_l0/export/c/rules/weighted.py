@@ -1,0 +1,197 @@
+"""Convolutions and dense layers. Their shapes and zeros choose the kernel, not their kind."""
+
+from dataclasses import replace
+
+import numpy as np
+
+from keras_l0.export.c import checking, fixed_point, layouts, strips
+from keras_l0.export.c.builder import Builder, bounds
+from keras_l0.export.c.checking import Unsupported, require
+from keras_l0.export.c.layouts import Rows
+from keras_l0.export.c.rules import windows
+from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Scratch, Way
+from keras_l0.export.c.strips import Axis
+from keras_l0.export.ir import ABSENT, Op
+
+_DECODER_BYTES = 90
+_FEWEST_PIXELS = 4
+"""From this many rows of input on, a dense layer runs faster as a convolution."""
+
+
+def _kernel(op: Op, rank: int) -> np.ndarray:
+    tensor = checking.operand(op, 1)
+    if tensor.dtype != np.int8:
+        raise Unsupported(f"its weights are {tensor.dtype.name}, and C is made from full int8 files")
+    if tensor.data is None:
+        raise Unsupported("its weights are not constants")
+    require(tensor.data.ndim == rank and tensor.size, f"its weights have shape {tensor.shape}")
+    return tensor.data
+
+
+def _rows(op: Op, weights: np.ndarray, axis: int = 0) -> Rows:
+    """`weights` has a row for each output. `axis` is where the file has the outputs."""
+    before, after = checking.scale_of(op.inputs[0]), checking.scale_of(op.output)
+    found, count = op.inputs[1].quantization, len(weights)
+    if found is None or (found.per_channel and (len(found.scales), found.axis) != (count, axis)):
+        raise checking.Inconsistent("its weights have neither one scale nor one for each output")
+    require(not found.zero_points.any(), "its weights have a zero point other than 0")
+    require((found.scales >= 0).all(), "a scale of its weights is negative or not a number")
+    products = before.scale * found.scales.astype(np.float64)
+    if op.kind == "FULLY_CONNECTED" and not found.per_channel:  # as in the reference
+        products = products.astype(np.float32).astype(np.float64)
+    pairs = [fixed_point.split(x) for x in np.broadcast_to(products / after.scale, count)]
+    multipliers, shifts = np.array(pairs, np.int64).T
+    biases = -before.zero_point * weights.sum(axis=1, dtype=np.int64)
+    if len(op.inputs) > 2 and (bias := op.inputs[2]) is not ABSENT:
+        sound = bias.data is not None and bias.dtype == np.int32 and bias.size == count
+        require(sound, "its bias is not an int32 constant for each output")
+        biases += bias.values.reshape(-1)
+    weights = np.ascontiguousarray(weights)
+    rows = Rows(weights, fixed_point.wrap(biases), multipliers, shifts, after.zero_point)
+    return rows.without_idle_weights()
+
+
+def _dense_ways(rows: Rows, source: Buffer, result: Buffer) -> tuple[Way, Way]:
+    """With a dense loop, and with one that skips zeros."""
+    outputs, inputs = rows.weights.shape
+    batch = source.size // inputs
+    x, y = Place(source, 0, (inputs,)), Place(result, 0, (outputs,))
+    dense, sparse = layouts.dense_words(rows), layouts.sparse_words(rows)
+    arguments = (Array("weights", dense), x, inputs, y, outputs, rows.zero_point, Scratch())
+    call = Call(Function("l0_dense", "dense"), arguments, (batch,))
+    cost = 6.5 * (len(dense) - 3 * outputs) + 30 * outputs + 3 * inputs
+    plain = Way((call,), batch * cost, scratch=16 * -(-inputs // 8))
+    fewer = (Array("weights", sparse), x, y, outputs, rows.zero_point)
+    call = Call(Function("l0_sparse", "dense_sparse"), fewer, (batch,))
+    return plain, Way((call,), batch * (8.5 * (len(sparse) - 3 * outputs) + 27 * outputs))
+
+
+def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
+    outputs, inputs = rows.weights.shape
+    result = Buffer(source.size // inputs * outputs)
+    plain, sparse = _dense_ways(rows, source, result)
+    ways, gathering = [plain, sparse], 0
+    if source in builder.selections and source.size == inputs:
+        # A kernel that skips zeros can pick its inputs by itself, with no table of them.
+        origin, picked = builder.selections[source]
+        gathering = 5 * inputs
+        if len(np.unique(picked)) == inputs:
+            spread = np.zeros((outputs, origin.size), np.int8)
+            spread[:, picked] = rows.weights
+            direct = _dense_ways(replace(rows, weights=spread), origin, result)[1]
+            if direct.instructions < gathering + min(way.instructions for way in ways):
+                source, ways = origin, [direct]
+    if len(ways) == 2 and sparse.instructions <= plain.instructions:
+        ways = [sparse]
+    elif len(ways) == 2 and sparse.constant_bytes > plain.constant_bytes + plain.scratch:
+        ways = [plain]  # The RAM that the other saves is not worth its flash.
+    return builder.add("dense", [source], result, ways, weights=rows.weights)
+
+
+def _stream(builder: Builder, rows: Rows) -> layouts.Stream:
+    """In the layout that adds the least flash, with its decoder if no earlier layer has that."""
+    streams = [layouts.stream(rows, layout) for layout in layouts.LAYOUTS]
+
+    def nbytes(stream: layouts.Stream) -> int:
+        return len(stream.data) + _DECODER_BYTES * (stream.layout.name not in builder.layouts)
+
+    best = min(streams, key=nbytes)
+    builder.layouts.add(best.layout.name)
+    return best
+
+
+def _convolve(
+    builder: Builder, op: Op, rows: Rows, source: Buffer, y: Axis, x: Axis, groups: int
+) -> Buffer:
+    outputs = len(rows.weights)
+    channels = rows.weights.shape[1] // (y.taps * x.taps) * groups
+    batch = source.size // (y.inputs * x.inputs * channels)
+    if max(channels, outputs) >= 2**16:
+        raise Unsupported("it has more than 65,535 channels")
+    if y.is_plain and x.is_plain:  # With no neighbours to keep, one column wastes no lane.
+        pixels = source.size // channels
+        if groups == 1 and pixels < _FEWEST_PIXELS:
+            return _dense(builder, rows, source)
+        batch, y, x = 1, Axis(pixels, pixels), Axis(1, 1)
+    elif y.inputs == 1 and y.is_plain:  # A sequence is cut into strips along its length.
+        y, x = x, Axis(1, 1)
+    before, after = y.inputs * x.inputs * channels, y.outputs * x.outputs * outputs
+    stream, result = _stream(builder, rows), Buffer(batch * after)
+    zeros = op.inputs[0].zero_point, rows.zero_point
+    rectified, nonzeros = bounds(op)[0] >= rows.zero_point, int(np.count_nonzero(rows.weights))
+    conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified, stream, nonzeros)
+    places = Place(source, 0, (before,)), Place(result, 0, (after,))
+    ways = [
+        Way(
+            (Call(Function("l0_convolve", "conv"), (way.record(), *places, Scratch()), (batch,)),),
+            batch * way.instructions,
+            way.scratch,
+            way.lead if batch == 1 else None,
+        )
+        for way in strips.choices(conv)
+    ]
+    kind = "depthwise" if 1 < groups == channels else "convolution"
+    return builder.add(f"{kind}, {stream.layout.words}", [source], result, ways, (), rows.weights)
+
+
+def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis, Axis]:
+    """Takes over a padding with zeros that comes just before, which staging writes for free."""
+    source, shape = builder.read(op.inputs[0]), op.inputs[0].shape
+    padded = builder.paddings.get(source)
+    if padded is None or padded.value != op.inputs[0].zero_point:
+        return source, y, x
+    full, long = padded.widths.sum(axis=1) + padded.shape, np.array(shape) > 1
+    if full[full > 1].tolist() != [size for size in shape if size > 1]:
+        return source, y, x
+    widths = np.zeros((4, 2), np.int64)
+    widths[long] = padded.widths[full > 1]
+    if widths[[0, 3]].any() or widths.max() >= 2**14:
+        return source, y, x
+    y, x = (
+        replace(axis, inputs=axis.inputs - sum(sides), padding=axis.padding + sides[0])
+        for axis, sides in zip((y, x), widths[1:3].tolist(), strict=True)
+    )
+    return padded.source, y, x
+
+
+def _convolution(builder: Builder, op: Op) -> None:
+    tensor = checking.operand(op, 0)
+    source, kernel, channels = builder.read(tensor), _kernel(op, 4), tensor.shape[-1]
+    depthwise = op.kind == "DEPTHWISE_CONV_2D"
+    if depthwise:
+        kernel = kernel.transpose(3, 1, 2, 0)
+        multiplier = op.options.get("depthMultiplier", 0)
+        fits = kernel.shape[3] == 1 and len(kernel) == channels * multiplier
+        require(fits, "its weights do not fit its channels and its depth multiplier")
+    groups, outputs = channels // kernel.shape[3], len(kernel)
+    fits = groups * kernel.shape[3] == channels and outputs % groups == 0
+    require(fits, "its weights do not fit its input's channels")
+    y, x = windows.axes(op, kernel.shape[1:3], outputs)
+    covers = all(a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x))
+    if groups == 1 and covers and tensor.shape[0] < _FEWEST_PIXELS:
+        result = _dense(builder, _rows(op, kernel.reshape(outputs, -1)), source)
+    else:
+        rows = _rows(op, kernel.transpose(0, 3, 1, 2).reshape(outputs, -1), 3 * depthwise)
+        result = _convolve(builder, op, rows, *_unpadded(builder, op, y, x), groups)
+    builder.activate(op, result)
+
+
+def _fully_connected(builder: Builder, op: Op) -> None:
+    source, kernel = builder.read(checking.operand(op, 0)), _kernel(op, 2)
+    if op.options.get("weightsFormat"):
+        raise Unsupported("its weights are shuffled")
+    batch, rest = divmod(source.size, kernel.shape[1])
+    fits = not rest and op.output.size == batch * len(kernel)
+    require(fits and op.output.shape[-1:] == kernel.shape[:1], "its weights do not fit its shapes")
+    rows = _rows(op, kernel)
+    if batch < _FEWEST_PIXELS:
+        builder.activate(op, _dense(builder, rows, source))
+    else:
+        builder.activate(op, _convolve(builder, op, rows, source, Axis(1, 1), Axis(1, 1), 1))
+
+
+RULES = {
+    "CONV_2D": _convolution,
+    "DEPTHWISE_CONV_2D": _convolution,
+    "FULLY_CONNECTED": _fully_connected,
+}

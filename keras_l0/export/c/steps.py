@@ -1,0 +1,137 @@
+"""What a graph is lowered to: steps, each of which fills one buffer by calling kernels."""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from keras_l0.export.ir import Quantization
+
+
+@dataclass(eq=False)
+class Buffer:
+    """Bytes in the arena, or a constant's, or one of the caller's inputs and outputs."""
+
+    size: int
+    data: np.ndarray | None = None
+
+
+@dataclass(frozen=True)
+class Place:
+    """A pointer into a buffer, which moves by a stride for each turn of the loops around a call."""
+
+    buffer: Buffer
+    offset: int = 0
+    strides: tuple[int, ...] = ()
+
+
+@dataclass(frozen=True, eq=False)
+class Array:
+    """A constant array in flash."""
+
+    role: str
+    values: np.ndarray
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function of the C library, or of the file of this name in `kernels/`."""
+
+    name: str
+    kernel: str | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Record:
+    """A constant struct in flash. Its fields are in the order of its C type."""
+
+    type: str
+    fields: Mapping[str, "int | tuple[int, ...] | Array | Function"]
+    nbytes: int
+
+
+class Scratch:
+    """Stands for the step's scratch space among a call's arguments."""
+
+
+Argument = int | Place | Array | Record | Function | Scratch
+
+
+@dataclass(frozen=True)
+class Call:
+    function: Function
+    arguments: tuple[Argument, ...]
+    loops: tuple[int, ...] = ()
+
+    def parts(self) -> Iterator[object]:
+        """The function, the arguments and their fields."""
+        yield self.function
+        for argument in self.arguments:
+            if isinstance(argument, Record):
+                yield from argument.fields.values()
+            yield argument
+
+
+@dataclass(frozen=True)
+class Way:
+    """One way to compute a step.
+
+    Attributes:
+        instructions: An estimate for a Cortex-M4, by which ways are compared.
+        scratch: Bytes that it needs while it runs.
+        lead: The output may share bytes with an input that dies here, if it starts at least this
+            far before it. None if it may not.
+    """
+
+    calls: tuple[Call, ...]
+    instructions: float
+    scratch: int = 0
+    lead: int | None = None
+
+    def parts(self) -> list[object]:
+        return list(dict.fromkeys(part for call in self.calls for part in call.parts()))
+
+    @property
+    def constant_bytes(self) -> int:
+        parts = self.parts()
+        buffers = {x.buffer for x in parts if isinstance(x, Place) and x.buffer.data is not None}
+        arrays = sum(x.values.nbytes for x in parts if isinstance(x, Array))
+        records = sum(x.nbytes for x in parts if isinstance(x, Record))
+        return arrays + records + sum(buffer.size for buffer in buffers)
+
+
+@dataclass(eq=False)
+class Step:
+    """A layer, or a part of one.
+
+    Attributes:
+        kind: What it computes and how it stores its weights, in words.
+        whole: Inputs that are read again and again, which the output must not overlap.
+        weights: How many weights it has, and how many of them are not zero.
+    """
+
+    layer: str
+    kind: str
+    reads: tuple[Buffer, ...]
+    writes: Buffer
+    ways: list[Way]
+    whole: tuple[Buffer, ...] = ()
+    weights: tuple[int, int] | None = None
+
+
+@dataclass(frozen=True)
+class End:
+    """An input or an output of the model."""
+
+    name: str
+    shape: tuple[int, ...]
+    quantization: Quantization
+    buffer: Buffer
+    is_float: bool
+
+
+@dataclass
+class Network:
+    inputs: list[End]
+    outputs: list[End]
+    steps: list[Step] = field(default_factory=list)
