@@ -12,6 +12,7 @@ if TYPE_CHECKING:
     from keras_l0.budget import Budget
     from keras_l0.curves import compression_curve
     from keras_l0.export.api import export_tflite
+    from keras_l0.export.c.api import export_c
     from keras_l0.export.errors import ExportError
     from keras_l0.measure.reports import report
     from keras_l0.model.loading import load_model
@@ -39,6 +40,7 @@ __all__ = [
     "Pruning",
     "compress",
     "compression_curve",
+    "export_c",
     "export_tflite",
     "keep_pruned",
     "load_model",
@@ -60,6 +62,7 @@ _MODULES = {
     "Pruning": "training.gradual",
     "compress": "training.compressing",
     "compression_curve": "curves",
+    "export_c": "export.c.api",
     "export_tflite": "export.api",
     "keep_pruned": "pruning.keeping",
     "load_model": "model.loading",

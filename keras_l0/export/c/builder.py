@@ -12,7 +12,7 @@ from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Step, 
 from keras_l0.export.ir import Op, Tensor, codes
 
 EVERY_VALUE = np.arange(-128, 128, dtype=np.int64)
-_RANGES = {
+ACTIVATION_RANGES = {
     codes.ACTIVATIONS["NONE"]: (-math.inf, math.inf),
     codes.ACTIVATIONS["RELU"]: (0, math.inf),
     codes.ACTIVATIONS["RELU6"]: (0, 6),
@@ -95,7 +95,7 @@ class Builder:
 def bounds(op: Op) -> tuple[int, int]:
     """The least and the largest output that the operator's fused activation allows."""
     found = checking.scale_of(op.output)
-    limits = _RANGES.get(op.options.get("fusedActivationFunction", 0))
+    limits = ACTIVATION_RANGES.get(op.options.get("fusedActivationFunction", 0))
     if limits is None:
         raise Unsupported("it has a fused activation other than a ReLU")
     steps = fixed_point.nearest(np.array(limits, np.float32) / found.scales[0])

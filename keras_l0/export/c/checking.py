@@ -1,7 +1,8 @@
 """Reads a file that may be foreign or damaged, and checks what every operator's rule relies on."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,10 @@ from keras_l0.export.ir import Op, Quantization, Tensor
 
 LARGEST_TENSOR = 2**23
 """Values in one computed tensor. The sum of that many int8 values stays within 31 bits."""
+_WAY_OUT = (
+    'Use `export_tflite(..., target="micro")` for this model: TFLite Micro has more operators '
+    "and types."
+)
 
 
 class Inconsistent(Exception):
@@ -21,6 +26,25 @@ class Inconsistent(Exception):
 
 class Unsupported(Exception):
     """An operator is sound, and the C has no kernel for it."""
+
+
+class Refused(ExportError):
+    """The same, as the user gets it: with the layer's name and the way out."""
+
+
+@contextmanager
+def blaming(subject: str) -> Iterator[None]:
+    """Turns what goes wrong inside into an `ExportError` about this part of the file."""
+    try:
+        with np.errstate(all="ignore"):
+            yield
+    except (Unsupported, OverflowError) as error:
+        raise Refused(f"{subject} cannot be compiled to C: {error}. {_WAY_OUT}") from None
+    except Inconsistent as error:
+        raise ExportError(f"The file is damaged or inconsistent. {subject}: {error}.") from None
+    except (ValueError, IndexError, TypeError, MemoryError) as error:  # NumPy checks the views.
+        problem = "its shapes and settings do not fit together"
+        raise ExportError(f"The file is damaged or inconsistent. {subject}: {problem}.") from error
 
 
 def read(content: bytes, name: str) -> ir.Program:
@@ -40,10 +64,15 @@ def layer_name(op: Op, number: int) -> str:
     if op.layers:
         return op.layer
     for tensor in (*op.outputs[:1], *(x for x in op.inputs[1:2] if x.is_constant)):
-        path = tensor.name.split(";")[-1].split("/")
+        path = tensor.name.split(";")[-1].partition("/ReadVariableOp")[0].split("/")
         if len(path) > 1 and path[-2]:
             return printable(path[-2])[:80]
     return f"{printable(op.kind.lower())[:40]}_{number}"
+
+
+def subject(op: Op, number: int) -> str:
+    """How a message names an operator."""
+    return f"Layer '{printable(layer_name(op, number))}' ({printable(op.kind)[:40]})"
 
 
 def require(condition: Any, problem: str) -> None:

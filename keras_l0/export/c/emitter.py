@@ -1,12 +1,14 @@
 """Writes the C source of a plan: the kernels in use, and each step's constants and calls."""
 
 import textwrap
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
 from keras_l0.export.c import header, kernel_files
 from keras_l0.export.c.memory import Plan
-from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Record, Scratch
+from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Record, Scaling, Scratch
 
 STEP_PREFIX = "l0_step"
 """Each step is a function of its own, so that a profiler shows the layers."""
@@ -18,10 +20,13 @@ def kernels_of(plan: Plan) -> list[str]:
 
 
 def _array(name: str, values: np.ndarray) -> list[str]:
-    form = "0x{:08X}" if values.dtype == np.uint32 else "{}"
-    items, count = list(map(form.format, values.tolist())), 8 if values.itemsize == 4 else 19
+    kind, count = f"{values.dtype.name}_t", {1: 16, 2: 12, 4: 8}[values.itemsize]
+    spell: Callable[[Any], str] = "0x{:08X}".format if values.dtype == np.uint32 else str
+    if values.dtype == np.float32:
+        kind, count, spell = "float", 5, header.real
+    items = list(map(spell, values.tolist()))
     rows = (", ".join(items[at : at + count]) for at in range(0, len(items), count))
-    opening = f"static const {values.dtype.name}_t {name}[{len(items)}] = {{"
+    opening = f"static const {kind} {name}[{len(items)}] = {{"
     return [opening, *(f"    {row}," for row in rows), "};"]
 
 
@@ -80,7 +85,11 @@ class _Source:
         indent = "    " * (len(lines) + 1)
         text = f"{call.function.name}({', '.join(arguments)});"
         return lines + textwrap.wrap(
-            text, 100, initial_indent=indent, subsequent_indent=indent + "    ", break_long_words=False
+            text,
+            100,
+            initial_indent=indent,
+            subsequent_indent=indent + "    ",
+            break_long_words=False,
         )
 
     def step(self, index: int) -> tuple[str, list[str]]:
@@ -88,7 +97,7 @@ class _Source:
         plan = self.plan
         step, way, scratch = plan.network.steps[index], plan.ways[index], plan.scratch[index]
         name = f"{STEP_PREFIX}{index}_{header.identifier(step.layer)[:32].rstrip('_')}"
-        self.lines += ["", f"/* {header.comment(step.layer)}: {step.kind} */"]
+        self.lines += ["", f"/* {header.comment(step.layer)}: {way.kind or step.kind} */"]
         for part in way.parts():
             self.define(part, name.replace(STEP_PREFIX, "l0_data", 1))
         used = {*step.reads, step.writes, scratch}
@@ -103,24 +112,37 @@ class _Source:
         return name, list(types)
 
 
+def _scaling(name: str, scaling: Scaling) -> list[str]:
+    lines, entries = [""], []
+    for index, (symbol, values) in enumerate(scaling):
+        lines += _array(f"{name}{index}", values)
+        entries.append(f"    {{{name}{index}, {len(values)}, '{symbol}'}},")
+    return [*lines, f"static const l0_scaling {name}[] = {{", *entries, "    {0, 0, 0},", "};"]
+
+
 def _float_function(name: str, plan: Plan) -> list[str]:
-    before, after, arguments, at = [], [], [], plan.arena
+    constants, before, after, arguments, at = [], [], [], [], plan.arena
     for index, (parameter, end) in enumerate(header.ends(plan.network).items()):
         if not end.is_float:
             arguments.append(parameter)
             continue
+        is_input, stored = index < len(plan.network.inputs), f"bytes[{at} + i]"
         arguments.append(f"bytes + {at}")
         at += end.buffer.size
-        scale = header.real(end.quantization.scale)
-        rest = f"{end.buffer.size}, {scale}, {end.quantization.zero_point});"
-        if index < len(plan.network.inputs):
-            before.append(f"l0_quantize({parameter}, {arguments[-1]}, {rest}")
+        scale = f"{header.real(end.quantization.scale)}, {end.quantization.zero_point}"
+        value = f"{parameter}[i]" if is_input else f"l0_dequantize({stored}, {scale})"
+        if end.scaling:
+            constants += _scaling(f"l0_{parameter}_scaling", end.scaling)
+            value = f"l0_scale({value}, i, l0_{parameter}_scaling)"
+        loop = f"for (int32_t i = 0; i < {end.buffer.size}; i++)"
+        if is_input:
+            before += [loop, f"    {stored} = l0_quantize({value}, {scale});"]
         else:
-            after.append(f"l0_dequantize({arguments[-1]}, {parameter}, {rest}")
+            after += [loop, f"    {parameter}[i] = {value};"]
     run = f"{name}_run({', '.join(arguments)}, arena);"
     body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
     signature = header.declaration(name, plan.network, floats=True)
-    return ["", signature, "{", *(f"    {line}" for line in body), "}"]
+    return [*constants, "", signature, "{", *(f"    {line}" for line in body), "}"]
 
 
 def write(name: str, header_name: str, plan: Plan) -> str:
@@ -129,7 +151,8 @@ def write(name: str, header_name: str, plan: Plan) -> str:
     kernels = kernels_of(plan)
     kernels += ["quantize"] * any(end.is_float for end in network.inputs)
     kernels += ["dequantize"] * any(end.is_float for end in network.outputs)
-    source.lines += [f"/* {name}: a neural network, written by keras_l0. Its header says how to run it. */"]
+    kernels += ["scaling"] * any(end.scaling for end in source.ends.values())
+    source.lines += [header.MARK, "/* Its header says how to run it. */"]
     source.lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     for kernel in kernel_files.in_order(kernels):
         source.lines += ["", kernel_files.text(kernel).rstrip()]

@@ -56,7 +56,9 @@ class _Machine:
         self.sizes = [*(end.buffer.size for end in header.ends(plan.network).values()), plan.arena]
         spans = (-(-size // 8) * 8 + _GUARD for size in self.sizes)
         *self.places, self.end = itertools.accumulate(spans, initial=_RAM + _STACK_BYTES + _GUARD)
-        self.core.mem_map(_RAM, _pages(self.end - _RAM), unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE)
+        self.core.mem_map(
+            _RAM, _pages(self.end - _RAM), unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE
+        )
         self.stack = _RAM + _STACK_BYTES - 8 * len(self.places)
 
     def run(self, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], int]:

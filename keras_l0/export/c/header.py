@@ -6,6 +6,9 @@ import textwrap
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.steps import End, Network
 
+MARK = "/* A neural network in C99, written by keras_l0. */"
+_SCALED = ", which is NOT in the model's own units: only the function on floats converts those"
+
 
 def identifier(text: str) -> str:
     """A name for C, made from a file's or a layer's."""
@@ -53,8 +56,7 @@ def _block(text: str) -> list[str]:
 
 def write(name: str, plan: Plan) -> str:
     network, macro = plan.network, name.upper()
-    lines = [f"/* {name}: a neural network in C99, written by keras_l0. */"]
-    lines += [f"#ifndef {macro}_H_INCLUDED", f"#define {macro}_H_INCLUDED", ""]
+    lines = [MARK, f"#ifndef {macro}_H_INCLUDED", f"#define {macro}_H_INCLUDED", ""]
     lines += ["#include <stdint.h>"]
     lines += _block("The working memory of one run. It must be aligned to 8 bytes.")
     lines += [f"#define {macro}_ARENA_BYTES {max(plan.arena, 8)}"]
@@ -62,7 +64,7 @@ def write(name: str, plan: Plan) -> str:
         prefix = f"#define {macro}_{parameter.upper()}"
         lines += _block(
             f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major "
-            "order. A value q stands for (q - ZERO_POINT) * SCALE."
+            f"order. A value q stands for (q - ZERO_POINT) * SCALE{_SCALED * bool(end.scaling)}."
         )
         lines += [
             f"{prefix}_BYTES {end.buffer.size}",

@@ -13,6 +13,18 @@ NEEDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_BINARY, ("binary",)),
     **dict.fromkeys(("pool_max", "pool_average"), ("pool",)),
 }
+_CODE_BYTES = {"conv": 2600}
+_STACK_BYTES = {"conv": 512}
+
+
+def code_bytes(kernels: Iterable[str]) -> int:
+    """About what they take on a Cortex-M4, with gcc at -O2."""
+    return sum(_CODE_BYTES.get(kernel, 100) for kernel in set(kernels))
+
+
+def stack_bytes(kernels: Iterable[str]) -> int:
+    """An ample stack for a model with these, at -O2."""
+    return max((_STACK_BYTES.get(kernel, 192) for kernel in kernels), default=128)
 
 
 def in_order(kernels: Iterable[str]) -> list[str]:

@@ -82,7 +82,9 @@ class Planner:
 
     def _place(self, ways: list[Way]) -> Plan:
         scratch = [Buffer(way.scratch) for way in ways]
-        together = [[*live, x] if x.size else live for live, x in zip(self._live, scratch, strict=True)]
+        together = [
+            [*live, x] if x.size else live for live, x in zip(self._live, scratch, strict=True)
+        ]
         # clear[a][b]: b must start this far after a, if it does not start before it.
         clear: dict[Buffer, dict[Buffer, int]] = {}
         for buffers in together:

@@ -81,12 +81,14 @@ class Way:
         scratch: Bytes that it needs while it runs.
         lead: The output may share bytes with an input that dies here, if it starts at least this
             far before it. None if it may not.
+        kind: Its own words for the step's kind, if its ways differ in that.
     """
 
     calls: tuple[Call, ...]
     instructions: float
     scratch: int = 0
     lead: int | None = None
+    kind: str = ""
 
     def parts(self) -> list[object]:
         return list(dict.fromkeys(part for call in self.calls for part in call.parts()))
@@ -119,15 +121,23 @@ class Step:
     weights: tuple[int, int] | None = None
 
 
+Scaling = tuple[tuple[str, np.ndarray], ...]
+"""Steps in float32, as `l0_scale` takes them: a symbol, and values that repeat along the tensor."""
+
+
 @dataclass(frozen=True)
 class End:
-    """An input or an output of the model."""
+    """An input or an output of the model. It has a `scaling` if it is float32 in the file."""
 
     name: str
     shape: tuple[int, ...]
     quantization: Quantization
     buffer: Buffer
-    is_float: bool
+    scaling: Scaling | None
+
+    @property
+    def is_float(self) -> bool:
+        return self.scaling is not None
 
 
 @dataclass

@@ -1,5 +1,6 @@
 """Finds compilers, and builds the generated C for this computer and for a Cortex-M."""
 
+import functools
 import importlib.util
 import os
 import shlex
@@ -87,14 +88,26 @@ def zig() -> Compiler | None:
     return Compiler((*command, "cc"), f"zig {_run([*command, 'version'], None, 'zig').strip()}")
 
 
+@functools.cache
+def _works(command: tuple[str, ...]) -> bool:
+    """A firmware engineer's CC is often a cross compiler, whose programs do not run here."""
+    with tempfile.TemporaryDirectory() as name:
+        Path(name, "probe.c").write_text("#include <stdio.h>\nint main(void) { return 0; }\n")
+        try:
+            _run([*command, "probe.c", "-o", "probe.exe"], Path(name), "The compiler")
+            _run([os.path.join(name, "probe.exe")], Path(name), "Its program")
+        except ExportError:
+            return False
+    return True
+
+
 def host_compiler() -> Compiler | None:
-    """The one that `CC` names, or else the first on the path."""
-    named = shlex.split(os.environ.get("CC", ""))
-    # A firmware engineer's CC is often a cross compiler, whose programs do not run here.
-    for command in (named if "-eabi" not in "".join(named) else [], ["cc"], ["gcc"], ["clang"]):
-        if command and (found := shutil.which(command[0])):
-            return Compiler((os.path.abspath(found), *command[1:]), Path(found).name)
-    return None
+    """The first that works of the one that `CC` names, those on the path, and zig."""
+    for command in (shlex.split(os.environ.get("CC", "")), ["cc"], ["gcc"], ["clang"]):
+        found = shutil.which(command[0]) if command else None
+        if found and _works(whole := (os.path.abspath(found), *command[1:])):
+            return Compiler(whole, Path(found).name)
+    return compiler if (compiler := zig()) and _works(compiler.command) else None
 
 
 def arm_compiler() -> Compiler:
@@ -131,7 +144,10 @@ def run_on_host(
     sizes = [end.buffer.size for end in header.ends(plan.network).values()]
     arguments = ", ".join(f"ends[{index}]" for index in range(len(sizes)))
     main = _MAIN.format(
-        sizes=", ".join(map(str, sizes)), inputs=len(inputs), runs=len(inputs[0]), arguments=arguments
+        sizes=", ".join(map(str, sizes)),
+        inputs=len(inputs),
+        runs=len(inputs[0]),
+        arguments=arguments,
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)

@@ -84,7 +84,7 @@ def _slice(op: Op, x: np.ndarray) -> np.ndarray:
     return view
 
 
-def _strided_slice(op: Op, x: np.ndarray) -> np.ndarray:
+def strided_slice(op: Op, x: np.ndarray) -> np.ndarray:
     def has(mask: str, axis: int) -> bool:
         return bool(op.options.get(f"{mask}Mask", 0) >> axis & 1)
 
@@ -158,7 +158,10 @@ def _padded(builder: Builder, padding: Padded) -> tuple[Buffer, np.ndarray]:
     whole = blank(full)
     if not widths.any():
         return source, whole
-    result, inside = Buffer(whole.size), whole[tuple(map(slice, widths[:, 0], widths[:, 0] + shape))]
+    result, inside = (
+        Buffer(whole.size),
+        whole[tuple(map(slice, widths[:, 0], widths[:, 0] + shape))],
+    )
     fill = Call(Function("memset"), (Place(result), padding.value, result.size))
     builder.paddings[result] = padding
     copy = _copy(source, blank(shape), result, inside)
@@ -279,7 +282,7 @@ RULES = {
     "SLICE": _view_rule(_slice),
     "SPACE_TO_BATCH_ND": _space_to_batch,
     "SPACE_TO_DEPTH": _view_rule(_space_to_depth),
-    "STRIDED_SLICE": _view_rule(_strided_slice),
+    "STRIDED_SLICE": _view_rule(strided_slice),
     "TILE": _view_rule(_tile),
     "TRANSPOSE": _view_rule(_transpose),
 }

@@ -21,7 +21,9 @@ _FEWEST_PIXELS = 4
 def _kernel(op: Op, rank: int) -> np.ndarray:
     tensor = checking.operand(op, 1)
     if tensor.dtype != np.int8:
-        raise Unsupported(f"its weights are {tensor.dtype.name}, and C is made from full int8 files")
+        raise Unsupported(
+            f"its weights are {tensor.dtype.name}, and C is made from full int8 files"
+        )
     if tensor.data is None:
         raise Unsupported("its weights are not constants")
     require(tensor.data.ndim == rank and tensor.size, f"its weights have shape {tensor.shape}")
@@ -60,10 +62,11 @@ def _dense_ways(rows: Rows, source: Buffer, result: Buffer) -> tuple[Way, Way]:
     arguments = (Array("weights", dense), x, inputs, y, outputs, rows.zero_point, Scratch())
     call = Call(Function("l0_dense", "dense"), arguments, (batch,))
     cost = 6.5 * (len(dense) - 3 * outputs) + 30 * outputs + 3 * inputs
-    plain = Way((call,), batch * cost, scratch=16 * -(-inputs // 8))
+    plain = Way((call,), batch * cost, scratch=16 * -(-inputs // 8), kind="dense")
     fewer = (Array("weights", sparse), x, y, outputs, rows.zero_point)
     call = Call(Function("l0_sparse", "dense_sparse"), fewer, (batch,))
-    return plain, Way((call,), batch * (8.5 * (len(sparse) - 3 * outputs) + 27 * outputs))
+    cost = 8.5 * (len(sparse) - 3 * outputs) + 27 * outputs
+    return plain, Way((call,), batch * cost, kind="dense, 8-bit gaps")
 
 
 def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
@@ -167,7 +170,9 @@ def _convolution(builder: Builder, op: Op) -> None:
     fits = groups * kernel.shape[3] == channels and outputs % groups == 0
     require(fits, "its weights do not fit its input's channels")
     y, x = windows.axes(op, kernel.shape[1:3], outputs)
-    covers = all(a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x))
+    covers = all(
+        a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x)
+    )
     if groups == 1 and covers and tensor.shape[0] < _FEWEST_PIXELS:
         result = _dense(builder, _rows(op, kernel.reshape(outputs, -1)), source)
     else:

@@ -1,0 +1,171 @@
+"""`export_c`: checks its arguments, has the C made, run and measured, and only then writes."""
+
+import os
+import re
+import warnings
+from contextlib import ExitStack
+from dataclasses import replace
+from pathlib import Path
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0._utils import files
+from keras_l0._utils.tables import printable
+from keras_l0.export import c_array, ir
+from keras_l0.export.c import emitter, examples, fitting, header, sources, toolchain, verifying
+from keras_l0.export.c.report import CReport
+from keras_l0.export.report import End
+
+_SUFFIXES = (".c", ".cc", ".cpp")
+_MADE_UP = 4
+
+
+def export_c(
+    source: keras.Model | files.PathLike,
+    path: files.PathLike,
+    *,
+    samples: Any = None,
+    cpu: str | None = None,
+    ram: int | None = None,
+    tflite: files.PathLike | None = None,
+    tolerance: float | None = None,
+) -> CReport:
+    """Compiles a model to int8 C99 that skips its zeros, and runs that before writing it.
+
+    Args:
+        source: A built Keras model, which is not changed, or the path of a full int8 `.tflite`
+            file from any converter.
+        path: The `.c` file to write. Its header goes beside it, and its name starts every name
+            in them. Older files stay whole if anything fails.
+        samples: Real inputs, in any form that `export_tflite` takes. A Keras model needs a few
+            hundred to calibrate on. A file is only checked on them.
+        cpu: `"cortex-m0plus"`, `"cortex-m4"`, `"cortex-m7"` or `"cortex-m33"`, to measure the
+            code on an emulated core. It needs the `arm` extra. The C serves every processor.
+        ram: The most bytes that the arena and the stack may take. The fastest code within that
+            is written.
+        tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
+        tolerance: The difference from a Keras model to accept, as in `export_tflite`.
+
+    Returns:
+        Flash, RAM and instructions, for each layer and in all, and what was checked.
+
+    Warns:
+        UserWarning: If the int8 model is clearly worse than the Keras one.
+
+    Raises:
+        ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
+            `ram` is too little.
+        ValueError: If an argument is invalid, or `samples` does not fit the model.
+        OSError: If a file cannot be read or written.
+
+    >>> model = keras.Sequential([keras.Input((256,)), keras.layers.Dense(64)])
+    >>> _ = keras_l0.prune(model, sparsity=0.95)
+    >>> report = export_c(model, "model.c", samples=np.random.rand(100, 256))
+    >>> report.flash_bytes < 256 * 64 / 4
+    True
+    """
+    _check_arguments(source, samples, cpu, ram, tolerance)
+    beside = _check_paths(source, Path(path), tflite)
+    if isinstance(source, str | os.PathLike):
+        model = sources.from_file(Path(source), samples)
+    else:
+        model = sources.from_keras(source, samples, tolerance)
+    program, noise = model.core.program, examples.made_up(model.network, _MADE_UP)
+    inputs = (
+        list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
+    )
+    fitted = fitting.fit(model.network, cpu, None if ram is None else int(ram), inputs)
+    checks = verifying.verify(program, fitted, cpu, inputs)
+
+    name = header.identifier(Path(path).stem)
+    written = {
+        Path(path): emitter.write(name, beside.name, fitted.plan).encode(),
+        beside: header.write(name, fitted.plan).encode(),
+    }
+    if tflite is not None:
+        written[Path(tflite)] = ir.write(program)
+    for warning in model.warnings:  # A filter may turn one into an error, so they come first.
+        warnings.warn(warning, stacklevel=2)
+    with ExitStack() as stack:
+        for place, content in written.items():
+            stack.enter_context(files.replacing(place)).write_bytes(content)
+    costs = fitted.costs
+    return CReport(
+        os.fspath(path),
+        os.fspath(beside),
+        costs.flash_bytes,
+        costs.ram_bytes,
+        costs.arena_bytes,
+        costs.stack_bytes,
+        instructions=costs.instructions if cpu else None,
+        cycles=costs.cycles,
+        cpu=cpu,
+        compiler=fitted.compiler,
+        layers=costs.layers if cpu else [replace(x, instructions=None) for x in costs.layers],
+        is_exact=checks.is_exact,
+        inputs=list(map(End.of, program.main.inputs)),
+        outputs=list(map(End.of, program.main.outputs)),
+        agreement=model.agreement,
+        layer_errors=model.layer_errors,
+        notes=[*model.notes, *checks.notes],
+    )
+
+
+def _check_arguments(source: Any, samples: Any, cpu: Any, ram: Any, tolerance: Any) -> None:
+    if isinstance(source, str | os.PathLike):
+        if tolerance is not None:
+            raise ValueError(
+                "`tolerance` is for a Keras model. The C gives a .tflite file's outputs exactly."
+            )
+    elif not isinstance(source, keras.Model):
+        raise ValueError(
+            "`source` must be a Keras 3 model or the path of a .tflite file. "
+            f"Received: a {type(source).__name__}."
+        )
+    elif samples is None:
+        raise ValueError(
+            "A Keras model needs `samples`: a few hundred real inputs to calibrate on."
+        )
+    if tolerance is not None and not tolerance > 0:
+        raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
+    is_number = isinstance(ram, int | float | np.integer | np.floating) and not isinstance(
+        ram, bool
+    )
+    if ram is not None and not (is_number and ram > 0 and float(ram).is_integer()):
+        raise ValueError(f"`ram` must be a whole number of bytes above 0. Received: ram={ram!r}.")
+    if cpu is not None:
+        toolchain.require_cpu(cpu)
+
+
+def _is_same(a: files.PathLike, b: files.PathLike) -> bool:
+    both = os.path.exists(a) and os.path.exists(b)
+    return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
+
+
+def _check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:
+    """Returns the header's."""
+    shown = printable(str(path))
+    if path.suffix.lower() not in _SUFFIXES:
+        raise ValueError(f"`path` must end in {' or '.join(_SUFFIXES)}. Received: '{shown}'.")
+    beside = path.with_suffix(".h")
+    is_spellable = path.name.isprintable() and not re.search(r"[\"\\]|\?\?", path.name)
+    if not is_spellable or beside.name.lower() in ("string.h", "stdint.h"):
+        raise ValueError(f"C cannot include a header named after '{shown}'. Choose another name.")
+    taken = [source] if isinstance(source, str | os.PathLike) else []
+    for place in (path, beside, *([] if tflite is None else [tflite])):
+        if any(_is_same(place, other) for other in taken):
+            raise ValueError(
+                f"Cannot write '{printable(str(place))}': it is also the source, or another "
+                "output. Name a new file."
+            )
+        files.require_writable(place)
+        taken.append(place)
+    older = beside.read_bytes() if beside.exists() else b""
+    if older.strip() and not older.startswith((header.MARK.encode(), c_array.MARK.encode())):
+        raise FileExistsError(
+            f"Cannot write the header '{printable(str(beside))}': a file of that name is there, "
+            "and keras_l0 did not write it. Move it, or choose another name."
+        )
+    return beside

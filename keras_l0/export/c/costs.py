@@ -1,0 +1,87 @@
+"""The flash, the RAM and the instructions that a plan takes, by layer: estimated, or measured."""
+
+import itertools
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+from keras_l0.export.c import emitter, kernel_files
+from keras_l0.export.c.emulator import Measurement
+from keras_l0.export.c.memory import Plan
+
+_CALL_BYTES = 40
+"""The code of a step's function and of its call."""
+
+
+@dataclass(frozen=True)
+class LayerCost:
+    """One layer's share.
+
+    Attributes:
+        kind: What it computes, and how its weights are stored.
+        flash_bytes: Its weights, scales and tables, without the kernels that layers share.
+        ram_bytes: The bytes of the arena that are in use while it runs.
+    """
+
+    name: str
+    kind: str
+    weights: int
+    nonzero: int
+    flash_bytes: int
+    ram_bytes: int
+    instructions: int | None
+
+
+@dataclass(frozen=True)
+class Costs:
+    """A model's totals. Estimates are for a Cortex-M4 and gcc at -O2, and their stack is ample."""
+
+    layers: list[LayerCost]
+    flash_bytes: int
+    arena_bytes: int
+    stack_bytes: int
+    instructions: int
+    cycles: int | None = None
+
+    @property
+    def ram_bytes(self) -> int:
+        return self.arena_bytes + self.stack_bytes
+
+
+def _layers(plan: Plan, instructions: Sequence[float]) -> list[LayerCost]:
+    """A layer that takes several steps gets one entry."""
+    found, steps = [], plan.network.steps
+    for name, group in itertools.groupby(range(len(steps)), lambda at: steps[at].layer):
+        indices = list(group)
+        counts = [steps[at].weights or (0, 0) for at in indices]
+        found.append(
+            LayerCost(
+                name,
+                "; ".join(dict.fromkeys(plan.ways[at].kind or steps[at].kind for at in indices)),
+                sum(weights for weights, _ in counts),
+                sum(nonzero for _, nonzero in counts),
+                sum(plan.ways[at].constant_bytes for at in indices),
+                max(plan.in_use[at] for at in indices),
+                round(sum(instructions[at] for at in indices)),
+            )
+        )
+    return found
+
+
+def ample_stack(plan: Plan) -> int:
+    """No less than any tested compiler takes at -O2, on any of the processors."""
+    loops = max(sum(x > 1 for x in call.loops) for way in plan.ways for call in way.calls)
+    return kernel_files.stack_bytes(emitter.kernels_of(plan)) + 16 * loops
+
+
+def estimated(plan: Plan) -> Costs:
+    """Needs no compiler."""
+    layers = _layers(plan, [way.instructions for way in plan.ways])
+    code = kernel_files.code_bytes(emitter.kernels_of(plan))
+    code += _CALL_BYTES * sum(len(way.calls) for way in plan.ways)
+    flash = code + sum(layer.flash_bytes for layer in layers)
+    return Costs(layers, flash, plan.arena, ample_stack(plan), round(plan.instructions))
+
+
+def measured(plan: Plan, run: Measurement) -> Costs:
+    layers = _layers(plan, run.steps)
+    return Costs(layers, run.flash_bytes, plan.arena, run.stack_bytes, run.instructions, run.cycles)

@@ -1,0 +1,100 @@
+"""Parts a file into its int8 graph and the float32 arithmetic on its inputs and outputs."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_l0.export.c import checking, constants
+from keras_l0.export.c.builder import ACTIVATION_RANGES
+from keras_l0.export.c.rules import movement
+from keras_l0.export.c.steps import Scaling
+from keras_l0.export.ir import Graph, Op, Program, Tensor
+
+
+@dataclass(frozen=True)
+class Core:
+    """A program with dense constants, and int8 ends wherever the file's could be taken off.
+
+    Attributes:
+        floats: For each input and then each output, None if it is int8 in the file too. Otherwise
+            what happens to it in float32, before it is rounded or after it is widened.
+    """
+
+    program: Program
+    floats: list[Scaling | None]
+
+
+def _columns(constant: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
+    """The shortest run of values that, repeated, is the constant in this shape."""
+    sizes = (1,) * (len(shape) - constant.ndim) + constant.shape
+    first = next((axis for axis, size in enumerate(sizes) if size > 1), len(shape))
+    return np.broadcast_to(constant.reshape(sizes[first:]), shape[first:]).reshape(-1)
+
+
+def _scaling(op: Op) -> tuple[Tensor, Scaling] | None:
+    """The one computed input of a float32 operator that works value by value, and what it does."""
+    if len(op.outputs) != 1 or not op.inputs or not op.output.is_float:
+        return None
+    source = op.inputs[0]
+    if op.kind in movement.RESHAPES:
+        return (source, ()) if source.is_float and source.size == op.output.size else None
+    if op.kind not in ("ADD", "SUB", "MUL", "DIV") or len(op.inputs) != 2:
+        return None
+    source, other = op.inputs[::-1] if source.is_constant else op.inputs
+    is_swapped = source is not op.inputs[0]
+    limits = ACTIVATION_RANGES.get(op.options.get("fusedActivationFunction", 0))
+    is_plain = other.is_float and other.data is not None and np.isfinite(other.data).all()
+    if not is_plain or not source.is_float or source.shape != op.output.shape or limits is None:
+        return None
+    values = _columns(other.values, source.shape)
+    steps = [({"MUL": "*", "DIV": "/"}.get(op.kind, "+"), values)]
+    if op.kind == "SUB":
+        steps = [("*", np.float32([-1])), *steps] if is_swapped else [("+", -values)]
+    steps += [(x, np.float32([y])) for x, y in zip("><", limits, strict=True) if np.isfinite(y)]
+    return None if op.kind == "DIV" and is_swapped else (source, tuple(steps))
+
+
+def _take_head(graph: Graph, index: int) -> Scaling | None:
+    tensor, chain = graph.inputs[index], []
+    steps: Scaling = ()
+    while tensor.is_float and graph.is_private(tensor):
+        (op,) = graph.readers(tensor)
+        if op in chain or len(op.outputs) != 1:
+            break
+        chain.append(op)
+        if op.kind == "QUANTIZE" and op.output.size == tensor.size:
+            op.output.name, graph.inputs[index] = graph.inputs[index].name, op.output
+            graph.ops[:] = [x for x in graph.ops if x not in chain]
+            return steps
+        if (found := _scaling(op)) is None or found[0] is not tensor:
+            break
+        tensor, steps = op.output, steps + found[1]
+    return None
+
+
+def _take_tail(graph: Graph, index: int) -> Scaling | None:
+    tensor = graph.outputs[index]
+    steps: Scaling = ()
+    for op in reversed(graph.ops):
+        if not tensor.is_float or tensor not in op.outputs:
+            continue
+        if op.kind == "DEQUANTIZE" and [x.size for x in op.inputs] == [tensor.size]:
+            op.inputs[0].name, graph.outputs[index] = graph.outputs[index].name, op.inputs[0]
+            return steps
+        if (found := _scaling(op)) is None:
+            break
+        tensor, steps = found[0], found[1] + steps
+    return None
+
+
+def core_of(program: Program) -> Core:
+    """Leaves `program` as it is."""
+    program = program.copy()
+    graph = program.main
+    graph.drop_unread()
+    constants.fold(graph)
+    with checking.blaming("The arithmetic on its inputs and outputs"):
+        floats = [_take_head(graph, index) for index in range(len(graph.inputs))]
+        floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]
+    graph.drop_unread()
+    return Core(program, floats)
