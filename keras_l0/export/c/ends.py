@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_l0.export.c import checking, constants
+from keras_l0.export.c import batch_padding, checking, constants
 from keras_l0.export.c.builder import ACTIVATION_RANGES
 from keras_l0.export.c.rules import movement
 from keras_l0.export.c.steps import Scaling
@@ -93,6 +93,7 @@ def core_of(program: Program) -> Core:
     graph = program.main
     graph.drop_unread()
     constants.fold(graph)
+    batch_padding.separate(graph)
     with checking.blaming("The arithmetic on its inputs and outputs"):
         floats = [_take_head(graph, index) for index in range(len(graph.inputs))]
         floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]

@@ -50,8 +50,8 @@ def declaration(name: str, network: Network, floats: bool = False) -> str:
 
 
 def _block(text: str) -> list[str]:
-    lines = textwrap.wrap(f"{text} */", 100, initial_indent="/* ", subsequent_indent=" * ")
-    return ["", *lines]
+    *lines, last = textwrap.wrap(text, 97, initial_indent="/* ", subsequent_indent=" * ")
+    return ["", *lines, f"{last} */"]
 
 
 def write(name: str, plan: Plan) -> str:
@@ -64,7 +64,7 @@ def write(name: str, plan: Plan) -> str:
         prefix = f"#define {macro}_{parameter.upper()}"
         lines += _block(
             f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major "
-            f"order. A value q stands for (q - ZERO_POINT) * SCALE{_SCALED * bool(end.scaling)}."
+            f"order. A value q stands for (q-ZERO_POINT)*SCALE{_SCALED * bool(end.scaling)}."
         )
         lines += [
             f"{prefix}_BYTES {end.buffer.size}",

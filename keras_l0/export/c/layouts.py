@@ -90,17 +90,22 @@ def _gaps8(run: np.ndarray) -> Coded:
 
 @dataclass(frozen=True)
 class Layout:
-    """A way to store a convolution's weights, and its decoder's instructions on a Cortex-M4."""
+    """A way to store a convolution's weights, and its decoder's instructions on a Cortex-M4.
+
+    Attributes:
+        skips: Whether zeros are left out of the list that it is decoded to.
+    """
 
     name: str
     words: str
     encode: Callable[[np.ndarray], Coded]
     per_weight: float
-    per_nonzero: float
+    per_entry: float
+    skips: bool = True
 
 
 LAYOUTS = (
-    Layout("dense", "dense", _dense, 5, 5),
+    Layout("dense", "dense", _dense, 0, 5.2, skips=False),
     Layout("bitmask", "bitmask", _bitmask, 0.8, 12),
     Layout("gaps4", "4-bit gaps", _gaps4, 0.2, 12),
     Layout("gaps8", "8-bit gaps", _gaps8, 0, 13),
@@ -113,7 +118,8 @@ class Stream:
 
     Attributes:
         scales: A bias and a multiplier for each row.
-        longest: The most non-zero weights in one part.
+        entries: How many weights get multiplied.
+        longest: The most of those in one part.
         parts: How many parts all the rows have.
         unusual: How many rows miss the quick ending.
     """
@@ -121,45 +127,58 @@ class Stream:
     layout: Layout
     data: np.ndarray
     scales: np.ndarray
+    entries: int
     longest: int
     parts: int
     unusual: int
 
+    def decoding(self, row_length: int) -> float:
+        """The instructions that it takes to decode all of it once."""
+        each = 85 + self.layout.per_weight * min(row_length, 1024)
+        return self.parts * each + self.layout.per_entry * self.entries
 
-def _parts(row: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, int, int]]:
-    """The bytes, units and non-zero weights of each part. None is without a non-zero weight."""
+
+def _parts(row: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, int, int]] | None:
+    """The bytes, units and entries of each part. None if one would have no entry."""
     parts, start = [], 0
     while (rest := row[start:]).any():
+        listed = (rest != 0) | (not layout.skips)
         fits = np.cumsum(np.abs(rest.astype(np.int64))) <= LANE_LIMIT
-        length = min(int((fits & (np.cumsum(rest != 0) <= LONGEST_LIST)).sum()), _LONGEST_SPAN)
+        length = min(int((fits & (np.cumsum(listed) <= LONGEST_LIST)).sum()), _LONGEST_SPAN)
         length = length if length == len(rest) else length // 8 * 8
-        if not rest[:length].any():
-            raise OverflowError(f"an output has {length:,} zero weights in a row")
-        while (coded := layout.encode(rest[:length]))[2] > length and rest[length : coded[2]].any():
+        while listed[:length].any():
+            data, units, covered = layout.encode(rest[:length])
+            if not rest[length:covered].any():
+                break
             length = int(np.flatnonzero(rest[:length])[-1])  # Its padding would skip a weight.
-        parts.append((coded[0], coded[1], np.count_nonzero(rest[:length])))
-        start += coded[2]
+        else:
+            return None
+        parts.append((data, units, int(listed[:length].sum())))
+        start += covered
     return parts
 
 
-def stream(rows: Rows, layout: Layout) -> Stream:
+def stream(rows: Rows, layout: Layout) -> Stream | None:
+    """None if a row has more zeros on end than the layout can skip. The dense one always works."""
     constants, reach = rows.results(rows.biases), rows.reach()
-    quick = (rows.shifts >= 1) & (rows.shifts <= 22) & (np.abs(rows.biases) + reach < 2**30)
-    biases, pieces, longest, count, unusual = rows.biases.copy(), [], 0, 0, 0
+    quick = (rows.shifts >= 1) & (rows.shifts <= 22) & (np.abs(rows.biases) + reach < 2**28)
+    biases, pieces, counts, unusual = rows.biases.copy(), [], [], 0
     for index, row in enumerate(rows.weights):
-        parts = _parts(row, layout)
+        if (parts := _parts(row, layout)) is None:
+            return None
         if not parts:
             biases[index] = constants[index]
             pieces.append(np.array([_CONSTANT], np.uint8))
             continue
         odd = len(parts) > 1 or not quick[index]
         pieces.append(np.array([rows.shifts[index] + 32 + _UNUSUAL * odd], np.uint8))
-        for number, (data, units, nonzeros) in enumerate(parts, 1):
+        for number, (data, units, entries) in enumerate(parts, 1):
             pieces += [np.array([units + _MORE * (number < len(parts))], "<u2").view("u1"), data]
-            longest = max(longest, nonzeros)
-        count, unusual = count + len(parts), unusual + odd
+            counts.append(entries)
+        unusual += odd
     scales = np.column_stack([biases, rows.multipliers]).reshape(-1).astype(np.uint32)
-    return Stream(layout, np.concatenate(pieces), scales, longest, count, unusual)
+    data, longest = np.concatenate(pieces), max(counts, default=0)
+    return Stream(layout, data, scales, sum(counts), longest, len(counts), unusual)
 
 
 def _words(values: np.ndarray, multiple: int) -> np.ndarray:

@@ -1,12 +1,14 @@
 """Chooses a way for each step, and places its buffers and scratch space in one arena."""
 
+import math
 import random
 from dataclasses import dataclass
 
 from keras_l0.export.c.steps import Buffer, Network, Step, Way
 
-_SLOWDOWN = 1.03
-"""With no limit given, this much time is traded for RAM."""
+_TIME_FOR_RAM = 6
+"""With no limit given, 1% more time is worth it for this many percent less RAM."""
+_LITTLE_RAM = 1024
 _TRIES = 200
 
 
@@ -36,7 +38,7 @@ class Plan:
 
 
 def _aligned(size: int) -> int:
-    return -(-size // 4) * 4
+    return int(-(-size // 4) * 4)
 
 
 class Planner:
@@ -77,10 +79,11 @@ class Planner:
 
     def _plan(self, level: int) -> Plan:
         if level not in self._plans:
-            self._plans[level] = self._place(self._ways(level))
+            self._plans[level] = self.place(self._ways(level))
         return self._plans[level]
 
-    def _place(self, ways: list[Way]) -> Plan:
+    def place(self, ways: list[Way]) -> Plan:
+        """The plan with this way for each step."""
         scratch = [Buffer(way.scratch) for way in ways]
         together = [
             [*live, x] if x.size else live for live, x in zip(self._live, scratch, strict=True)
@@ -110,10 +113,13 @@ class Planner:
         return sum(way.instructions for way in self._ways(level))
 
     def usual(self) -> Plan:
-        """The plan with the least RAM among those that are nearly the fastest."""
-        allowed = _SLOWDOWN * self._time(self._levels[-1])
-        levels = [x for x in self._ladder() if self._time(x) <= allowed] or self._levels[-1:]
-        return min(map(self._plan, levels[-3:]), key=lambda plan: plan.arena)
+        """The plan for when there is no limit, which gives up a little time for much RAM."""
+
+        def price(arena: int, instructions: float) -> float:
+            return math.log(arena + _LITTLE_RAM) + _TIME_FOR_RAM * math.log(instructions)
+
+        levels = sorted(self._ladder(), key=lambda level: price(level, self._time(level)))
+        return min(map(self._plan, levels[:3]), key=lambda x: price(x.arena, x.instructions))
 
     def within(self, arena: int) -> Plan | None:
         """The fastest plan with an arena of at most this size."""
@@ -136,7 +142,7 @@ def _covered(buffers: list[Buffer], offsets: dict[Buffer, int]) -> int:
     total = end = 0
     for start, size in sorted((offsets[buffer], buffer.size) for buffer in buffers):
         total, end = total + max(start + size - max(start, end), 0), max(end, start + size)
-    return total
+    return int(total)
 
 
 def _stack_up(order: list[Buffer], clear: dict[Buffer, dict[Buffer, int]]) -> dict[Buffer, int]:

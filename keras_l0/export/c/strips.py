@@ -71,7 +71,6 @@ class Convolution:
     out_zero: int
     rectified: bool
     stream: Stream
-    nonzeros: int
 
     @property
     def row_length(self) -> int:
@@ -124,7 +123,8 @@ class Strips:
         blocks = self._blocks(self.rows)
         # The last block may read three words past the planes.
         sizes = [planes + 3, self.conv.row_length, 2 * self.conv.stream.longest]
-        return list(itertools.accumulate([*sizes, (8 + _BLOCK_WORDS) * blocks + 1]))
+        totals = 8 * bool(self.conv.stream.unusual)
+        return list(itertools.accumulate([*sizes, (totals + _BLOCK_WORDS) * blocks + 1]))
 
     @property
     def scratch(self) -> int:
@@ -152,13 +152,9 @@ class Strips:
         phases, stages = self.y.count * self.x.count, _ceil(conv.groups, self.staged)
         words, lines = phases * self._plane(rows), phases * (self._height(rows) + self.y.halo)
         staging = stages * (70 + 28 * lines + 26 * words) + 5.8 * words * conv.in_channels
-        decoding = (
-            stream.parts * (85 + stream.layout.per_weight * min(conv.row_length, 1024))
-            + stream.layout.per_nonzero * conv.nonzeros
-            + 30 * conv.groups
-        )
+        decoding = stream.decoding(conv.row_length) + 30 * conv.groups
         ending = 54 if conv.rectified else 63
-        block = 8.25 * conv.nonzeros + ending * stream.parts + 170 * stream.unusual
+        block = 8.25 * stream.entries + ending * stream.parts + 170 * stream.unusual
         constants = 4 * max(conv.out_channels - stream.parts, 0) * rows * conv.x.outputs
         return staging + decoding + self._blocks(rows) * block + constants
 

@@ -4,13 +4,28 @@
 #define L0_CONSTANT 0x80 /* no parts: the bias is the output */
 #define L0_MORE 0x8000   /* in a count: another part follows */
 
-L0_APART void l0_conv_finish(const int32_t *blocks, const uint32_t *totals, int32_t multiplier,
-                             int32_t shift, int32_t zero, int8_t *output)
+/* Adds up such a channel's parts in the totals at `job->output`, and only then rounds. */
+L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *job,
+                              const int32_t *planes, uint32_t bias, int8_t *output)
 {
-    while (*blocks++ >= 0) {
-        const int32_t *const end = blocks + 8;
-        do output[*blocks++] = l0_requantize(*totals++, multiplier, shift, zero);
-        while (blocks != end);
+    const uint32_t *totals = (const uint32_t *)job->output;
+    const int32_t *blocks;
+    uint32_t count = 0;
+    for (blocks = job->blocks; *blocks >= 0; blocks += L0_BLOCK_WORDS) count += 8;
+    memset(job->output, 0, count * sizeof *totals);
+    job->ending = L0_TOTALS;
+    job->rounding = 0;
+    do {
+        count = cursor->stream[0] | (uint32_t)cursor->stream[1] << 8;
+        cursor->stream += 2;
+        job->end = conv->decode(cursor, count & (L0_MORE - 1), job->list);
+        job->bias = 0;
+        l0_run(job, planes);
+    } while (count & L0_MORE);
+    for (blocks = job->blocks; *blocks++ >= 0;) {
+        for (count = 8; count; count--)
+            output[*blocks++] =
+                l0_requantize(bias + *totals++, job->multiplier, job->shift, conv->out_zero);
     }
 }
 
@@ -21,53 +36,36 @@ L0_INLINE const uint8_t *l0_conv_group(const l0_conv *conv, const uint8_t *weigh
                                        int32_t *scratch)
 {
     const int8_t *const last = output + conv->group_outputs;
-    int32_t *const list = scratch + conv->list_at;
     l0_cursor cursor;
+    l0_job job;
     cursor.stream = weights;
+    job.list = scratch + conv->list_at;
+    job.blocks = blocks;
     for (; output != last; output++, scales += 2) {
         const uint32_t head = *cursor.stream++;
-        const int32_t shift = (int32_t)(head & 63) - 32;
-        uint32_t count, *totals;
-        int32_t i;
+        uint32_t count;
         if (head & L0_CONSTANT) {
             const int32_t step = conv->out_channels, value = (int32_t)scales[0];
+            int32_t i;
             for (i = (pixels - 1) * step; i >= 0; i -= step) output[i] = (int8_t)value;
             continue;
         }
         cursor.offsets = scratch + conv->offsets_at;
-#ifdef L0_DSP
-        if (!(head & L0_UNUSUAL)) {
-            l0_job job;
-            count = cursor.stream[0] | (uint32_t)cursor.stream[1] << 8;
-            cursor.stream += 2;
-            job.list = list;
-            job.end = conv->decode(&cursor, count, list);
-            list[0] += (int32_t)(uintptr_t)planes;
-            job.ending = conv->rectified ? L0_RECTIFIED : L0_SIGNED;
-            job.bias = (int32_t)(2 * scales[0] - 0x800000);
-            job.multiplier = (int32_t)scales[1];
-            job.rounding = (int32_t)((uint32_t)(2 * conv->out_zero + 1) << (shift - 1));
-            job.shift = shift;
-            job.blocks = blocks;
-            job.output = output;
-            l0_run_job(&job);
+        job.multiplier = (int32_t)scales[1];
+        job.shift = (int32_t)(head & 63) - 32;
+        if (head & L0_UNUSUAL) {
+            job.output = scratch + conv->totals_at;
+            l0_conv_unusual(conv, &cursor, &job, planes, scales[0], output);
             continue;
         }
-#endif
-        totals = (uint32_t *)scratch + conv->totals_at;
-        for (i = 0; blocks[i] >= 0; i += L0_BLOCK_WORDS, totals += 8) {
-            const uint32_t bias = scales[0];
-            totals[0] = totals[1] = totals[2] = totals[3] = bias;
-            totals[4] = totals[5] = totals[6] = totals[7] = bias;
-        }
-        totals = (uint32_t *)scratch + conv->totals_at;
-        do {
-            count = cursor.stream[0] | (uint32_t)cursor.stream[1] << 8;
-            cursor.stream += 2;
-            l0_accumulate(list, conv->decode(&cursor, count & (L0_MORE - 1), list), planes, blocks,
-                          totals);
-        } while (count & L0_MORE);
-        l0_conv_finish(blocks, totals, (int32_t)scales[1], shift, conv->out_zero, output);
+        count = cursor.stream[0] | (uint32_t)cursor.stream[1] << 8;
+        cursor.stream += 2;
+        job.end = conv->decode(&cursor, count, job.list);
+        job.ending = conv->rectified ? L0_RECTIFIED : L0_SIGNED;
+        job.bias = scales[0];
+        job.rounding = (int32_t)((uint32_t)(2 * conv->out_zero + 1) << (job.shift - 1));
+        job.output = output;
+        l0_run(&job, planes);
     }
     return cursor.stream;
 }

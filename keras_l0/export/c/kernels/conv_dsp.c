@@ -1,18 +1,4 @@
 #ifdef L0_DSP
-enum { L0_RECTIFIED, L0_SIGNED, L0_TOTALS };
-
-/* The assembly below knows this order. */
-typedef struct {
-    const int32_t *list, *end;
-    int32_t ending;
-    int32_t bias; /* doubled, less the 2^23 that each doubled sum starts from */
-    int32_t multiplier;
-    int32_t rounding; /* half of the last place, and the zero point, before the shift */
-    int32_t shift;
-    const int32_t *blocks;
-    void *output;
-} l0_job;
-
 /* Runs a list over every block: eight instructions for a weight and eight pixels. The list's
  * first step includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
@@ -127,11 +113,10 @@ static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attr
         "b 6b\n");
 }
 
-L0_INLINE void l0_accumulate(int32_t *list, const int32_t *end, const int32_t *planes,
-                             const int32_t *blocks, uint32_t *totals)
+L0_INLINE void l0_run(l0_job *job, const int32_t *planes)
 {
-    const l0_job job = {list, end, L0_TOTALS, 0, 0, 0, 0, blocks, totals};
-    list[0] += (int32_t)(uintptr_t)planes;
-    l0_run_job(&job);
+    job->list[0] += (int32_t)(uintptr_t)planes;
+    job->bias = 2 * job->bias - 0x800000; /* Sums get doubled, and each starts from 2^22. */
+    l0_run_job(job);
 }
 #endif

@@ -1,70 +1,107 @@
 #ifdef L0_M0
-/* For each of four words, the sum of its products and the sum of their high halves. */
-static __attribute__((naked, noinline)) void l0_run_block(
-    const int32_t *list __attribute__((unused)), const int8_t *words __attribute__((unused)),
-    const int32_t *end __attribute__((unused)), uint32_t *sums __attribute__((unused)))
+/* Runs a list over every block: 22 instructions for a weight and eight pixels. For each of four
+ * words it keeps the sum of the products, and the sum of their high halves, which start from
+ * `whole` and from the job's bias. The list's first step includes the planes' address.
+ *
+ * The frame: 0 list, 4 end, 8 ending, 12 bias, 16 multiplier, 20 rounding, 24 shift, 28 next block,
+ * 32 output, 36 whole. A block's eight sums are pushed below it. */
+static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attribute__((unused)),
+                                                        uint32_t whole __attribute__((unused)))
 {
     __asm__(
         ".syntax unified\n"
         "push {r4-r7, lr}\n"
-        "mov r4, r8\n"
-        "mov r5, r9\n"
-        "mov r6, r10\n"
-        "mov r7, r11\n"
-        "push {r3-r7}\n"
-        "movs r5, r2\n"
-        "movs r6, #0\n"
-        ".irp sum, r7, r8, r9, r10, r11, r12, lr\n"
-        "mov \\sum, r6\n"
-        ".endr\n"
+        "mov r4, r8\n mov r5, r9\n mov r6, r10\n mov r7, r11\n"
+        "push {r1, r4-r7}\n"
+        "ldr r1, [r0, #32]\n"
+        "push {r1}\n"
+        "ldm r0, {r0-r7}\n"
+        "push {r0-r7}\n"
+        "movs r6, r7\n"
+
+        "0: ldm r6!, {r1}\n"
+        "cmp r1, #0\n"
+        "blt 7f\n"
+        "str r6, [sp, #28]\n"
+        "ldr r0, [sp, #0]\n"
+        "ldr r5, [sp, #4]\n"
+        "ldr r6, [sp, #12]\n"
+        "ldr r7, [sp, #36]\n"
+        "mov r8, r6\n mov r9, r7\n mov r10, r6\n mov r11, r7\n mov r12, r6\n mov lr, r7\n"
+
         "1: ldm r0!, {r2, r3}\n"
         "adds r1, r1, r2\n"
         "ldm r1!, {r2, r4}\n"
-        "muls r2, r3, r2\n add r6, r2\n asrs r2, r2, #16\n add r7, r2\n"
-        "muls r4, r3, r4\n add r8, r4\n asrs r4, r4, #16\n add r9, r4\n"
+        "muls r2, r3, r2\n add r7, r2\n asrs r2, r2, #16\n add r6, r2\n"
+        "muls r4, r3, r4\n add r9, r4\n asrs r4, r4, #16\n add r8, r4\n"
         "ldm r1!, {r2, r4}\n"
-        "muls r2, r3, r2\n add r10, r2\n asrs r2, r2, #16\n add r11, r2\n"
-        "muls r4, r3, r4\n add r12, r4\n asrs r4, r4, #16\n add lr, r4\n"
+        "muls r2, r3, r2\n add r11, r2\n asrs r2, r2, #16\n add r10, r2\n"
+        "muls r4, r3, r4\n add lr, r4\n asrs r4, r4, #16\n add r12, r4\n"
         "cmp r0, r5\n"
         "bne 1b\n"
-        "pop {r0}\n"
-        "stm r0!, {r6, r7}\n"
-        "mov r1, r8\n"
-        "mov r2, r9\n"
-        "mov r3, r10\n"
-        "mov r4, r11\n"
-        "mov r5, r12\n"
-        "mov r6, lr\n"
-        "stm r0!, {r1-r6}\n"
+
+        /* A low pixel's sum is what the high one's leaves of the whole. */
+        "mov r4, r8\n mov r5, r9\n mov r2, r10\n mov r3, r11\n"
+        "lsls r0, r6, #16\n subs r7, r7, r0\n"
+        "lsls r0, r4, #16\n subs r5, r5, r0\n"
+        "lsls r0, r2, #16\n subs r3, r3, r0\n"
+        "push {r2-r7}\n"
+        "mov r0, r12\n mov r1, lr\n"
+        "lsls r2, r0, #16\n subs r1, r1, r2\n"
+        "push {r0, r1}\n"
+        "add r0, sp, #40\n"
+        "mov r11, sp\n"
+        "ldm r0, {r0-r4, r6, r7}\n"
+        "movs r1, #32\n add r11, r1\n"
+        "cmp r0, #2\n"
+        "beq 8f\n"
+        "mov r9, r3\n mov r10, r4\n"
+        "uxth r4, r2\n lsrs r5, r2, #16\n"
+        "lsls r1, r1, #10\n mov r8, r1\n"
+
+        /* The high word of the doubled sum times the multiplier, from four short products. */
+        "2: pop {r0}\n"
+        "asrs r3, r0, #31\n add r3, r9\n"
+        "lsls r0, r0, #1\n sxth r1, r0\n subs r0, r0, r1\n asrs r0, r0, #16\n"
+        "movs r2, r5\n muls r2, r0, r2\n adds r3, r3, r2\n"
+        "movs r2, r4\n muls r2, r1, r2\n asrs r2, r2, #16\n"
+        "muls r0, r4, r0\n muls r1, r5, r1\n"
+        "adds r0, r0, r1\n adds r0, r0, r2\n add r0, r8\n asrs r0, r0, #16\n"
+        "adds r0, r0, r3\n mov r1, r10\n asrs r0, r0, r1\n"
+        "sxtb r1, r0\n cmp r1, r0\n beq 3f\n"
+        "asrs r0, r0, #31\n movs r1, #127\n eors r0, r0, r1\n"
+        "3: ldm r6!, {r1}\n"
+        "strb r0, [r7, r1]\n"
+        "cmp r11, sp\n"
+        "bne 2b\n"
+        "b 0b\n"
+
+        "7: add sp, #40\n"
         "pop {r4-r7}\n"
-        "mov r8, r4\n"
-        "mov r9, r5\n"
-        "mov r10, r6\n"
-        "mov r11, r7\n"
-        "pop {r4-r7, pc}\n");
+        "mov r8, r4\n mov r9, r5\n mov r10, r6\n mov r11, r7\n"
+        "pop {r4-r7, pc}\n"
+
+        /* The sums are added to eight totals. */
+        "8: pop {r0}\n"
+        "ldr r1, [r7]\n"
+        "adds r0, r0, r1\n"
+        "stm r7!, {r0}\n"
+        "cmp r11, sp\n"
+        "bne 8b\n"
+        "str r7, [sp, #32]\n"
+        "adds r6, #32\n"
+        "b 0b\n");
 }
 
-L0_APART void l0_accumulate(int32_t *list, const int32_t *end, const int32_t *planes,
-                            const int32_t *blocks, uint32_t *totals)
+L0_INLINE void l0_run(l0_job *job, const int32_t *planes)
 {
-    uint32_t sums[8], borrows = 0, excess = 0;
-    int32_t *entry;
-    for (entry = list; entry != end; entry += 2) {
-        entry[0] -= 16; /* The loads move on by a block. */
-        borrows += (uint32_t)entry[1] >> 31;
-        excess += (uint32_t)entry[1];
-    }
-    list[0] += 16;
-    excess *= 129;
-    for (; *blocks >= 0; blocks += L0_BLOCK_WORDS, totals += 8) {
-        l0_run_block(list, (const int8_t *)planes + *blocks, end, sums);
-#define L0_PART(word)                                               \
-    totals[6 - word] += sums[word + 1] + borrows;                   \
-    totals[7 - word] += sums[word] - ((sums[word + 1] + borrows) << 16) - excess
-        L0_PART(0);
-        L0_PART(2);
-        L0_PART(4);
-        L0_PART(6);
-    }
+    const uint32_t bias = job->bias;
+    const int32_t *entry = job->list;
+    uint32_t borrows = 0, excess = 0;
+    do borrows += (uint32_t)entry[1] >> 31, excess += (uint32_t)entry[1];
+    while ((entry += 2) != job->end);
+    job->list[0] += (int32_t)(uintptr_t)planes;
+    job->bias = bias + borrows;
+    l0_run_job(job, bias + (bias << 16) - 129 * excess);
 }
 #endif

@@ -10,13 +10,16 @@
 /* The product's two sums then part at bit 32. */
 #define L0_PAIR(a, b) ((a) + (b) * 0x800000)
 #define L0_WEIGHT(w) ((w) * 512)
+#define L0_ADVANCE 0
 #elif defined(L0_M0)
 /* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
 #define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
 #define L0_WEIGHT(w) (w)
+#define L0_ADVANCE 16 /* Its loads move on by a block, which the next step takes back. */
 #else
 #define L0_PAIR(a, b) ((a) + 128 + (b) * 0x100)
 #define L0_WEIGHT(w) (w)
+#define L0_ADVANCE 0
 #endif
 
 /* A block is its offset in a plane, and then the offsets of its outputs, last pixel first. */
@@ -31,7 +34,24 @@ typedef struct {
 typedef int32_t *l0_decoder(l0_cursor *cursor, uint32_t count, int32_t *list);
 
 #define L0_APPEND(offset, weight) \
-    (list[0] = (offset) - last, list[1] = L0_WEIGHT(weight), last = (offset), list += 2)
+    (list[0] = (offset) - last, list[1] = L0_WEIGHT(weight), last = (offset) + L0_ADVANCE, \
+     list += 2)
+
+/* What becomes of the sums: outputs with none below the zero point, any outputs, or totals. */
+enum { L0_RECTIFIED, L0_SIGNED, L0_TOTALS };
+
+/* One list to run over a strip. The assembly knows this order. */
+typedef struct {
+    int32_t *list;
+    const int32_t *end;
+    int32_t ending;
+    uint32_t bias;
+    int32_t multiplier;
+    int32_t rounding; /* half of the last place, and the zero point, before the shift */
+    int32_t shift;
+    const int32_t *blocks;
+    void *output;
+} l0_job;
 
 /* Taps that a stride or a dilation sets apart read different phases, each of which is staged as
  * a plane of its own. Adjacent outputs then always read adjacent words. */

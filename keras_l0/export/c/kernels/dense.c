@@ -14,7 +14,7 @@ L0_APART void l0_dense(const uint32_t *words, const int8_t *input, int32_t input
     }
     if (i < inputs) { /* Whatever lies beyond the input meets weights of zero. */
         wide[0] = (uint16_t)input[i] | (uint32_t)input[i + 2 < inputs ? i + 2 : i] << 16;
-        wide[1] = (uint16_t)input[i + 1 < inputs ? i + 1 : i];
+        wide[1] = (uint32_t)input[i + 1 < inputs ? i + 1 : i] & 0xFFFF;
     }
 #else
     (void)scratch;

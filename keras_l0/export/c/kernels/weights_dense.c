@@ -1,14 +1,33 @@
-/* A byte for each weight. */
+/* A byte for each weight. The few zeros among them stay in the list. */
 static int32_t *l0_decode_dense(l0_cursor *cursor, uint32_t count, int32_t *list)
 {
     const int8_t *values = (const int8_t *)cursor->stream;
     const int32_t *offsets = cursor->offsets, *const end = offsets + count;
-    int32_t last = 0;
+    int32_t last = 0, offset;
     cursor->stream += count;
     cursor->offsets = end;
-    do {
-        const int32_t weight = *values++, offset = *offsets++;
-        if (weight) L0_APPEND(offset, weight);
-    } while (offsets != end);
+    for (count &= 3; count; count--) offset = *offsets++, L0_APPEND(offset, *values++);
+#ifdef L0_DSP
+    if (offsets != end) {
+        int32_t next, step, weight;
+        /* Two weights at a time, with `last` and `next` taking turns as the last offset. */
+#define L0_TWO(before, after)                                                         \
+    "ldrd %[offset], %[" after "], [%[offsets]], #8\n"                                \
+    "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
+    "sub %[step], %[offset], %[" before "]\n strd %[step], %[weight], [%[list]], #8\n" \
+    "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
+    "sub %[step], %[" after "], %[offset]\n strd %[step], %[weight], [%[list]], #8\n"
+        __asm__ volatile("1:" L0_TWO("last", "next") L0_TWO("next", "last")
+                "cmp %[offsets], %[end]\n"
+                "bne 1b\n"
+                : [offsets] "+&r"(offsets), [values] "+&r"(values), [list] "+&r"(list),
+                  [last] "+&r"(last), [offset] "=&r"(offset), [next] "=&r"(next),
+                  [step] "=&r"(step), [weight] "=&r"(weight)
+                : [end] "r"(end)
+                : "cc", "memory");
+    }
+#else
+    while (offsets != end) offset = *offsets++, L0_APPEND(offset, *values++);
+#endif
     return list;
 }

@@ -27,7 +27,7 @@ def _requantize(x: np.ndarray, source: Quantization, out: Quantization, op: Op) 
 
 
 def _relu(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
-    return np.maximum(_scaled(x, source.scales[0] / out.scales[0], out), out.zero_point)
+    return np.maximum(_scaled(x, source.scale / out.scale, out), out.zero_point)
 
 
 def _relu6(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
@@ -36,13 +36,13 @@ def _relu6(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np
 
 
 def _abs(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
-    return _scaled(np.abs(x), source.scales[0] / out.scales[0], out)
+    return _scaled(np.abs(x), source.scale / out.scale, out)
 
 
 def _leaky_relu(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
-    slope = source.scales[0] * np.float32(op.options.get("alpha", 0)) / out.scales[0]
+    slope = source.scale * float(np.float32(op.options.get("alpha", 0))) / out.scale
     below = fixed.rescale(x, *fixed.split(abs(slope))) * (-1 if slope < 0 else 1)
-    above = _scaled(x, source.scales[0] / out.scales[0], out)
+    above = _scaled(x, source.scale / out.scale, out)
     return np.where(x < 0, below + out.zero_point, above)
 
 
@@ -74,17 +74,17 @@ def _tanh(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.
 def _hard_swish(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
     """x * clip(x / 6 + 1 / 2, 0, 1), in 16 bits."""
 
-    def times(divisor: np.float32) -> tuple[int, int]:
-        multiplier, shift = fixed.split(source.scales[0] / np.float32(128) / divisor)
+    def times(divisor: float) -> tuple[int, int]:
+        multiplier, shift = fixed.split(source.scale / 128 / divisor)
         return min((multiplier + 2**15) >> 16, 2**15 - 1), shift
 
     def raised(value: np.ndarray, bits: int) -> np.ndarray:
         return np.asarray(np.clip(value << bits, -(2**15), 2**15 - 1))
 
-    multiplier, shift = times(np.float32(3 / 2**15))
+    multiplier, shift = times(3 / 2**15)
     gate = fixed.multiply(raised(128 * x, max(-shift - 1, 0)), multiplier, 15)
     gate = raised(gate, 1) if shift < 0 else fixed.divide(gate, shift)
-    multiplier, shift = times(out.scales[0])
+    multiplier, shift = times(out.scale)
     checking.require(shift >= 0, "its output's scale is too fine for its input's")
     product = ((gate + 2**15) >> 1) * fixed.multiply(128 * x, multiplier, 15)
     return fixed.divide(np.sign(product) * (np.abs(product) >> 15), shift) + out.zero_point

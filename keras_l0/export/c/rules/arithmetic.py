@@ -35,10 +35,8 @@ def _settings(kind: str, a: Quantization, b: Quantization, out: Quantization) ->
         return _Settings()
     factors = a.scale / out.scale if kind == "PRELU" else 0, 0.0, a.scale * b.scale / out.scale
     if kind in ("ADD", "SUB"):
-        real = np.float32 if kind == "SUB" else np.float64  # as in the reference
-        twice = real(2 * max(a.scale, b.scale))
-        last = twice / real(2**20 * out.scale)
-        factors = float(real(a.scale) / twice), float(real(b.scale) / twice), float(last)
+        twice = 2 * max(a.scale, b.scale)
+        factors = a.scale / twice, b.scale / twice, twice / (2**20 * out.scale)
     first, second, result = map(fixed.split, factors)
     return _Settings(a.zero_point, *first, b.zero_point, *second, out.zero_point, *result)
 

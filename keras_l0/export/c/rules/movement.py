@@ -192,7 +192,7 @@ def _blocks(op: Op, x: np.ndarray) -> tuple[np.ndarray, list[int], np.ndarray]:
 def _space_to_batch(builder: Builder, op: Op) -> None:
     source, x = _source(builder, op)
     x, (a, b), widths = _blocks(op, x)
-    source, x = _padded(builder, Padded(source, x.shape, widths, op.output.zero_point))
+    require(not widths.any(), "its padding is not valid")  # `batch_padding` takes a valid one out.
     batch, height, width, depth = x.shape
     view = x.reshape(batch, height // a, a, width // b, b, depth).transpose(2, 4, 0, 1, 3, 5)
     _bind(builder, op, source, view, op.output)

@@ -13,7 +13,10 @@ from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Scratc
 from keras_l0.export.c.strips import Axis
 from keras_l0.export.ir import ABSENT, Op
 
-_DECODER_BYTES = 90
+_DECODER_BYTES = 110
+_USUAL_STRIP = 200
+_INSTRUCTIONS_A_BYTE = 100
+"""A byte of flash is spent if it saves this many instructions."""
 _FEWEST_PIXELS = 4
 """From this many rows of input on, a dense layer runs faster as a convolution."""
 
@@ -91,14 +94,16 @@ def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
     return builder.add("dense", [source], result, ways, weights=rows.weights)
 
 
-def _stream(builder: Builder, rows: Rows) -> layouts.Stream:
-    """In the layout that adds the least flash, with its decoder if no earlier layer has that."""
-    streams = [layouts.stream(rows, layout) for layout in layouts.LAYOUTS]
+def _stream(builder: Builder, rows: Rows, pixels: int) -> layouts.Stream:
+    """In the layout that costs the least, with its decoder if no earlier layer has that."""
+    streams = filter(None, (layouts.stream(rows, layout) for layout in layouts.LAYOUTS))
 
-    def nbytes(stream: layouts.Stream) -> int:
-        return len(stream.data) + _DECODER_BYTES * (stream.layout.name not in builder.layouts)
+    def price(stream: layouts.Stream) -> float:
+        nbytes = len(stream.data) + _DECODER_BYTES * (stream.layout.name not in builder.layouts)
+        decoding = max(pixels / _USUAL_STRIP, 1) * stream.decoding(rows.weights.shape[1])
+        return nbytes + (decoding + pixels * stream.entries) / _INSTRUCTIONS_A_BYTE
 
-    best = min(streams, key=nbytes)
+    best = min(streams, key=price)
     builder.layouts.add(best.layout.name)
     return best
 
@@ -119,10 +124,11 @@ def _convolve(
     elif y.inputs == 1 and y.is_plain:  # A sequence is cut into strips along its length.
         y, x = x, Axis(1, 1)
     before, after = y.inputs * x.inputs * channels, y.outputs * x.outputs * outputs
-    stream, result = _stream(builder, rows), Buffer(batch * after)
+    result = Buffer(batch * after)
+    stream = _stream(builder, rows, result.size // outputs)
     zeros = op.inputs[0].zero_point, rows.zero_point
-    rectified, nonzeros = bounds(op)[0] >= rows.zero_point, int(np.count_nonzero(rows.weights))
-    conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified, stream, nonzeros)
+    rectified = bounds(op)[0] >= rows.zero_point
+    conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified, stream)
     places = Place(source, 0, (before,)), Place(result, 0, (after,))
     ways = [
         Way(
@@ -174,7 +180,7 @@ def _convolution(builder: Builder, op: Op) -> None:
         a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x)
     )
     if groups == 1 and covers and tensor.shape[0] < _FEWEST_PIXELS:
-        result = _dense(builder, _rows(op, kernel.reshape(outputs, -1)), source)
+        result = _dense(builder, _rows(op, kernel.reshape(outputs, -1), 3 * depthwise), source)
     else:
         rows = _rows(op, kernel.transpose(0, 3, 1, 2).reshape(outputs, -1), 3 * depthwise)
         result = _convolve(builder, op, rows, *_unpadded(builder, op, y, x), groups)
