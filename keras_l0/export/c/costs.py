@@ -70,7 +70,8 @@ def _layers(plan: Plan, instructions: Sequence[float]) -> list[LayerCost]:
 def ample_stack(plan: Plan) -> int:
     """No less than any tested compiler takes at -O2, on any of the processors."""
     loops = max(sum(x > 1 for x in call.loops) for way in plan.ways for call in way.calls)
-    return kernel_files.stack_bytes(emitter.kernels_of(plan)) + 16 * loops
+    pointers = len(plan.network.inputs) + len(plan.network.outputs)
+    return kernel_files.stack_bytes(emitter.kernels_of(plan)) + 16 * loops + 8 * pointers
 
 
 def estimated(plan: Plan) -> Costs:

@@ -13,18 +13,18 @@ NEEDS: dict[str, tuple[str, ...]] = {
     **dict.fromkeys(_BINARY, ("binary",)),
     **dict.fromkeys(("pool_max", "pool_average"), ("pool",)),
 }
-_CODE_BYTES = {"conv": 2600}
-_STACK_BYTES = {"conv": 512}
+_CODE_BYTES = {"conv": 2500, "softmax": 520, "dense": 240, "dense_sparse": 200, "add_linear": 200}
+_STACK_BYTES = {"conv": 448, "pool": 384}
 
 
 def code_bytes(kernels: Iterable[str]) -> int:
     """About what they take on a Cortex-M4, with gcc at -O2."""
-    return sum(_CODE_BYTES.get(kernel, 100) for kernel in set(kernels))
+    return sum(_CODE_BYTES.get(kernel, 130) for kernel in set(kernels))
 
 
 def stack_bytes(kernels: Iterable[str]) -> int:
     """An ample stack for a model with these, at -O2."""
-    return max((_STACK_BYTES.get(kernel, 192) for kernel in kernels), default=128)
+    return max((_STACK_BYTES.get(kernel, 176) for kernel in kernels), default=112)
 
 
 def in_order(kernels: Iterable[str]) -> list[str]:
