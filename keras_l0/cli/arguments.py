@@ -134,6 +134,15 @@ def build_parser() -> argparse.ArgumentParser:
         )
         sub.add_argument("--c-array", metavar="FILE", help="a C source to write, with a header")
         sub.add_argument(
+            "--cpu",
+            choices=("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33"),
+            help="for a .c file, the emulated core to measure it on",
+        )
+        sub.add_argument(
+            "--max-ram", "--ram", type=_amount, help="for a .c file, the most arena and stack"
+        )
+        sub.add_argument("--tflite", metavar="FILE", help="beside a .c file, its dense int8 model")
+        sub.add_argument(
             "--tolerance", type=float, help="the share of the output's range to accept"
         )
 
@@ -168,7 +177,9 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these layers")
 
     sub = command("compress", "Train a model down to a ratio or a budget.")
-    sub.add_argument("-o", "--output", required=True, help="a .keras, .h5 or .tflite file to write")
+    sub.add_argument(
+        "-o", "--output", required=True, help="a .keras, .h5, .tflite or .c file to write"
+    )
     goal = sub.add_mutually_exclusive_group()
     pattern(sub)
     goal.add_argument("--compression", type=float, help="how many times fewer parameters")
@@ -180,8 +191,10 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
     budget(sub)
     exporting(sub)
-    sub.add_argument("--keras", metavar="FILE", help="beside a .tflite file, the model to save too")
-    sub.add_argument("--examples", type=_count, help="how many to test a .tflite file on")
+    sub.add_argument(
+        "--keras", metavar="FILE", help="beside a .tflite or .c file, the model to save too"
+    )
+    sub.add_argument("--examples", type=_count, help="how many to test a .tflite or .c file on")
 
     sub = command("curve", "Evaluate a model at several ratios.")
     sub.add_argument("--ratios", type=_numbers, nargs="+", required=True, help="such as 1,2,4,8")
@@ -194,8 +207,13 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("-o", "--output", help="a .csv or .json file to write")
     sub.add_argument("--plot", metavar="FILE", help="a .png, .svg or .pdf file to draw")
 
-    sub = command("export", "Write a TFLite file, after checking it against Keras.")
-    sub.add_argument("-o", "--output", required=True, help="the .tflite file to write")
+    sub = command("export", "Write a TFLite file or C, after checking it against Keras.")
+    sub.add_argument(
+        "-o",
+        "--output",
+        required=True,
+        help="the .tflite file to write; or a .c file, for which MODEL may be an int8 .tflite file",
+    )
     form(sub)
     data(sub, required=False)
     exporting(sub)

@@ -15,7 +15,7 @@ import numpy as np
 import keras_l0
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.cli import arguments, data, devices, models
+from keras_l0.cli import arguments, c_source, data, devices, models
 from keras_l0.model import compiling
 
 
@@ -41,7 +41,7 @@ def _require_safe_outputs(args: Namespace) -> None:
         return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
 
     taken = given("model", "teacher", "data") + args.modules
-    for path in given("output", "plot", "c_array", "keras"):
+    for path in given("output", "plot", "c_array", "keras", "tflite"):
         if any(same(path, other) for other in taken):
             raise ValueError(
                 f"Cannot write '{path}': it is also an input, or another output. Name a new file."
@@ -106,8 +106,21 @@ def _prune(args: Namespace) -> Result:
     return result
 
 
+def _wants_c(args: Namespace) -> bool:
+    """Whether -o names C source. Refuses the options that do not go with that, or need it."""
+    if not c_source.is_c(args.output):
+        _refuse(args, c_source.OPTIONS, "is for a .c file. Name one with -o.")
+        return False
+    names = ["target", "sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
+    _refuse(args, names, "is for a .tflite file. A .c file is int8 throughout, and skips zeros.")
+    c_source.check(args)
+    return True
+
+
 def _compress(args: Namespace) -> Result:
-    to_device = Path(args.output).suffix == ".tflite"
+    if to_c := _wants_c(args):
+        _refuse(args, ["max_bytes"], "limits a .tflite file. Pass --compression or --max-flops.")
+    to_device = to_c or Path(args.output).suffix == ".tflite"
     if not to_device:
         reason = "is for a .tflite file. Name one with -o."
         _refuse(args, ("keep_float", "c_array", "tolerance", "keras", "examples"), reason)
@@ -119,7 +132,7 @@ def _compress(args: Namespace) -> Result:
     teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled="never")
     if args.max_drop is not None or (to_device and not sets.test):
         sets = sets.with_validation()
-    before = devices.before(args, model, sets) if to_device else None
+    before: Any = (c_source if to_c else devices).before(args, model, sets) if to_device else None
     names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold")
     small = keras_l0.compress(
         model,
@@ -135,6 +148,15 @@ def _compress(args: Namespace) -> Result:
     report = keras_l0.report(small, baseline=model)
     if before is None:
         text, extra = _scored(args, model, small, sets)
+    elif to_c:
+        written = c_source.export(args, small, sets.train.inputs())
+        table, figures = c_source.compared(
+            before, c_source.measure(args, small, sets, written), sets.held_out()[0]
+        )
+        scores = {when: figures[when]["metrics"] for when in ("before", "after")}
+        text = "\n".join(["", str(written.report), "", table])
+        extra = {"metrics": {"set": figures["set"], **scores}, "files": figures}
+        extra["export"] = written.report.to_dict()
     else:
         file = devices.export(args, small, sets.train.inputs())
         after = devices.measure(args, small, sets, file)
@@ -192,9 +214,24 @@ def _curve(args: Namespace) -> Result:
     return Result(str(curve), curve.to_dict())
 
 
+def _export_c(args: Namespace) -> Result:
+    if Path(args.model).suffix.lower() in (".tflite", ".lite"):
+        source = args.model
+        samples = data.samples(args, args.data and c_source.stand_in(source))
+    elif not args.data:
+        raise ValueError("A .c file needs --data: real inputs to calibrate on.")
+    else:
+        source = models.load(args.model, args.unsafe, compiled="never")
+        samples = data.samples(args, source)
+    report = c_source.export(args, source, samples).report
+    return Result(str(report), report.to_dict())
+
+
 def _export(args: Namespace) -> Result:
+    if _wants_c(args):
+        return _export_c(args)
     if Path(args.output).suffix in (*models.SUFFIXES, ".npz"):
-        raise ValueError(f"Cannot write '{args.output}': name a .tflite file.")
+        raise ValueError(f"Cannot write '{args.output}': name a .tflite or a .c file.")
     if not args.data and args.quantize in ("int8", "int16x8"):
         raise ValueError(f"--quantize {args.quantize} needs --data: real inputs to calibrate on.")
     model = models.load(args.model, args.unsafe, compiled="never")

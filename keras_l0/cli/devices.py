@@ -68,26 +68,26 @@ def measure(args: Namespace, model: keras.Model, sets: Data, report: ExportRepor
             yield [x.astype(np.float32) if x.dtype.kind == "f" else x]
 
     run = running.run(Path(report.path).read_bytes(), args.target, batches())
-    metrics = _metrics(model, np.concatenate(run.outputs[0]), np.concatenate(targets))
+    scores = metrics(model, np.concatenate(run.outputs[0]), np.concatenate(targets))
     flops = keras_l0.report(model).flops
     milliseconds = 1000 * run.seconds
     return Measured(
-        report.bytes, report.arena_bytes, flops, milliseconds, run.runtime, count * size, metrics
+        report.bytes, report.arena_bytes, flops, milliseconds, run.runtime, count * size, scores
     )
 
 
-def _metrics(model: keras.Model, outputs: np.ndarray, targets: np.ndarray) -> dict[str, float]:
+def metrics(model: keras.Model, outputs: np.ndarray, targets: np.ndarray) -> dict[str, float]:
     """The model's loss and metrics on these outputs. A classifier without any gets accuracy."""
     given = internals.compile_arguments(keras_l0.strip(model))
     (loss, *_), listed = (
         keras.tree.flatten(given["loss"]),
         [given["metrics"], given["weighted_metrics"]],
     )
-    metrics = [x for x in keras.tree.flatten(listed) if x is not None]
-    if not metrics and "categorical_crossentropy" in (internals.builtin_loss_name(loss) or ""):
-        metrics = ["accuracy"]
+    chosen = [x for x in keras.tree.flatten(listed) if x is not None]
+    if not chosen and "categorical_crossentropy" in (internals.builtin_loss_name(loss) or ""):
+        chosen = ["accuracy"]
     judge = keras.Sequential([keras.Input(outputs.shape[1:]), keras.layers.Identity()])
-    judge.compile(loss=loss, metrics=metrics)
+    judge.compile(loss=loss, metrics=chosen)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         found = judge.evaluate(outputs, targets, 1024, verbose=0, return_dict=True)

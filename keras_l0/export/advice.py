@@ -30,6 +30,8 @@ def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, floa
             f"{seen.strays.sum():,} of the samples have values far beyond the others at input "
             f"{seen.stray_input!r}: if those are faults, leave them out."
         )
+    if remedy := recipe.form.target.only_remedy:
+        return " ".join([*sentences, remedy])
     layers = [name.rpartition("/")[2] for name in suspects if name not in inputs][:_SUSPECTS]
     helping = []
     for text, others in _remedies(recipe, layers):

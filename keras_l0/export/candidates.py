@@ -106,6 +106,7 @@ class Candidates:
         """The recipe with the mends that measure better."""
         mends = self.quantizer.mends(recipe.form.quantize) & among
         mends -= AT_THE_ENDS if recipe.form.int8_io else frozenset()
+        mends -= recipe.form.target.barred_mends(self.quantizer.floats.main)
         if not mends:
             return replace(recipe, plan=frozenset())
         trial = functools.cache(lambda plan: self.trial(replace(recipe, plan=plan)))

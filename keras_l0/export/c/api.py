@@ -4,7 +4,7 @@ import os
 import re
 import warnings
 from contextlib import ExitStack
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -15,11 +15,21 @@ from keras_l0._utils import files
 from keras_l0._utils.tables import printable
 from keras_l0.export import c_array, ir
 from keras_l0.export.c import emitter, examples, fitting, header, sources, toolchain, verifying
+from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.report import CReport
 from keras_l0.export.report import End
 
-_SUFFIXES = (".c", ".cc", ".cpp")
+SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
+
+
+@dataclass(frozen=True)
+class Written:
+    """The report, and what it takes to run the same C again."""
+
+    report: CReport
+    program: ir.Program
+    plan: Plan
 
 
 def export_c(
@@ -66,8 +76,21 @@ def export_c(
     >>> report.flash_bytes < 256 * 64 / 4
     True
     """
-    _check_arguments(source, samples, cpu, ram, tolerance)
-    beside = _check_paths(source, Path(path), tflite)
+    return write(source, path, samples, cpu, ram, tflite, tolerance).report
+
+
+def write(
+    source: keras.Model | files.PathLike,
+    path: files.PathLike,
+    samples: Any,
+    cpu: str | None,
+    ram: int | None,
+    tflite: files.PathLike | None,
+    tolerance: float | None,
+) -> Written:
+    _check_source(source, samples, tolerance)
+    check_arguments(cpu, ram, tolerance)
+    beside = check_paths(source, Path(path), tflite)
     if isinstance(source, str | os.PathLike):
         model = sources.from_file(Path(source), samples)
     else:
@@ -87,12 +110,12 @@ def export_c(
     if tflite is not None:
         written[Path(tflite)] = ir.write(program)
     for warning in model.warnings:  # A filter may turn one into an error, so they come first.
-        warnings.warn(warning, stacklevel=2)
+        warnings.warn(warning, stacklevel=3)
     with ExitStack() as stack:
         for place, content in written.items():
             stack.enter_context(files.replacing(place)).write_bytes(content)
     costs = fitted.costs
-    return CReport(
+    report = CReport(
         os.fspath(path),
         os.fspath(beside),
         costs.flash_bytes,
@@ -111,9 +134,10 @@ def export_c(
         layer_errors=model.layer_errors,
         notes=[*model.notes, *checks.notes],
     )
+    return Written(report, program, fitted.plan)
 
 
-def _check_arguments(source: Any, samples: Any, cpu: Any, ram: Any, tolerance: Any) -> None:
+def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
     if isinstance(source, str | os.PathLike):
         if tolerance is not None:
             raise ValueError(
@@ -128,6 +152,9 @@ def _check_arguments(source: Any, samples: Any, cpu: Any, ram: Any, tolerance: A
         raise ValueError(
             "A Keras model needs `samples`: a few hundred real inputs to calibrate on."
         )
+
+
+def check_arguments(cpu: Any, ram: Any, tolerance: Any) -> None:
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
     is_number = isinstance(ram, int | float | np.integer | np.floating) and not isinstance(
@@ -144,11 +171,11 @@ def _is_same(a: files.PathLike, b: files.PathLike) -> bool:
     return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
 
 
-def _check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:
-    """Returns the header's."""
+def check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:
+    """Fails if the files could not be written, or would replace another. Returns the header's."""
     shown = printable(str(path))
-    if path.suffix.lower() not in _SUFFIXES:
-        raise ValueError(f"`path` must end in {' or '.join(_SUFFIXES)}. Received: '{shown}'.")
+    if path.suffix.lower() not in SUFFIXES:
+        raise ValueError(f"`path` must end in {' or '.join(SUFFIXES)}. Received: '{shown}'.")
     beside = path.with_suffix(".h")
     is_spellable = path.name.isprintable() and not re.search(r"[\"\\]|\?\?", path.name)
     if not is_spellable or beside.name.lower() in ("string.h", "stdint.h"):

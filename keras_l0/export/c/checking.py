@@ -42,7 +42,8 @@ def blaming(subject: str) -> Iterator[None]:
         raise Refused(f"{subject} cannot be compiled to C: {error}. {_WAY_OUT}") from None
     except Inconsistent as error:
         raise ExportError(f"The file is damaged or inconsistent. {subject}: {error}.") from None
-    except (ValueError, IndexError, TypeError, MemoryError) as error:  # NumPy checks the views.
+    except (ValueError, LookupError, TypeError, ArithmeticError, MemoryError) as error:
+        # NumPy checks the views that the rules take.
         problem = "its shapes and settings do not fit together"
         raise ExportError(f"The file is damaged or inconsistent. {subject}: {problem}.") from error
 
@@ -65,6 +66,7 @@ def layer_name(op: Op, number: int) -> str:
         return op.layer
     for tensor in (*op.outputs[:1], *(x for x in op.inputs[1:2] if x.is_constant)):
         path = tensor.name.split(";")[-1].partition("/ReadVariableOp")[0].split("/")
+        path = path[:-1] if path[-2:-1] in (["Tensordot"], ["convolution"], ["Conv1D"]) else path
         if len(path) > 1 and path[-2]:
             return printable(path[-2])[:80]
     return f"{printable(op.kind.lower())[:40]}_{number}"
@@ -88,6 +90,8 @@ def require_shape(tensor: Tensor, shape: Sequence[int]) -> None:
 def scale_of(tensor: Tensor) -> Quantization:
     """The one scale and zero point of an int8 tensor with a sound shape."""
     require(tensor is not ir.ABSENT, "an input is missing")
+    if tensor.dtype == np.uint8:
+        raise Unsupported("it works on uint8, so convert the model with int8 or float32 ends")
     if tensor.dtype != np.int8:
         raise Unsupported(f"it works on {tensor.dtype.name}, and C is made from full int8 files")
     require(min(tensor.shape, default=1) > 0, f"a tensor has shape {tensor.shape}")

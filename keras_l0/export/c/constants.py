@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_l0.export.c import checking
+from keras_l0.export.c import checking, free_sizes
 from keras_l0.export.c.checking import Unsupported, require
 from keras_l0.export.c.rules import movement
 from keras_l0.export.codecs import bitmask, csr
@@ -15,8 +15,10 @@ _ON_SIZES: dict[str, Callable[[Op, list[np.ndarray]], np.ndarray]] = {
     "ADD": lambda op, x: x[0] + x[1],
     "CAST": lambda op, x: x[0],
     "CONCATENATION": lambda op, x: np.concatenate(x, op.options.get("axis", 0)),
+    "GATHER": lambda op, x: np.take(x[0], x[1], op.options.get("axis", 0)),
     "MUL": lambda op, x: x[0] * x[1],
     "PACK": lambda op, x: np.stack(x, op.options.get("axis", 0)),
+    "REDUCE_PROD": lambda op, x: np.prod(x[0], tuple(x[1].ravel())),
     "STRIDED_SLICE": lambda op, x: movement.strided_slice(op, x[0]),
 }
 
@@ -57,12 +59,13 @@ def _densify(tensor: Tensor) -> None:
 
 
 def fold(graph: Graph) -> None:
-    """Replaces such operators by dense constants."""
+    """Replaces such operators by dense constants, and settles every size on the way."""
     for number, op in enumerate(graph.ops[:]):
         with checking.blaming(checking.subject(op, number)):
             for tensor in op.inputs:
                 _densify(tensor)
             if (results := _results(op)) is None:
+                free_sizes.settle(op)
                 continue
             for tensor, values in zip(op.outputs, results, strict=True):
                 is_new = tensor is not ABSENT and tensor not in graph.inputs

@@ -54,6 +54,11 @@ def _scaling(op: Op) -> tuple[Tensor, Scaling] | None:
     return None if op.kind == "DIV" and is_swapped else (source, tuple(steps))
 
 
+def is_scaling(op: Op) -> bool:
+    """Whether the function on floats can take this float32 operator over."""
+    return _scaling(op) is not None
+
+
 def _take_head(graph: Graph, index: int) -> Scaling | None:
     tensor, chain = graph.inputs[index], []
     steps: Scaling = ()

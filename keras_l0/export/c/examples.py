@@ -41,14 +41,24 @@ def stored(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]:
     return found
 
 
+def stand_in(network: Network) -> keras.Model:
+    """A Keras model with the same inputs, for whatever reads data for one."""
+    inputs = [keras.Input(end.shape[1:], name=name) for name, end in _inputs(network).items()]
+    return keras.Model(inputs, [keras.layers.Identity()(x) for x in inputs])
+
+
+def _inputs(network: Network) -> dict[str, End]:
+    """By the file's names, where Keras takes those."""
+    names = [end.name for end in network.inputs]
+    if len(set(names)) < len(names) or not all(name.isidentifier() for name in names):
+        names = [f"input{index}" for index in range(len(names))]
+    return dict(zip(names, network.inputs, strict=True))
+
+
 def from_samples(network: Network, samples: Any, most: int) -> list[np.ndarray]:
     """For a file, with no Keras model. Arrays of int8 are taken to be quantized already."""
-    inputs = [
-        keras.Input(end.shape[1:], name=f"input{index}") for index, end in enumerate(network.inputs)
-    ]
     sizes = [end.shape[0] if end.shape else 1 for end in network.inputs]
-    stand_in = keras.Model(inputs, [keras.ops.copy(x) for x in inputs])
-    arrays = Samples(stand_in, samples, most * max(sizes)).arrays()
+    arrays = Samples(stand_in(network), samples, most * max(sizes)).arrays()
     if not (count := len(arrays[0]) // max(sizes)):
         raise ValueError(
             f"`samples` needs at least {max(sizes)} examples, as the file's batch has."

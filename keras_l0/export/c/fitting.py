@@ -6,12 +6,12 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_l0._utils.tables import printable
-from keras_l0.export.c import costs, emulator, ends, examples, lowering, toolchain
+from keras_l0.export.c import costs, emulator, examples, lowering, toolchain
 from keras_l0.export.c.costs import Costs
+from keras_l0.export.c.ends import Core
 from keras_l0.export.c.memory import Plan, Planner
 from keras_l0.export.c.steps import Network
 from keras_l0.export.errors import ExportError
-from keras_l0.export.ir import Program
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
@@ -68,14 +68,15 @@ def fit(network: Network, cpu: str | None, ram: int | None, inputs: Sequence[np.
     return tried(planner.usual()) if ram is None else _within(planner, ram, tried)
 
 
-def cost(program: Program, cpu: str | None = None, ram: int | None = None) -> Costs:
+def cost(core: Core, cpu: str | None = None, ram: int | None = None) -> Costs:
     """What an int8 program takes as C, in all and by layer.
 
-    With `cpu` it is compiled and measured, which takes seconds. Without, it is estimated.
+    `core` is from `ends.core_of` for a file, and from `targets.c.core_of` for the pipeline's
+    program. With `cpu` it is compiled and measured, which takes seconds. Without, it is estimated.
 
     Raises:
         TooLittleRam: No plan is within `ram`.
         ExportError: It cannot be compiled to C.
     """
-    network = lowering.lower(ends.core_of(program))
+    network = lowering.lower(core)
     return fit(network, cpu, ram, examples.made_up(network, 1)).costs

@@ -35,5 +35,9 @@ def in_order(kernels: Iterable[str]) -> list[str]:
     return list(found)
 
 
+def names() -> list[str]:
+    return [file.name[:-2] for file in (resources.files(__package__) / "kernels").iterdir()]
+
+
 def text(kernel: str) -> str:
     return (resources.files(__package__) / "kernels" / f"{kernel}.c").read_text("ascii")

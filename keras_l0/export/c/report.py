@@ -60,7 +60,7 @@ class CReport(Tabular):
         if self.instructions is None:
             return (
                 "Not run on an emulated core, so instructions are not counted, and the code's size "
-                "and the stack are estimates. Pass `cpu` to measure them."
+                "and the stack are estimates. Name a `cpu` to measure them."
             )
         cycles = f", or an estimated {self.cycles:,} cycles" if self.cycles else ""
         return (

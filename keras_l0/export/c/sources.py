@@ -16,7 +16,7 @@ from keras_l0.export.c.steps import Network
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import source
-from keras_l0.export.targets.c import C
+from keras_l0.export.targets.c import C, core_of
 from keras_l0.export.verify.agreement import Agreement
 from keras_l0.model import weights
 
@@ -65,7 +65,11 @@ def from_file(path: Path, samples: Any) -> Model:
 
 
 def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Model:
-    api.require_tensorflow()
+    if keras.backend.backend() != "tensorflow":
+        raise ExportError(
+            "`export_c` needs the TensorFlow back end for a Keras model. Save the model as .keras, "
+            "and open it in a process with KERAS_BACKEND=tensorflow."
+        )
     weights.require_built(model)
     weights.require_finite(model)
     given = api.inputs_for(model, samples, Form(C, "int8"))
@@ -86,8 +90,7 @@ def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Mod
     if not found:
         raise errors[0]
     compiled = min(found, key=lambda x: bool(x.warnings))
-    core = ends.core_of(compiled.built.program)
-    core = Core(core.program, [scaling or () for scaling in core.floats])  # Keras works on floats.
+    core = core_of(compiled.built.program)
     network = lowering.lower(core)
     return Model(
         core,

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_l0.export.c import toolchain
+from keras_l0.export.c import running, toolchain
 from keras_l0.export.c.fitting import Fitted
 from keras_l0.export.errors import ExportError
 from keras_l0.export.ir import Program
@@ -31,11 +31,6 @@ class Checks:
     notes: list[str]
 
 
-def _batches(program: Program, inputs: Sequence[np.ndarray]) -> list[list[np.ndarray]]:
-    shapes = [tensor.shape for tensor in program.main.inputs]
-    return [list(map(np.reshape, example, shapes)) for example in zip(*inputs, strict=True)]
-
-
 def _distance(
     program: Program, got: Sequence[np.ndarray], real: Sequence[np.ndarray]
 ) -> np.ndarray:
@@ -53,7 +48,9 @@ def _against_litert(
     program: Program, inputs: Sequence[np.ndarray], got: Sequence[np.ndarray]
 ) -> str:
     try:
-        steps = _distance(program, got, litert.run(program, _batches(program, inputs), False))
+        steps = _distance(
+            program, got, litert.run(program, running.as_batches(program, inputs), False)
+        )
     except ExportError as error:
         return f"It was not compared with LiteRT either. {error}"
     if not steps.mean() <= _ROUNDING:
@@ -70,7 +67,7 @@ def _compared(program: Program, inputs: Sequence[np.ndarray], got: Sequence[np.n
         note = "Not compared with TFLite Micro: install the `micro` extra for that, on x86 Linux."
         return Checks(False, [note, _against_litert(program, inputs, got)])
     try:
-        (wanted,), _ = micro.run([program], _batches(program, inputs))
+        (wanted,), _ = micro.run([program], running.as_batches(program, inputs))
     except ExportError as error:
         notes = [f"Not compared with TFLite Micro. {str(error).partition('): ')[0]})."]
         # LiteRT runs in this process, so it gets no file that may have crashed the other.

@@ -2,44 +2,64 @@
 
 import numpy as np
 
-from keras_l0.export import ir
-from keras_l0.export.c import ends, examples, fitting, lowering, toolchain
+from keras_l0.export.c import ends, fitting, lowering, running
+from keras_l0.export.c.ends import Core
 from keras_l0.export.c.memory import Planner
 from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.export.ir import Graph, Options, Program, Tensor
 from keras_l0.export.passes import Job, dense_layers, missing_operators
 from keras_l0.export.passes.four_axes import use_four_axes
 from keras_l0.export.passes.input_columns import gather_live_inputs
 from keras_l0.export.passes.narrow_integers import narrow_integers
 from keras_l0.export.passes.reshapes import merge_reshapes
 from keras_l0.export.passes.upsampling import upsample_by_resizing
+from keras_l0.export.quantization import ends as float_ends
+from keras_l0.export.quantization.quantizer import Mend, Plan
 from keras_l0.export.targets.target import Built, Cost, Ran, Target
 
 _BATCHES = 200
 
 
-def _require_kernels(program: ir.Program, job: Job) -> None:
-    lowering.lower(ends.core_of(program))
+def core_of(program: Program) -> Core:
+    """A finished program's. Every end of a Keras model stands for real numbers, even in uint8."""
+    graph = (program := program.copy()).main
+    for tensor in (x for x in graph.inputs if x.dtype == np.uint8):
+        tensor.dtype, tensor.quantization = np.dtype(np.float32), None
+        for op in graph.readers(tensor):
+            if op.kind in ("CAST", "DEQUANTIZE"):
+                op.kind, op.options, op.version = "RESHAPE", Options(), 1
+                op.inputs.append(Tensor.integers(tensor.shape))
+    graph.drop_unread()
+    core = ends.core_of(program)
+    return Core(core.program, [scaling or () for scaling in core.floats])
 
 
-def _cost(program: ir.Program) -> Cost:
-    found = fitting.cost(program)
+def _require_kernels(program: Program, job: Job) -> None:
+    lowering.lower(core_of(program))
+
+
+def _barred_mends(graph: Graph) -> Plan:
+    """The C does no more in float32 than scale its inputs and outputs."""
+    barred = set()
+    if any(op.kind != "CAST" and not ends.is_scaling(op) for op in float_ends.head(graph)):
+        barred |= {Mend.FLOAT_HEAD, Mend.STANDARD_INPUTS}
+    if not all(map(ends.is_scaling, float_ends.tail(graph))):
+        barred |= {Mend.FLOAT_TAIL, Mend.STANDARD_OUTPUTS}
+    return frozenset(barred)
+
+
+def _cost(program: Program) -> Cost:
+    found = fitting.cost(core_of(program))
     return Cost(found.flash_bytes, found.ram_bytes)
 
 
 def _run(built: Built, inputs: Inputs) -> Ran:
-    """On this computer, so that the C itself is judged against the user's model."""
-    if (compiler := toolchain.host_compiler()) is None:
-        return Ran()
-    network = lowering.lower(ends.core_of(built.program))
-    stored = examples.stored(network, inputs.batches(_BATCHES))
-    results = toolchain.run_on_host(Planner(network).usual(), stored, compiler)
-    outputs: list[np.ndarray] = [
-        examples.scaled(end, end.quantization.real(rows)).reshape(-1, *tensor.shape)
-        for end, tensor, rows in zip(
-            network.outputs, built.program.main.outputs, results, strict=True
-        )
-    ]
-    return Ran(outputs, _BATCHES)
+    """So that the C itself is judged against the user's model."""
+    core = core_of(built.program)
+    plan = Planner(lowering.lower(core)).usual()
+    outputs, _ = running.run(core.program, plan, inputs.batches(_BATCHES))
+    shapes = [tensor.shape for tensor in built.program.main.outputs]
+    return Ran([y.reshape(-1, *x) for y, x in zip(outputs, shapes, strict=True)], _BATCHES)
 
 
 C = Target(
@@ -59,5 +79,10 @@ C = Target(
     cost=_cost,
     oldest_runtime=lambda program: "a C99 compiler",
     run=_run,
+    barred_mends=_barred_mends,
+    only_remedy=(
+        'C is int8 throughout: `export_tflite` with target="micro" has finer forms, and says which '
+        "of them help."
+    ),
     is_static=True,
 )

@@ -5,8 +5,9 @@ from dataclasses import dataclass, field
 from typing import NamedTuple
 
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.ir import Program
+from keras_l0.export.ir import Graph, Program
 from keras_l0.export.passes import Pass
+from keras_l0.export.quantization.quantizer import Plan
 from keras_l0.export.report import StoredWeight
 from keras_l0.export.verify.difference import Outputs
 
@@ -58,6 +59,8 @@ class Target:
         run: Runs a finished program in the runtime itself, where that is not LiteRT.
         refuses: For each `quantize` that it lacks, the message.
         float_only: The operators that it has no integer kernel for.
+        barred_mends: The mends of a float32 graph that it could not run.
+        only_remedy: What to tell the user of a poor file, if it has no other forms to try.
         is_sparse_by_default: Whether pruned kernels are sparse unasked, where that costs no time.
         has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
         is_static: Whether it allocates once, and so needs every size fixed.
@@ -71,6 +74,8 @@ class Target:
     run: Callable[[Built, Inputs], Ran] = field(default=lambda built, inputs: Ran(), repr=False)
     refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
     float_only: frozenset[str] = frozenset()
+    barred_mends: Callable[[Graph], Plan] = field(default=lambda graph: frozenset(), repr=False)
+    only_remedy: str = ""
     is_sparse_by_default: bool = False
     has_bitmasks: bool = False
     is_static: bool = False

@@ -111,6 +111,21 @@ def convolution(d, x, grouped=False):
     return d.add("CONV_2D", [x, kernel, bias], shape, after, "Conv2D", **fields)
 
 
+def plain_weights(d, x, shape, density):
+    """A kernel and a bias with nothing extreme about them."""
+    values = d.random.choice([*range(-40, 0), *range(1, 41)], shape)
+    values = (values * (d.random.random(shape) < density)).astype(np.int8)
+    scale = Quantization.of(0.002 * x.quantization.scale)
+    bias = Tensor(shape[:1], np.int32, "", scale, np.zeros(shape[0], np.int32))
+    return [Tensor(shape, np.int8, "", Quantization.of(0.002), values), bias]
+
+
+def plain_convolution(d, x, outputs, density):
+    inputs = [x, *plain_weights(d, x, (outputs, 3, 3, x.shape[3]), density)]
+    fields = {"padding": codes.SAME, "strideH": 1, "strideW": 1}
+    return d.add("CONV_2D", inputs, (*x.shape[:3], outputs), None, "Conv2D", **fields)
+
+
 def depthwise(d, x):
     multiplier = d.pick(1, 1, 2, 3) if x.shape[3] < 24 else 1
     outputs, (taps, sizes, fields) = multiplier * x.shape[3], window(d, x, True)
@@ -140,7 +155,7 @@ def pool(kind, d, x):
 
 def reduce(kind, d, x):
     axes = d.pick([1, 2], [1, 2], [1], [2], [3], [-1], [1, 3], [2, 1], [0, 1, 2])
-    shape = np.empty(x.shape).sum(tuple(axes), keepdims=True).shape
+    shape = np.zeros(x.shape).sum(tuple(axes), keepdims=True).shape
     count = x.size // math.prod(shape)
     near = x.quantization.scale * (count if kind == "SUM" else 1)
     scale = None if kind == "REDUCE_MAX" else d.pick(None, d.scale(near), d.scale(near))

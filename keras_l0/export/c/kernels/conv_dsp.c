@@ -4,7 +4,8 @@
  *
  * The frame: 0 the sums' start, 32 list, 36 end, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attribute__((unused)))
+static __attribute__((naked, noinline, aligned(4))) void l0_run_job( /* ADR needs that alignment. */
+    const l0_job *job __attribute__((unused)))
 {
     __asm__(
         "push {r4-r11, lr}\n"

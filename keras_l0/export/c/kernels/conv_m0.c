@@ -50,9 +50,8 @@ static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attr
         "lsls r2, r0, #16\n subs r1, r1, r2\n"
         "push {r0, r1}\n"
         "add r0, sp, #40\n"
-        "mov r11, sp\n"
         "ldm r0, {r0-r4, r6, r7}\n"
-        "movs r1, #32\n add r11, r1\n"
+        "movs r1, #32\n mov r11, r6\n add r11, r1\n"
         "cmp r0, #2\n"
         "beq 8f\n"
         "mov r9, r3\n mov r10, r4\n"
@@ -72,7 +71,7 @@ static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attr
         "asrs r0, r0, #31\n movs r1, #127\n eors r0, r0, r1\n"
         "3: ldm r6!, {r1}\n"
         "strb r0, [r7, r1]\n"
-        "cmp r11, sp\n"
+        "cmp r6, r11\n"
         "bne 2b\n"
         "b 0b\n"
 
@@ -86,10 +85,10 @@ static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attr
         "ldr r1, [r7]\n"
         "adds r0, r0, r1\n"
         "stm r7!, {r0}\n"
-        "cmp r11, sp\n"
+        "adds r6, #4\n"
+        "cmp r6, r11\n"
         "bne 8b\n"
         "str r7, [sp, #32]\n"
-        "adds r6, #32\n"
         "b 0b\n");
 }
 

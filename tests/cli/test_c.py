@@ -1,0 +1,48 @@
+"""`-o model.c`."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from export.c import runs
+from helpers import X, Y, mlp
+
+EXPORT = ("export", "net.keras", "--data", "data.npz")
+COMPRESS = ("compress", "net.keras", "--data", "data.npz", "--epochs", "2", "-o", "model.c")
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    mlp(metrics=["mae"]).save("net.keras")
+    np.savez("data.npz", x=X, y=Y)
+
+
+def test_export_takes_a_model_or_a_tflite_file(result):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    measured = ("--cpu", "cortex-m0plus", "--max-ram", "1k")
+    first = result(*EXPORT, "-o", "model.c", "--tflite", "twin.tflite", *measured)
+    assert first["ram_bytes"] <= 1000 and first["instructions"] > 280
+    assert "void model_run(" in Path("model.h").read_text()
+    again = result("export", "twin.tflite", "-o", "again.c", "--data", "data.npz", *measured)
+    assert again["flash_bytes"] == first["flash_bytes"]
+
+
+def test_compress_measures_the_c_before_and_after(result):
+    runs.need("gcc")
+    found = result(*COMPRESS, "--compression", "6", "--keras", "small.keras")
+    before, after = found["files"]["before"], found["files"]["after"]
+    assert found["export"]["flash_bytes"] == after["flash_bytes"] < before["flash_bytes"]
+    assert after["runtime"] == "C" and Path("small.keras").exists() and Path("model.h").exists()
+    assert found["metrics"]["after"]["mae"] == after["metrics"]["mae"] < 1.5
+
+
+def test_options_that_do_not_fit_are_refused(refusal):
+    assert "--cpu is for a .c file" in refusal(*EXPORT, "-o", "a.tflite", "--cpu", "cortex-m4")
+    assert "--sparse is for a .tflite" in refusal(*EXPORT, "-o", "a.c", "--sparse")
+    assert "--quantize is for a .tflite" in refusal(*EXPORT, "-o", "a.c", "--quantize", "float16")
+    assert "needs --data" in refusal(*EXPORT[:2], "-o", "a.c")
+    assert "and --max-ram is 10" in refusal(*EXPORT, "-o", "a.c", "--ram", "10")
+    assert "--max-bytes limits a .tflite" in refusal(*COMPRESS, "--max-bytes", "9k")
+    Path("model.h").write_text("int mine;")
+    assert "did not write it" in refusal(*COMPRESS, "--compression", "2")
