@@ -10,9 +10,10 @@ import pytest
 import tensorflow as tf
 from helpers import assert_close, run_tflite
 from keras import layers
+from PIL import Image
 
 from keras_l0.cli import arguments, data
-from keras_l0.cli.data import images
+from keras_l0.cli.data.decoding import Decoder
 
 X = np.array([[1.5, 20, 1], [-0.25, 3, 0], [1e-3, 4000, 1], [2, 5, 0]], "float32")
 LABELS = np.array([2, 0, 1, 0])
@@ -153,6 +154,101 @@ def test_a_doubtful_table_is_refused(old, new, cause):
         load(classifier(), "d.csv", "--label", "kind")
 
 
+@pytest.mark.parametrize(
+    ("text", "label"),
+    [
+        ("400,410,kind\n1250.5,2000,a\n3,4,b\n", "kind"),
+        ("900,410,7\n1250.5,2000,0\n3,4,1\n", "7"),
+        ("mass,length,kind\nkg,mm,\n1250.5,2000,a\n3,4,b\n", "kind"),
+        ("Run 4,of,May\n400,410,kind\n[-],%,name\n1250.5,2000,a\n3,4,b\n", "kind"),
+        ('"p" "q" "kind"\n"1" 1250.5 2000 "a"\n"2" 3 4 "b"\n', "kind"),
+        ('"p" "q" "kind"\n"one" 1250,5 2000,0 "a"\n"two" 3,0 4,0 "b"\n', "kind"),
+        ("p\tq\tkind\n1\t1250.5\t2000\ta\n2\t3\t4\tb\n", "kind"),
+        (",0,1,2\n0,1250.5,2000,0\n1,3,4,1\n", "2"),
+        ('p,q,kind\n"1,250.5","2,000",a\n3.0,4,b\n', "kind"),
+        ("p;q;kind\n1.250,5;2.000;a\n3,0;4;b\n", "kind"),
+        ("p;q;kind\n1 250,5;2'000;a\n3;4;b\n", "kind"),
+    ],
+)
+def test_headers_and_numbers_as_instruments_and_r_write_them(text, label):
+    Path("d.csv").write_text(text)
+    sets = load(classifier((2,), 2), "d.csv", "--label", label)
+    assert_holds(sets.train, [[1250.5, 2000], [3, 4]], [0, 1])
+
+
+@pytest.mark.parametrize(
+    ("text", "wanted"),
+    [
+        ('p,q\n"2,000",1\n"1,250.5",1\n', [[2000, 1], [1250.5, 1]]),
+        ("10,20,30,40,50,60\n1,1,2,3,5,8\n", [[1, 1, 2, 3, 5, 8]]),
+        ("1,2,3,4,5,6\n2,3,4,5,6,7\n", [range(1, 7), range(2, 8)]),
+    ],
+)
+def test_later_rows_say_how_to_read_the_first(text, wanted):
+    Path("d.csv").write_text(text)
+    wanted = np.array(wanted)
+    np.testing.assert_array_equal(
+        data.samples(options("d.csv"), classifier(wanted.shape[1:])), wanted
+    )
+
+
+@pytest.mark.parametrize(
+    "first", ["1,?,7", "1,,7", ",0,1", "1,5,", "NA,NA,NA", "9,#DIV/0!,7", "9,x,7"]
+)
+@pytest.mark.parametrize("words", [["--label", "1"], []])
+def test_a_first_row_with_a_gap_is_no_header(first, words):
+    Path("d.csv").write_text(f"{first}\n1,1.5,2\n0,3,4\n")
+    with pytest.raises(ValueError, match="line 1 has"):
+        data.load(options("d.csv", *words), classifier((3 - bool(words),)), labelled=bool(words))
+
+
+def test_a_mark_with_two_meanings_is_refused():
+    Path("d.csv").write_text("p;q\n1,250.5;2,5\n")
+    with pytest.raises(ValueError, match=r"both '.*' on line 2 and '.*' on line 2"):
+        data.samples(options("d.csv"), classifier((2,)))
+
+
+COLOURS = (
+    np.uint8([[[250, 0, 0], [0, 0, 0]], [[10, 200, 90], [255, 255, 255]]]).repeat(8, 0).repeat(8, 1)
+)
+
+
+@pytest.mark.parametrize(
+    ("name", "mode", "settings", "error"),
+    [
+        ("a.bmp", "P", {}, 0),
+        ("a.bmp", "1", {}, 0),
+        ("a.bmp", "RGBA", {}, 0),
+        ("a.jpg", "CMYK", {"quality": 100}, 3),
+        ("a.jfif", "RGB", {"quality": 100, "subsampling": 0}, 3),
+        ("a.webp", "RGB", {"lossless": True}, 0),
+        ("a.tif", "RGB", {}, 0),
+        ("a.pgm", "L", {}, 0),
+        ("a.gif", "P", {}, 0),
+    ],
+)
+@pytest.mark.parametrize("wanted", ["L", "RGB", "RGBA"])
+def test_images_of_every_kind(name, mode, settings, error, wanted):
+    image = Image.fromarray(COLOURS).convert(mode, palette=Image.Palette.ADAPTIVE)
+    Path("photos").mkdir()
+    image.save(Path("photos", name), **settings)
+    pixels = np.atleast_3d(image.convert(wanted))
+    (found,) = next(data.samples(options("photos"), classifier(pixels.shape))())
+    np.testing.assert_allclose(found, pixels, atol=error + (wanted == "L"))
+
+
+def test_a_rotation_is_mentioned_once_and_deep_images_are_refused(capsys):
+    exif, decode = Image.Exif(), Decoder()
+    exif[274] = 6
+    Image.fromarray(COLOURS).save("turned.png", exif=exif)
+    for _ in range(2):
+        np.testing.assert_array_equal(decode("turned.png", 3), COLOURS)
+    assert capsys.readouterr().out.count("EXIF") == 1
+    Image.fromarray(np.full((2, 2), 999, "uint16")).save("deep.tif")
+    with pytest.raises(ValueError, match="more than 8 bits"):
+        decode("deep.tif", 1)
+
+
 def write_images(root, classes, count=3):
     for name in classes:
         Path(root, name).mkdir(parents=True)
@@ -180,8 +276,8 @@ def test_a_folder_gives_what_keras_reads_from_it(shape, mode):
 
 def test_a_folder_is_read_a_batch_at_a_time(monkeypatch):
     write_images("photos", ["a", "b", "c"], count=30)
-    split, decode, read = load(classifier((4, 4, 3)), "photos").train, images._decoded, []
-    monkeypatch.setattr(images, "_decoded", lambda *given: read.append(given) or decode(*given))
+    split, decode, read = load(classifier((4, 4, 3)), "photos").train, Decoder.__call__, []
+    monkeypatch.setattr(Decoder, "__call__", lambda *given: read.append(given) or decode(*given))
     assert len(next(split.inputs()())) == len(read) == 32
     rest, held = split.divided(0.1)
     assert len(held) == 9 and sorted(rest.reader.paths + held.reader.paths) == sorted(

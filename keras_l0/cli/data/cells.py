@@ -17,11 +17,18 @@ LOOKED_AT = 200
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_GROUPED = re.compile(
+    r"[+-]?[1-9]\d{0,2}(?P<between>[,. '\u2019\u202f\u2009])\d{3}((?P=between)\d{3})*"
+    r"((?!(?P=between))(?P<point>[.,])\d+)?"
+)
+_MISSING = re.compile(r"|-+|\?|#n/a|#[a-z/0]+[!?]|n/?a|n\.a\.|<na>|[+-]?(nan|inf)|null", re.I)
 
 
 class Row(NamedTuple):
     line: int
     cells: list[str]
+    written: int
+    """How many cells the line has, with the empty ones at its end."""
 
 
 def plain(text: str) -> str:
@@ -55,7 +62,7 @@ def _parsed(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
             while cells and not cells[-1]:
                 cells.pop()
             if cells:
-                yield Row(reader.line_num, cells)
+                yield Row(reader.line_num, cells, len(found))
     except csv.Error as error:
         raise ValueError(f"line {reader.line_num} is not part of a table: {error}.") from None
 
@@ -79,7 +86,8 @@ class Sheet:
 
         # A comma may be a decimal mark and a space may be padding, so they lose a tie.
         self.delimiter = max("\t;|,", key=evidence)
-        if not evidence(self.delimiter)[0]:
+        is_from_r = bool(lines and re.fullmatch(r'"[^"]*"( "[^"]*")+\s*', lines[0]))
+        if is_from_r or not evidence(self.delimiter)[0]:
             self.delimiter = " " if evidence(" ")[0] else ","
 
     def _lines(self) -> Iterator[str]:
@@ -90,33 +98,61 @@ class Sheet:
         return _parsed(self._lines(), self.delimiter)
 
 
+def is_missing(cell: str) -> bool:
+    return bool(_MISSING.fullmatch(cell))
+
+
 def number(cell: str) -> float | None:
-    """A cell's finite value, with either decimal mark. True and false are 1 and 0."""
+    """A cell's finite value, with either decimal mark. True and false are 1 and 0.
+
+    Thousands may be grouped. Where a mark could be either, as in 1,250, it is the decimal one.
+    """
     cell = cell.replace("\u2212", "-")
     if not _NUMBER.fullmatch(cell):
-        return _TRUTHS.get(cell.lower())
+        if not (grouped := _GROUPED.fullmatch(cell)):
+            return _TRUTHS.get(cell.lower())
+        cell = cell.replace(grouped["between"], "")
     return value if math.isfinite(value := float(cell.replace(",", "."))) else None
 
 
 class Marks:
-    """Watches a table's numbers for a point or a comma that may stand between thousands."""
+    """Learns from a table's numbers whether a point or a comma stands between thousands."""
 
     def __init__(self, delimiter: str) -> None:
         self._doubted = ",." if delimiter == ";" else ","
-        self._first: dict[str, str] = {}
-        self._decimal: set[str] = set()
+        # For each mark, the first cell in which it has this role.
+        self._decimal: dict[str, str] = {}
+        self._between: dict[str, str] = {}
+        self._either: dict[str, str] = {}
+        self.must_reread = False
+        """Whether a value was given out before its mark turned out to group thousands."""
 
-    def see(self, cell: str, line: int) -> None:
-        for mark in ",.":
-            if mark not in self._decimal and mark in cell:
-                self._first.setdefault(mark, f"{cell!r} on line {line}")
-                if not _OR_THOUSANDS.fullmatch(cell):
-                    self._decimal.add(mark)
+    def value(self, cell: str, line: int) -> float | None:
+        if (value := number(cell)) is None or not ("," in cell or "." in cell):
+            return value
+        cell, mark = cell.replace("\u2212", "-"), "," if "," in cell else "."
+        if _OR_THOUSANDS.fullmatch(cell):
+            if mark in self._between:
+                return float(cell.replace(mark, ""))
+            roles = [(self._either, mark)]
+        elif grouped := _GROUPED.fullmatch(cell):
+            between = grouped["between"]
+            self.must_reread |= between in self._either and between not in self._between
+            roles = [(self._between, between), (self._decimal, grouped["point"])]
+        else:
+            roles = [(self._decimal, mark)]
+        for role, found in roles:
+            if found and found not in role:
+                role[found] = f"{cell!r} on line {line}"
+        return value
 
     def require_clear(self) -> None:
         advice = "Save it with commas between columns, decimal points and no thousands separators."
-        if len(self._first) == 2:
-            raise ValueError(f"it has both {' and '.join(self._first.values())}. {advice}")
-        for mark, place in self._first.items():
+        doubtful = {x: place for x, place in self._either.items() if x not in self._between}
+        points = doubtful | self._decimal
+        clashes = [[points[x], self._between[x]] for x in points if x in self._between]
+        for places in [list(points.values())] * (len(points) == 2) + clashes:
+            raise ValueError(f"it has both {' and '.join(places)}. {advice}")
+        for mark, place in doubtful.items():
             if mark in self._doubted and mark not in self._decimal:
                 raise ValueError(f"{place} may be a fraction or over a thousand. {advice}")

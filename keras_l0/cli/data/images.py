@@ -10,12 +10,15 @@ import numpy as np
 import tensorflow as tf
 
 from keras_l0.cli.data import labels
+from keras_l0.cli.data.decoding import Decoder
 from keras_l0.cli.data.splits import Found, Pair, Stream, split_named
 
 Shape = tuple[int | None, ...] | None
 
-_SUFFIXES = (".bmp", ".gif", ".jpeg", ".jpg", ".png")
-_OTHER_IMAGES = (".avif", ".heic", ".jfif", ".pgm", ".ppm", ".tif", ".tiff", ".webp")
+_SUFFIXES = tuple(
+    ".avif .bmp .gif .jfif .jpe .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp".split()
+)
+_OTHER_IMAGES = (".cr2", ".dcm", ".dng", ".heic", ".heif", ".jp2", ".jxl", ".nef", ".tga")
 _CHANNELS = (1, 3, 4)
 
 
@@ -47,22 +50,12 @@ class Layout:
         return tf.transpose(resized, [2, 0, 1]) if self.channels_first else resized
 
 
-def _decoded(path: str, channels: int) -> Any:
-    content = Path(path).read_bytes()
-    # TensorFlow makes no grey image from a BMP or GIF file.
-    by_hand = channels == 1 and content.startswith((b"BM", b"GIF"))
-    try:
-        image = tf.io.decode_image(content, 3 if by_hand else channels, expand_animations=False)
-    except tf.errors.OpError:
-        raise ValueError(f"its image {path!r} is damaged, or of an unknown format.") from None
-    return tf.image.rgb_to_grayscale(image) if by_hand else image
-
-
 @dataclass(frozen=True)
 class _Files:
     paths: list[str]
     labels: np.ndarray
     layout: Layout
+    decode: Decoder
 
     def __len__(self) -> int:
         return len(self.paths)
@@ -74,7 +67,7 @@ class _Files:
         order = np.random.permutation(len(self)) if shuffled else np.arange(len(self))
         for start in range(0, len(self), size):
             rows = order[start : start + size]
-            images = (_decoded(self.paths[row], self.layout.channels) for row in rows)
+            images = (self.decode(self.paths[row], self.layout.channels) for row in rows)
             yield np.stack([self.layout.arranged(image) for image in images]), self.labels[rows]
 
 
@@ -95,7 +88,7 @@ def _images(folder: Path) -> list[str]:
         inner[:] = filter(_is_shown, inner)
         for path in (os.path.join(root, name) for name in names if _is_shown(name)):
             if path.lower().endswith(_OTHER_IMAGES):
-                raise ValueError(f"its image {path!r} is not BMP, GIF, JPEG or PNG. Convert it.")
+                raise ValueError(f"the format of its image {path!r} is not read. Save it as PNG.")
             if path.lower().endswith(_SUFFIXES):
                 found.append(path)
     return sorted(found)
@@ -123,18 +116,19 @@ def read(folder: Path, classes: list[str] | None, shape: Shape, labelled: bool) 
     for name in [name for name, listing in listings.items() if not any(listing.values())]:
         if name == "train":
             where = "in a subfolder for each class" if labelled else "in it"
-            raise ValueError(f"it is a folder with no BMP, GIF, JPEG or PNG images {where}.")
+            raise ValueError(f"it is a folder with no images {where}.")
         print(f"Not using {sets[name].name!r}, which has no images by class.")
         del listings[name]
     names = {name for listing in listings.values() for name in listing}
     order = labels.ordered(names, classes) if labelled else [""]
     first = next(paths[0] for paths in listings["train"].values() if paths)
-    layout = Layout.of(shape, tuple(_decoded(first, 0).shape))
+    decode = Decoder()
+    layout = Layout.of(shape, tuple(decode(first, 0).shape))
 
     def stream(listing: dict[str, list[str]]) -> Stream:
         paths = [path for name in order for path in listing.get(name, [])]
         numbers = np.repeat(range(len(order)), [len(listing.get(name, [])) for name in order])
         mixed = np.random.default_rng(0).permutation(len(paths))
-        return Stream(_Files([paths[row] for row in mixed], numbers[mixed], layout))
+        return Stream(_Files([paths[row] for row in mixed], numbers[mixed], layout, decode))
 
     return Found({name: stream(x) for name, x in listings.items()}, order if labelled else None)

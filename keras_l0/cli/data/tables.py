@@ -3,20 +3,17 @@
 import array
 import itertools
 import math
-import re
 from pathlib import Path
 
 import numpy as np
 
 from keras_l0._utils import memory
-from keras_l0.cli.data import cells, labels
-from keras_l0.cli.data.cells import Row, number
+from keras_l0.cli.data import cells, header, labels
+from keras_l0.cli.data.cells import is_missing, number
 from keras_l0.cli.data.images import Shape
 from keras_l0.cli.data.inputs import without_ones
 from keras_l0.cli.data.labels import listed
 from keras_l0.cli.data.splits import Arrays, Found
-
-_MISSING = ("", "-", "?", "#n/a", "n/a", "na", "nan", "null")
 
 
 def read(
@@ -30,68 +27,47 @@ def read(
     # A number of two characters takes eight bytes, and is then copied as four.
     memory.require_room(path.stat().st_size, "text", copies=6, advice="Save fewer rows.")
     sheet = cells.Sheet(path)
-    names, header_line = _header(list(itertools.islice(sheet, cells.LOOKED_AT)))
+    wanted = [*([] if label is None else [label]), *(columns or ())]
+    top = header.find(list(itertools.islice(sheet, cells.LOOKED_AT)), wanted)
+    names = top.names
     if labelled and label is None:
         raise ValueError(f"name its column of targets with --label. It has {listed(names)}.")
     target = None if label is None else _index(label, names)
     chosen = _inputs(names, target, columns, shape)
     print(f"The inputs, in order: {listed([names[index] for index in chosen])}.")
+    if top.units:
+        print(f"Line {top.units.line} is taken for units: {listed(top.units.cells)}.")
 
-    marks, values, targets = cells.Marks(sheet.delimiter), array.array("d"), []
-    for row in sheet:
-        if row.line <= header_line or (header_line and row.cells == names):
-            continue
-        if len(row.cells) > len(names):
-            raise ValueError(
-                f"line {row.line} has {len(row.cells)} cells, and the table {len(names)} columns."
-            )
-        found = row.cells + [""] * (len(names) - len(row.cells))
-        values.extend(_value(found[index], row.line, names[index], marks) for index in chosen)
-        if labelled and target is not None:
-            targets.append((found[target], row.line))
-    if not values:
-        raise ValueError("it has a header and no rows.")
-    y, order = _targets(targets, str(label), classes, marks) if labelled else (None, None)
+    def parsed(marks: cells.Marks) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
+        values, targets = array.array("d"), []
+        for row in itertools.filterfalse(top.covers, sheet):
+            if len(row.cells) > len(names):
+                raise ValueError(
+                    f"line {row.line} has {len(row.cells)} cells, and the table "
+                    f"{len(names)} columns."
+                )
+            found = row.cells + [""] * (len(names) - len(row.cells))
+            values.extend(_value(found[index], row.line, names[index], marks) for index in chosen)
+            if labelled and target is not None:
+                targets.append((found[target], row.line))
+        if not values:
+            raise ValueError("it has a header and no rows.")
+        y, order = _targets(targets, str(label), classes, marks) if labelled else (None, None)
+        return np.frombuffer(values).reshape(-1, len(chosen)), y, order
+
+    x, y, order = parsed(marks := cells.Marks(sheet.delimiter))
     marks.require_clear()
-    x = np.frombuffer(values).reshape(-1, len(chosen))
+    if marks.must_reread:
+        x, y, order = parsed(marks)
     # A row may be a grey image or a series, flattened. With more axes their order is in doubt.
     if shape and None not in shape and len(without_ones(shape)) <= 2:
         x = x.reshape(len(x), *(int(size or 0) for size in shape))
     return Found({"train": Arrays(x, y)}, order)
 
 
-def _header(rows: list[Row]) -> tuple[list[str], int]:
-    """The columns' names, and the line that has them. Without one, they count from 1."""
-    if not rows:
-        raise ValueError("it is empty.")
-    width = cells.usual_width(rows)
-    full = [row for row in rows if len(row.cells) >= width]
-    data = next((row for row in full if _is_data(row, full[-1] if len(full) > 1 else None)), None)
-    above = [row for row in full if data is None or row.line < data.line]
-    if above:
-        # Titles stand above the names, and units or a damaged row below them.
-        best = max(above, key=lambda row: len(set(row.cells) - {""}) >= width - 1)
-        return best.cells, best.line
-    return [str(index + 1) for index in range(width)], 0
-
-
-def _is_data(row: Row, last: Row | None) -> bool:
-    """Whether a row has numbers where the last has them. pandas names columns 0, 1, 2."""
-    numbers = [cell for cell in row.cells if number(cell) is not None]
-    if last is None or not numbers:
-        return len(numbers) == len(row.cells)
-    if len(numbers) > 2 and numbers == list(map(str, range(len(numbers)))):
-        return False
-    pairs = zip(row.cells, last.cells, strict=False)
-    return all(number(cell) is not None for cell, below in pairs if number(below) is not None)
-
-
 def _index(name: str, names: list[str]) -> int:
-    def loose(text: str) -> str:
-        return re.sub(r"[\s_-]+", "", cells.plain(text).casefold())
-
     found = [i for i, x in enumerate(names) if x == name]
-    found = found or [i for i, x in enumerate(names) if loose(x) == loose(name)]
+    found = found or [i for i, x in enumerate(names) if header.loose(x) == header.loose(name)]
     if len(found) != 1:
         count = "several columns" if found else "no column"
         raise ValueError(f"it has {count} named {name!r}. Its columns are {listed(names)}.")
@@ -119,10 +95,9 @@ def _inputs(
 
 
 def _value(cell: str, line: int, column: str, marks: cells.Marks) -> float:
-    if (value := number(cell)) is None:
+    if (value := marks.value(cell, line)) is None:
         found = f"{cell[:40]!r}, which is no plain number," if cell else "no value"
         raise ValueError(f"line {line} has {found} in the column {column[:40]!r}.")
-    marks.see(cell, line)
     return value
 
 
@@ -133,7 +108,7 @@ def _targets(
     if not classes and any(number(cell) is not None for cell, _ in found):
         return np.array([_value(cell, line, column, marks) for cell, line in found]), None
     for cell, line in found:
-        if cell.lower() in _MISSING and cell not in (classes or ()):
+        if is_missing(cell) and cell not in (classes or ()):
             raise ValueError(f"line {line} has no value in the column {column[:40]!r}.")
     order = labels.ordered({cell for cell, _ in found}, classes)
     numbers = {name: index for index, name in enumerate(order)}
