@@ -24,6 +24,7 @@ _PHRASES = {
         "Pass the module or .py file that defines it with --import"
     ),
     "in `custom_objects`": "with --import",
+    "`weights`": "--weights",
     "`unfold=True`": "--unfold",
     "`unfold=False`": "--no-unfold",
     "Pass sparse=True in the budget, or use `prune_neurons` or `compress`": "Pass --sparse",

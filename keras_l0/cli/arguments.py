@@ -71,7 +71,12 @@ def build_parser() -> argparse.ArgumentParser:
 
     def command(name: str, summary: str) -> Any:
         sub = commands.add_parser(name, help=summary, description=summary, allow_abbrev=False)
-        sub.add_argument("model", metavar="MODEL", help="a .keras or .h5 file, or a SavedModel")
+        sub.add_argument(
+            "model", metavar="MODEL", help="a .keras, .h5 or JSON file, or a SavedModel"
+        )
+        sub.add_argument(
+            "--weights", metavar="FILE", help="a JSON model's weights; by default those beside it"
+        )
         sub.add_argument("--json", action="store_true", help="print the result as JSON")
         sub.add_argument("--seed", type=int, help="makes random choices repeatable")
         sub.add_argument(

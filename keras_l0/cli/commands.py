@@ -40,7 +40,9 @@ def _require_safe_outputs(args: Namespace) -> None:
         both = os.path.exists(a) and os.path.exists(b)
         return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
 
-    taken = given("model", "teacher", "data") + args.modules
+    taken = given("model", "weights", "teacher", "data") + args.modules
+    if args.weights is None:
+        taken += models.weights_beside(args.model)
     for path in given("output", "plot", "c_array", "keras", "tflite"):
         if any(same(path, other) for other in taken):
             raise ValueError(
@@ -51,7 +53,7 @@ def _require_safe_outputs(args: Namespace) -> None:
 
 
 def _report(args: Namespace) -> Result:
-    model = models.load(args.model, args.unsafe, compiled="never")
+    model = models.load(args.model, args.unsafe, "never", args.weights)
     baseline = args.baseline and models.load(args.baseline, args.unsafe, compiled="never")
     report = keras_l0.report(model, baseline=baseline)
     return Result(str(report), report.to_dict())
@@ -83,7 +85,7 @@ def _prune(args: Namespace) -> Result:
         _refuse(args, ("multiple_of", "unfold"), "is for removing units, as with --max-flops.")
     elif not args.max_bytes or dense_file:
         _refuse(args, ("method", "pattern"), "is for single weights, and this removes units.")
-    model = dense = models.load(args.model, args.unsafe, compiled="if able")
+    model = dense = models.load(args.model, args.unsafe, "if able", args.weights)
     common = {"layers": args.layers, "samples": data.samples(args, model)}
     if narrows:
         # For a sparse file, units go for the FLOPs and then single weights for the bytes.
@@ -221,7 +223,7 @@ def _export_c(args: Namespace) -> Result:
     elif not args.data:
         raise ValueError("A .c file needs --data: real inputs to calibrate on.")
     else:
-        source = models.load(args.model, args.unsafe, compiled="never")
+        source = models.load(args.model, args.unsafe, "never", args.weights)
         samples = data.samples(args, source)
     report = c_source.export(args, source, samples).report
     return Result(str(report), report.to_dict())
@@ -234,7 +236,7 @@ def _export(args: Namespace) -> Result:
         raise ValueError(f"Cannot write '{args.output}': name a .tflite or a .c file.")
     if not args.data and args.quantize in ("int8", "int16x8"):
         raise ValueError(f"--quantize {args.quantize} needs --data: real inputs to calibrate on.")
-    model = models.load(args.model, args.unsafe, compiled="never")
+    model = models.load(args.model, args.unsafe, "never", args.weights)
     report = devices.export(args, model, data.samples(args, model))
     return Result(str(report), report.to_dict())
 
@@ -243,7 +245,7 @@ def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:
     """The model, compiled as it was saved or as the options say, and its data."""
     if args.learning_rate is not None and not 0 < args.learning_rate < np.inf:
         raise ValueError(f"--learning-rate must be above 0. Received: {args.learning_rate}.")
-    model = models.load(args.model, args.unsafe, compiled="never" if args.loss else "always")
+    model = models.load(args.model, args.unsafe, "never" if args.loss else "always", args.weights)
     sets = data.load(args, model)
     if args.loss:
         _compile(model, args.loss, sets.train.first(256)[0])

@@ -1,17 +1,21 @@
 """Opens and writes the commands' model files."""
 
 import importlib
+import io
 import runpy
 import sys
 import warnings
 from collections.abc import Sequence
+from contextlib import suppress
 from pathlib import Path
 from typing import Any, Literal
 
+import h5py
 import keras
 
 from keras_l0._utils import files
-from keras_l0.model import loading
+from keras_l0.model import internals, loading
+from keras_l0.model.loading import pairs
 
 SUFFIXES = (".keras", ".h5", ".hdf5")
 
@@ -36,14 +40,28 @@ def import_custom(modules: Sequence[str]) -> dict[str, Any]:
     return found
 
 
-def load(path: str, unsafe: bool, compiled: Literal["never", "if able", "always"]) -> keras.Model:
+def load(
+    path: str,
+    unsafe: bool,
+    compiled: Literal["never", "if able", "always"],
+    weights: str | None = None,
+) -> keras.Model:
     """The model in a file. `compiled` says how much its loss, metrics and optimizer matter."""
-    model, reason = loading.read(path, {}, not unsafe, compiled != "never")
+    model, reason = loading.read(path, {}, not unsafe, compiled != "never", weights)
     if reason and compiled == "always":
         raise ValueError(f"Cannot compile '{path}': {reason} Or name a loss with --loss.")
     if reason:
         warnings.warn(f"The model in '{path}' is left uncompiled: {reason}", stacklevel=1)
     return model
+
+
+def weights_beside(path: str) -> list[str]:
+    """The file that a JSON model takes its weights from, if `path` is one."""
+    location = Path(path).expanduser()
+    with suppress(OSError, ValueError):  # Opening the model will say what is wrong.
+        if location.is_file() and pairs.is_json(location):
+            return [str(pairs.weights_beside(location))]
+    return []
 
 
 def require_savable(path: str) -> None:
@@ -53,4 +71,13 @@ def require_savable(path: str) -> None:
 
 def save(model: keras.Model, path: str) -> None:
     with files.replacing(path) as scratch:
-        model.save(scratch)
+        try:
+            if scratch.suffix == ".keras":
+                model.save(scratch)
+                return
+            # After a write that fails, HDF5 cannot close its file, and crashes the process.
+            with h5py.File(buffer := io.BytesIO(), "w") as file:
+                internals.write_h5(model, file)
+            scratch.write_bytes(buffer.getbuffer())
+        except OSError as error:
+            raise OSError(f"Cannot write '{path}': {error.strerror or error}.") from error

@@ -246,3 +246,29 @@ def test_one_command_from_a_model_to_a_device(result):
     assert (files["set"], after["runtime"], after["examples"]) == ("test", "TFLite Micro", 60)
     assert after["arena_bytes"] > 0 and after["milliseconds"] > 0
     assert after["flops"] == 2 * 66 * keras.saving.load_model("small.keras").layers[0].units
+
+
+def test_a_json_model_and_its_weights(result, refusal):
+    model = keras.Sequential([keras.Input((3,)), layers.Dense(2)])
+    with open("net.json", "w") as file:
+        file.write(model.to_json())
+    model.save("best.h5")
+    assert "--weights" in refusal("report", "net.json")
+    assert result("report", "net.json", "--weights", "best.h5")["nonzero"] == 6
+    os.rename("best.h5", "net.h5")
+    assert "also an input" in refusal("prune", "net.json", "--sparsity", "0.5", "-o", "net.h5")
+
+
+@pytest.mark.skipif(os.name != "posix", reason="It limits the size of files.")
+def test_a_model_that_does_not_fit_on_the_disk():
+    keras.Sequential([keras.Input((30,)), layers.Dense(40)]).save("in.keras")
+    code = """
+        import os, resource
+        from keras_l0 import cli
+        before = os.listdir()
+        resource.setrlimit(resource.RLIMIT_FSIZE, (4096, 4096))
+        for name in ("out.h5", "out.keras"):
+            print(cli.main(["prune", "in.keras", "--sparsity", "0.5", "-o", name]))
+        print(os.listdir() == before)
+    """
+    assert run_code(code, cwd=".").split() == ["1", "1", "True"]

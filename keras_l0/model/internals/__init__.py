@@ -41,6 +41,7 @@ from keras_l0.model.internals.layers import (
     sublayers,
     takes,
     walk,
+    write_h5,
 )
 from keras_l0.model.internals.optimizers import (
     applying_optimizer,

@@ -62,3 +62,10 @@ def scoped_objects() -> dict[str, Any]:
     from keras.src.backend.common.global_state import get_global_attribute
 
     return get_global_attribute("custom_objects_scope_dict") or {}
+
+
+def write_h5(model: Any, file: Any) -> None:
+    """What `model.save` writes under an `.h5` name, into an open `h5py.File`."""
+    from keras.src.legacy.saving.legacy_h5_format import save_model_to_hdf5
+
+    save_model_to_hdf5(model, file)

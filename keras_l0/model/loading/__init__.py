@@ -1,5 +1,6 @@
 """`load_model`: a Keras 3 model from a file of Keras 2 or 3."""
 
+import functools
 import os
 import re
 import shutil
@@ -15,7 +16,7 @@ import keras
 
 from keras_l0._utils.files import PathLike
 from keras_l0.model import internals
-from keras_l0.model.loading import errors, releases, screening, storage
+from keras_l0.model.loading import allowance, errors, lambdas, pairs, releases, screening, storage
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import files, saved_model, training
 from keras_l0.model.loading.keras2.objects import Scope
@@ -28,16 +29,22 @@ class Loaded(NamedTuple):
 
 
 def load_model(
-    path: PathLike, *, custom_objects: Mapping[str, Any] | None = None, safe_mode: bool = True
+    path: PathLike,
+    *,
+    custom_objects: Mapping[str, Any] | None = None,
+    safe_mode: bool = True,
+    weights: PathLike | None = None,
 ) -> keras.Model:
     """Opens a model that Keras 2 or Keras 3 saved, as a Keras 3 model.
 
     Args:
-        path: A `.keras` file, an `.h5` file or a Keras 2 SavedModel folder. The content decides,
-            not the name. Only a SavedModel needs `tf_keras`.
+        path: A `.keras` file, an `.h5` file, a JSON file from `to_json` or a Keras 2 SavedModel
+            folder. The content decides, not the name. Only a SavedModel needs `tf_keras`.
         custom_objects: The Keras 3 classes and functions that the model uses, by name. A function
-            under the name of a Keras 2 `Lambda` layer replaces that layer's stored code.
+            under the name of a `Lambda` layer replaces that layer's stored code.
         safe_mode: Refuses whatever can run code from the file: `Lambda` layers and SavedModels.
+        weights: For a JSON file, the HDF5 file with its weights. By default, the one of the same
+            name beside it.
 
     Returns:
         The model, compiled as it was saved. If its loss, metrics or optimizer cannot be restored,
@@ -52,14 +59,18 @@ def load_model(
     >>> load_model("model.keras").count_params()
     18
     """
-    model, reason = read(path, custom_objects or {}, safe_mode, compiled=True)
+    model, reason = read(path, custom_objects or {}, safe_mode, True, weights)
     if reason:
         warnings.warn(f"The model in '{path}' is left uncompiled: {reason}", stacklevel=2)
     return model
 
 
 def read(
-    path: PathLike, custom_objects: Mapping[str, Any], safe_mode: bool, compiled: bool
+    path: PathLike,
+    custom_objects: Mapping[str, Any],
+    safe_mode: bool,
+    compiled: bool,
+    weights: PathLike | None = None,
 ) -> Loaded:
     """`load_model`, for a caller that decides itself how much the compile settings matter."""
     if not isinstance(custom_objects, Mapping):
@@ -67,17 +78,26 @@ def read(
             "`custom_objects` must map names to classes or functions. "
             f"Received: custom_objects={custom_objects!r}."
         )
-    location = Path(os.path.expanduser(path)).absolute()
-    if not location.exists():
-        raise FileNotFoundError(f"Cannot open '{path}': there is no such file.")
+    location = _located(path)
+    beside = None if weights is None else _located(weights)
     try:
         reader = _reader(location)
+        if beside and reader is not _read_json:
+            raise Refusal("it is no JSON file of layers, so it has no use for `weights`.")
+        reader = functools.partial(_read_json, weights=beside) if beside else reader
         with keras.saving.custom_object_scope({**internals.scoped_objects(), **custom_objects}):
             return reader(location, Scope(safe_mode), compiled)
     except PermissionError as error:
         raise PermissionError(f"Cannot open '{path}': {error.strerror}.") from None
     except Exception as error:
         raise ValueError(f"Cannot open '{path}': {_cause(error)}") from error
+
+
+def _located(path: PathLike) -> Path:
+    location = Path(os.path.expanduser(path)).absolute()
+    if not location.exists():
+        raise FileNotFoundError(f"Cannot open '{path}': there is no such file.")
+    return location
 
 
 def _cause(error: Exception) -> str:
@@ -114,28 +134,34 @@ def _reader(path: Path) -> Callable[[Path, Scope, bool], Loaded]:
         raise Refusal("it is a Git LFS pointer. Fetch the model itself with `git lfs pull`.")
     if start.lstrip().lower().startswith((b"<!doctype", b"<html")):
         raise Refusal("it is a web page. Download the model itself.")
+    if pairs.is_json(path):
+        return _read_json
     if path.name == "saved_model.pb":
         raise Refusal("it is one part of a SavedModel. Name the folder that holds it.")
     raise Refusal("it is damaged, or not a .keras or .h5 file.")
 
 
 def _is_keras_2(version: str) -> bool:
-    if version.startswith(("0.", "1.")):
-        raise Refusal(f"it is from Keras {version}. Open it in Keras 2 and save it again.")
     return not version[:1].isdigit() or version.startswith("2.")
 
 
-def _screen(config: Any, scope: Scope) -> None:
+def _screen(config: Any, version: str, scope: Scope) -> bool:
+    """Refuses what may not be built, and edits a Keras 3 config. Returns whether it did that."""
+    screening.refuse_keras_1(config, version)
+    edits = []
+    if not _is_keras_2(version):
+        edits = [lambdas.replace(part, scope) for part in screening.dictionaries(config)]
+        edits.append(releases.adapt(config, version))
     if scope.safe_mode:
-        screening.refuse_code(config, replaced=scope)
-    screening.refuse_oversized(config)
+        screening.refuse_code(config, scope)
+    return any(edits)
 
 
 def _compiled(model: keras.Model, settings: Callable[[], Any] | None, scope: Scope) -> Loaded:
     try:
         if settings and (found := settings()):
             if scope.safe_mode:
-                screening.refuse_code(found)
+                screening.refuse_code(found, scope)
             training.compile_from(model, found, scope)
     except Exception as error:
         return Loaded(model, str(error) if isinstance(error, Refusal) else errors.gist(error))
@@ -144,12 +170,13 @@ def _compiled(model: keras.Model, settings: Callable[[], Any] | None, scope: Sco
 
 def _read_h5(path: Path, scope: Scope, compiled: bool) -> Loaded:
     with storage.open_h5(path) as file:
-        _screen(file.config, scope)
-        if is_old := _is_keras_2(file.version):
-            model = files.from_h5(file, scope)
+        is_edited, is_old = _screen(file.config, file.version, scope), _is_keras_2(file.version)
+        if is_old:
+            with allowance.at_most(storage.count(file.arrays)):
+                model = files.from_h5(file.config, file, scope)
         else:
-            with _readable(path, ".h5", file.version, file.config) as name:
-                model = keras.saving.load_model(name, compile=False, safe_mode=scope.safe_mode)
+            with _readable(path, ".h5", file.config if is_edited else None) as name:
+                model = _keras_3(name, storage.count(file.arrays), scope, compiled=False)
         loaded = _compiled(model, (lambda: file.training) if compiled else None, scope)
         if not is_old and model.compiled and "optimizer_weights" in file.file:
             model.optimizer.build(model.trainable_variables)
@@ -161,21 +188,46 @@ def _read_h5(path: Path, scope: Scope, compiled: bool) -> Loaded:
 
 def _read_archive(path: Path, scope: Scope, compiled: bool) -> Loaded:
     with storage.open_archive(path) as archive:
-        _screen(archive.config, scope)
+        is_edited = _screen(archive.config, archive.version, scope)
         settings = archive.config.get("compile_config") if compiled else None
+        held = storage.count(archive.arrays)
         if _is_keras_2(archive.version):
-            return _compiled(files.from_archive(archive, scope), lambda: settings, scope)
-    readable = _readable(path, ".keras", archive.version, archive.config)
-    with readable as name, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
-        reason = None
+            with allowance.at_most(held):
+                model = files.from_archive(archive, scope)
+            return _compiled(model, lambda: settings, scope)
+    reason = None
+    with _readable(path, ".keras", archive.config if is_edited else None) as name:
         if settings:
             try:
-                return Loaded(keras.saving.load_model(name, safe_mode=scope.safe_mode))
+                return Loaded(_keras_3(name, held, scope, compiled=True))
             except Exception as error:
                 reason = _cause(error)
-        model = keras.saving.load_model(name, compile=False, safe_mode=scope.safe_mode)
-    return Loaded(model, reason)
+        return Loaded(_keras_3(name, held, scope, compiled=False), reason)
+
+
+def _keras_3(path: Path, held: int, scope: Scope, compiled: bool) -> keras.Model:
+    with allowance.at_most(held), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Skipping variable loading for optimizer")
+        return keras.saving.load_model(path, compile=compiled, safe_mode=scope.safe_mode)
+
+
+def _read_json(path: Path, scope: Scope, compiled: bool, weights: Path | None = None) -> Loaded:
+    config, version = pairs.read_config(path)
+    _screen(config, version, scope)
+    settings = config.pop("compile_config", None)
+    pairs.require_weights(weights := weights or pairs.weights_beside(path))
+    with storage.open_h5(weights, whole=False) as file:
+        with allowance.at_most(storage.count(file.arrays)):
+            if not _is_keras_2(version):
+                model = keras.saving.deserialize_keras_object(config, safe_mode=scope.safe_mode)
+                with _readable(weights, ".h5" if file.has_lists else ".weights.h5") as name:
+                    model.load_weights(name)
+            elif file.has_lists:
+                model = files.from_h5(config, file, scope)
+            else:
+                archive = storage.Archive(None, version, config, file.arrays, file.folders)
+                model = files.from_archive(archive, scope)
+        return _compiled(model, (lambda: settings) if compiled else None, scope)
 
 
 def _read_saved_model(path: Path, scope: Scope, compiled: bool) -> Loaded:
@@ -186,15 +238,14 @@ def _read_saved_model(path: Path, scope: Scope, compiled: bool) -> Loaded:
 
 
 @contextmanager
-def _readable(path: Path, suffix: str, version: str, config: Any) -> Iterator[Path]:
-    """A Keras 3 file as this Keras reads it: with the right suffix, and settings that it knows."""
-    is_edited = releases.adapt(config, version)
-    if not is_edited and (path.is_dir() or path.suffix == suffix):
+def _readable(path: Path, suffix: str, config: Any = None) -> Iterator[Path]:
+    """A Keras 3 file as this Keras reads it: with the right suffix, and any edited `config`."""
+    if config is None and (path.is_dir() or "".join(path.suffixes) == suffix):
         yield path
         return
     with tempfile.TemporaryDirectory() as folder:
         alias = Path(folder, f"model{suffix}")
-        if is_edited:
+        if config is not None:
             releases.write_copy(path, alias, config)
         else:
             with suppress(OSError):  # Windows allows links to few users.

@@ -1,18 +1,17 @@
-"""Looks through a model's config for stored code and absurd sizes, before anything is built."""
+"""Looks through a model's config for stored code and for Keras 1, before anything is built."""
 
-import math
 import re
-from collections.abc import Container, Iterator
+from collections.abc import Iterator
 from typing import Any
 
-from keras_l0._utils import memory
+from keras_l0.model.loading import lambdas
 from keras_l0.model.loading.errors import TRUST, Refusal
+from keras_l0.model.loading.keras2.objects import Scope
 
 _PURE_FUNCTIONS = re.compile(
     r"keras(\.src)?\.(activations|ops|losses|metrics|backend\.\w+\.(nn|numpy|math))\b.*"
     r"|keras.*\.preprocess_input"
 )
-_WEIGHTED = re.compile(r"Dense|Embedding|Conv\dD(Transpose)?|(LSTM|GRU|SimpleRNN)(Cell)?")
 
 
 def dictionaries(config: Any) -> Iterator[dict[str, Any]]:
@@ -26,16 +25,17 @@ def dictionaries(config: Any) -> Iterator[dict[str, Any]]:
             pending.extend(item)
 
 
-def refuse_code(config: Any, replaced: Container[str] = ()) -> None:
-    """Keras's safe mode refuses these too, but not for every format in every release.
-
-    `replaced` names Keras 2 `Lambda` layers whose stored code will not be used.
-    """
+def refuse_code(config: Any, scope: Scope) -> None:
+    """Keras's safe mode refuses these too, but not for every format in every release."""
+    names = [str(part.get("name")) for part in dictionaries(config) if lambdas.stores_code(part)]
+    if left := [name for name in reversed(names) if not lambdas.replacement(name, scope)]:
+        raise lambdas.refusal(list(dict.fromkeys(left)))
     for part in dictionaries(config):
         kind, module = part.get("class_name"), part.get("module")
-        types = [part.get(f"{key}_type") for key in ("function", "output_shape", "mask")]
-        if kind == "__lambda__" or ("lambda" in types and part.get("name") not in replaced):
-            raise Refusal(f"it holds the code of a Lambda layer, which opening runs. {TRUST}")
+        if lambdas.is_code(part):
+            owners = (x for x in dictionaries(config) if any(part is y for y in x.values()))
+            place = "".join(f" in {str(x['name'])[:60]!r}" for x in owners if "name" in x)
+            raise Refusal(f"it holds the code of a Python lambda{place}. {TRUST}")
         if kind in ("TFSMLayer", "TorchModuleWrapper"):
             raise Refusal(f"it holds a {kind}, which can run any code. {TRUST}")
         name = part.get("config") if kind == "function" else kind
@@ -45,33 +45,15 @@ def refuse_code(config: Any, replaced: Container[str] = ()) -> None:
             raise Refusal(f"it calls {module}.{name}, which is no tensor operation. {TRUST}")
 
 
-def declared_weights(kind: Any, config: Any, input_shape: Any) -> int:
-    """The least number of weights that building a layer would allocate."""
-    if not (isinstance(config, dict) and _WEIGHTED.fullmatch(str(kind))):
-        return 0
-    sizes = [config.get(key) for key in ("units", "filters", "output_dim")]
-    if isinstance(kernel := config.get("kernel_size"), list | tuple):
-        sizes += kernel
-    if kind == "Embedding":
-        sizes.append(config.get("input_dim"))
-    elif "recurrent_initializer" in config:
-        sizes.append(config.get("units"))
-    elif isinstance(input_shape, list | tuple) and input_shape and config.get("groups", 1) == 1:
-        sizes.append(input_shape[1 if config.get("data_format") == "channels_first" else -1])
-    return math.prod(size for size in sizes if isinstance(size, int) and size > 0)
-
-
-def require_room(weights: int) -> None:
-    try:
-        memory.require_room(4 * weights, "weights", copies=3)
-    except ValueError as error:
-        raise Refusal(str(error)) from None
-
-
-def refuse_oversized(config: Any) -> None:
-    total = 0
-    for part in dictionaries(config):
-        built = part.get("build_config")
-        shape = built.get("input_shape") if isinstance(built, dict) else None
-        total += declared_weights(part.get("class_name"), part.get("config"), shape)
-    require_room(total)
+def refuse_keras_1(config: Any, version: str) -> None:
+    """Its first releases recorded no version, but their layers have settings of other names."""
+    has_old_names = any(
+        {"init", "W_regularizer"} <= set(part) or {"inner_init", "U_regularizer"} <= set(part)
+        for part in dictionaries(config)
+    )
+    if version.startswith(("0.", "1.")) or (has_old_names and not version[:1].isdigit()):
+        raise Refusal(
+            "it is from Keras 1, which Keras 2.2 still reads. In Python 3.7, run pip install "
+            "keras==2.2.4 tensorflow==1.15.5 'h5py<3' 'protobuf<3.21', open the model there, "
+            "and save it again with `model.save`."
+        )

@@ -20,8 +20,8 @@ Saved = list[tuple[str, np.ndarray]]
 """Weights with the names that they were saved under."""
 
 WEIGHTS_ONLY = (
-    "it holds weights only. Build the model in Python, call `load_weights`, and save the whole "
-    "model with `model.save`."
+    "it holds weights only. If a JSON file describes the model, open that. Otherwise build the "
+    "model in Python, call `load_weights`, and save the whole model with `model.save`."
 )
 
 
@@ -35,7 +35,7 @@ def _reading() -> Iterator[None]:
         raise Refusal(f"{DAMAGED}.") from error
 
 
-def _require_room(size: int) -> None:
+def require_room(size: int) -> None:
     try:
         memory.require_room(size, "weights", copies=3)
     except ValueError as error:
@@ -46,9 +46,12 @@ def text(value: Any) -> str:
     return value.decode() if isinstance(value, bytes) else str(value)
 
 
-def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
-    """Every array by its path, unread. Refuses links to other files, and more than fits."""
-    found, groups, seen = {}, [("", file["/"])], set()
+def contents(file: h5py.File) -> tuple[dict[str, h5py.Dataset], set[str]]:
+    """Every array by its path, unread, and every folder.
+
+    Refuses links to other files, and more than fits.
+    """
+    found, folders, groups, seen = {}, set(), [("", file["/"])], set()
     with _reading():
         while groups:
             prefix, group = groups.pop()
@@ -61,15 +64,27 @@ def datasets(file: h5py.File) -> dict[str, h5py.Dataset]:
                 item = None if linked else group[name]
                 if isinstance(item, h5py.Group):
                     groups.append((f"{path}/", item))
+                    folders.add(path)
                 elif item is None or item.external or item.is_virtual:
                     raise Refusal(f"its entry {path!r} points elsewhere, as no model's does.")
                 else:
                     found[path] = item
-        _require_room(sum(math.prod(x.shape or ()) * x.dtype.itemsize for x in found.values()))
+        require_room(sum(math.prod(x.shape or ()) * x.dtype.itemsize for x in found.values()))
         for path, item in found.items():
-            if item.size and not item.id.get_storage_size():  # HDF5 would read it as zeros.
-                raise Refusal(f"{DAMAGED}: {path!r} was never written.")
-    return found
+            if item.size and not _is_written(item):  # HDF5 would read it as zeros.
+                raise Refusal(f"{DAMAGED}: {path!r} was never written in full.")
+    return found, folders
+
+
+def _is_written(dataset: h5py.Dataset) -> bool:
+    if dataset.chunks is None:
+        return bool(dataset.id.get_storage_size())
+    sides = zip(dataset.shape, dataset.chunks, strict=True)
+    return dataset.id.get_num_chunks() >= math.prod(-(-size // chunk) for size, chunk in sides)
+
+
+def count(arrays: dict[str, h5py.Dataset]) -> int:
+    return sum(array.size or 0 for array in arrays.values())
 
 
 def read(dataset: h5py.Dataset) -> np.ndarray:
@@ -88,13 +103,20 @@ def _names(group: h5py.Group, key: str) -> list[str]:
 
 @dataclass(frozen=True)
 class H5:
-    """A whole model in one HDF5 file."""
+    """An HDF5 file with a whole model, or with weights alone and then no `config`."""
 
     file: h5py.File
+    arrays: dict[str, h5py.Dataset]
+    folders: set[str]
     version: str
     backend: str
     config: Any
     training: Any
+
+    @property
+    def has_lists(self) -> bool:
+        """Whether it lists each layer's weights, or else has the folders of a `.keras` file."""
+        return "model_weights" in self.file or bool(_names(self.file, "layer_names"))
 
     def weights(self, path: str) -> Saved:
         with _reading():
@@ -102,40 +124,42 @@ class H5:
             return [(name, read(group[name])) for name in _names(group, "weight_names")]
 
     def layer_weights(self) -> dict[str, Saved]:
+        root = "model_weights" if "model_weights" in self.file else ""
         with _reading():
-            names = _names(self.file["model_weights"], "layer_names")
-        return {name: self.weights(f"model_weights/{name}") for name in names}
+            names = _names(self.file[root or "/"], "layer_names")
+        return {name: self.weights(f"{root}/{name}") for name in names}
 
 
 @contextmanager
-def open_h5(path: Path) -> Iterator[H5]:
+def open_h5(path: Path, whole: bool = True) -> Iterator[H5]:
     with ExitStack() as stack:
         with _reading():
             file = stack.enter_context(h5py.File(stack.enter_context(path.open("rb")), "r"))
-            arrays = datasets(file)
-            if "model_config" not in file.attrs:
+            arrays, folders = contents(file)
+            if whole and "model_config" not in file.attrs:
                 is_weights = "layer_names" in file.attrs or any("vars/" in x for x in arrays)
                 raise Refusal(WEIGHTS_ONLY if is_weights else "it is HDF5, but holds no model.")
-            version, backend, config, training = (
+            version, backend, *settings = (
                 text(file.attrs.get(key, "null"))
                 for key in ("keras_version", "backend", "model_config", "training_config")
             )
-            opened = H5(file, version, backend, json.loads(config), json.loads(training))
+            opened = H5(file, arrays, folders, version, backend, *map(json.loads, settings))
         yield opened
 
 
 @dataclass(frozen=True)
 class Archive:
-    """A `.keras` file, zipped or as a folder."""
+    """A `.keras` file, zipped or as a folder. Without a `root` it has no assets."""
 
-    root: Path | zipfile.Path
+    root: Path | zipfile.Path | None
     version: str
     config: Any
     arrays: dict[str, h5py.Dataset]
+    folders: set[str]
 
     def asset(self, path: str) -> str | None:
-        member = self.root / f"assets/{path}"
-        return member.read_bytes().decode() if member.exists() else None
+        member = None if self.root is None else self.root / f"assets/{path}"
+        return member.read_bytes().decode() if member is not None and member.exists() else None
 
 
 @contextmanager
@@ -146,7 +170,7 @@ def open_archive(path: Path) -> Iterator[Archive]:
             deflated = False
             if path.is_file():
                 archive = stack.enter_context(zipfile.ZipFile(path))
-                _require_room(sum(member.file_size for member in archive.infolist()))
+                require_room(sum(member.file_size for member in archive.infolist()))
                 if "config.json" not in archive.namelist():
                     raise Refusal(
                         "it is a zip archive, but no .keras or .h5 model. If it holds one, "
@@ -162,9 +186,11 @@ def open_archive(path: Path) -> Iterator[Archive]:
             if not members:
                 raise Refusal(f"{DAMAGED}: it has no model.weights.h5.")
             arrays: dict[str, h5py.Dataset] = {}
+            folders: set[str] = set()
             for member in members:
                 # Each step back in a deflated stream would inflate it again from its start.
                 stream = io.BytesIO(member.read_bytes()) if deflated else member.open("rb")
                 file = stack.enter_context(h5py.File(stack.enter_context(stream), "r"))
-                arrays |= datasets(file)
-        yield Archive(root, str(version), config, arrays)
+                found, inner = contents(file)
+                arrays, folders = arrays | found, folders | inner
+        yield Archive(root, str(version), config, arrays, folders)

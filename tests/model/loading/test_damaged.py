@@ -118,11 +118,16 @@ def test_a_module_that_the_file_names_is_not_imported(name, monkeypatch):
     assert not Path("ran").exists()
 
 
+def half_written(file):
+    file.create_dataset(KERNEL, (10, 20), "f4", chunks=(5, 20))[:5] = 1
+
+
 @pytest.mark.parametrize(
     ("stand_in", "cause"),
     [
         (lambda file: None, "damaged"),
         (lambda file: file.create_dataset(KERNEL, (10, 20), "f4"), "never written"),
+        (half_written, "never written in full"),
         (lambda file: file.create_dataset(KERNEL, (10**7, 10**6), "f4"), "GB of weights"),
         (lambda file: file.create_dataset(KERNEL, data=np.ones((20, 10))), "shape (20, 10)"),
         (lambda file: file.update({KERNEL: h5py.ExternalLink("3.h5", "/")}), "points elsewhere"),

@@ -18,17 +18,29 @@ from keras_l0.model.loading.keras2.parts import MODELS, Part
 from keras_l0.model.loading.storage import Saved
 
 
-def from_h5(file: storage.H5, scope: Scope) -> keras.Model:
+def from_h5(config: Any, file: storage.H5, scope: Scope) -> keras.Model:
     saved = file.layer_weights()
     if file.backend == "theano" and any(x.ndim > 2 for group in saved.values() for _, x in group):
         raise Refusal("it is from Theano, whose kernels are mirrored. Save it on TensorFlow.")
-    return from_lists(graphs.decoded(file.config), saved, scope)
+    return from_lists(graphs.decoded(config), saved, scope, by_order=config is not file.config)
 
 
-def from_lists(config: Config, saved: dict[str, Saved], scope: Scope) -> keras.Model:
-    """The model, given a flat list of weights for each of its outermost layers."""
+def from_lists(
+    config: Config, saved: dict[str, Saved], scope: Scope, by_order: bool = False
+) -> keras.Model:
+    """The model, given a flat list of weights for each of its outermost layers.
+
+    With `by_order`, lists under other names go to the layers in turn, as in `load_weights`: Keras
+    numbers its layers anew each time that a script builds the model.
+    """
     model = graphs.build(config, scope)
     parts = model.children or [Part(x.name, "", {}, x) for x in model.layer.layers]
+    names = [part.name for part in parts if getattr(part.layer, "weights", None)]
+    lists = {name: found for name, found in saved.items() if found}
+    if by_order and set(names) != set(lists):
+        if len(names) != len(lists):
+            raise Refusal(f"it has {len(names)} layers with weights, and {len(lists)} are saved.")
+        saved = dict(zip(names, lists.values(), strict=True))
     if strays := {name for name in saved if saved[name]} - {part.name for part in parts}:
         raise Refusal(f"{DAMAGED}: it has weights for a layer {min(strays)!r} that it lacks.")
     for part in parts:
@@ -41,9 +53,15 @@ def from_lists(config: Config, saved: dict[str, Saved], scope: Scope) -> keras.M
 
 def from_archive(archive: storage.Archive, scope: Scope) -> keras.Model:
     config = graphs.decoded(archive.config)
-    _restore_vocabularies(archive, config, "")
+    paths = _renumbered(archive.folders)
+    stored = {f"{new}/": f"{old}/" for old, new in paths.items()}
+    _restore_vocabularies(archive, stored, config, "")
     model = graphs.build(config, scope)
-    _Tree(archive).fill(model)
+    arrays = {}
+    for path, array in archive.arrays.items():
+        folder, _, name = path.rpartition("/")
+        arrays[f"{paths.get(folder, folder)}/{name}"] = array
+    _Tree(arrays).fill(model)
     weights.finish(model)
     return model.layer
 
@@ -58,28 +76,53 @@ def _folder_names(kinds: Iterable[str]) -> Iterator[str]:
         seen[name] += 1
 
 
-def _restore_vocabularies(archive: storage.Archive, entry: Config, path: str) -> None:
+def _renumbered(folders: Iterable[str]) -> dict[str, str]:
+    """Each folder's path as Keras 2.14 and later would write it.
+
+    Keras 2.12 and 2.13 name a model's list of layers otherwise, and count a layer twice if it has
+    weights or is shared: dense, dense_2, dense_4. The order is the same.
+    """
+    every = {"/".join(x.split("/")[: n + 1]) for x in folders for n in range(x.count("/") + 1)}
+    entries = []
+    for path in every:
+        parent, _, name = path.rpartition("/")
+        kind, number = re.findall(r"^(.*?)(?:_(\d+))?$", name, re.DOTALL)[0]
+        entries.append((path.count("/"), int(number or 0), parent, kind, name, path))
+    paths = {"": ""}
+    seen: Counter[tuple[str, str]] = Counter()
+    for _, _, parent, kind, name, path in sorted(entries):
+        if paths[parent].rpartition("/")[2] == "layers":
+            name = f"{kind}_{seen[parent, kind]}" if seen[parent, kind] else kind
+            seen[parent, kind] += 1
+        name = "layers" if name == "_layer_checkpoint_dependencies" else name
+        paths[path] = f"{paths[parent]}/{name}".lstrip("/")
+    return paths
+
+
+def _restore_vocabularies(
+    archive: storage.Archive, stored: dict[str, str], entry: Config, path: str
+) -> None:
     """Moves adapted vocabularies into the config, since they decide the shapes that follow."""
-    config = entry["config"]
-    if entry["class_name"] in LOOKUPS and (text := archive.asset(f"{path}vocabulary.txt")):
+    config, place = entry["config"], stored.get(path, path)
+    if entry["class_name"] in LOOKUPS and (text := archive.asset(f"{place}vocabulary.txt")):
         words = text.replace("\r\n", "\n").split("\n")
         is_numeric = entry["class_name"] == "IntegerLookup"
         config["vocabulary"] = list(map(int, words)) if is_numeric else words
-        for name in (f"{path}vars/idf_weights", f"{path}_lookup_layer/vars/idf_weights"):
+        for name in (f"{place}vars/idf_weights", f"{place}_lookup_layer/vars/idf_weights"):
             if name in archive.arrays:
                 config["idf_weights"] = storage.read(archive.arrays[name])
     inner = config.get("layers", []) if entry["class_name"] in MODELS else []
     for name, held in zip(_folder_names(x["class_name"] for x in inner), inner, strict=True):
-        _restore_vocabularies(archive, held, f"{path}layers/{name}/")
+        _restore_vocabularies(archive, stored, held, f"{path}layers/{name}/")
 
 
 class _Tree:
     """The weights of a `.keras` file: a folder for each layer, at the first place it was met."""
 
-    def __init__(self, archive: storage.Archive) -> None:
+    def __init__(self, arrays: dict[str, Any]) -> None:
         self.arrays = {
-            re.sub(r"_layer_checkpoint_dependencies\b", "layers", path): array  # Keras 2.12 and 13.
-            for path, array in archive.arrays.items()
+            path: array
+            for path, array in arrays.items()
             if not re.search(r"(^|/)_?(optimizer|metrics|compiled_\w+)/|idf_weights", path)
         }
         self.folders = {path[: x.end()] for path in self.arrays for x in re.finditer("/", path)}

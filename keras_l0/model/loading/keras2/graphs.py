@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import keras
 
 from keras_l0.model import internals
-from keras_l0.model.loading import errors, screening
+from keras_l0.model.loading import errors
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import calls, lambdas, layers, objects
 from keras_l0.model.loading.keras2.layers import Config
@@ -85,8 +85,6 @@ def _input_layer(config: Config, name: str) -> keras.layers.InputLayer:
 
 def _call(part: Part, inputs: Any, kwargs: Config) -> Any:
     with errors.about(f"its layer {part.name!r} ({part.kind})"):
-        shape = getattr(inputs, "shape", None)
-        screening.require_room(screening.declared_weights(part.kind, part.config, shape))
         return calls.call(part, inputs, kwargs)
 
 

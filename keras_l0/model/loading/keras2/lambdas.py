@@ -15,9 +15,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.model.loading.errors import TRUST, Refusal, unknown
+from keras_l0.model.loading.errors import Refusal, unknown
 from keras_l0.model.loading.keras2 import layers, objects, operations
 from keras_l0.model.loading.keras2.objects import Scope
+from keras_l0.model.loading.lambdas import refusal, replacement
 
 _DTYPES = ("float16", "float32", "float64", "int32", "int64", "uint8", "bool")
 
@@ -43,12 +44,12 @@ def make(config: dict[str, Any], scope: Scope) -> tuple[keras.Layer, Callable[..
     arguments = config.get("arguments") or {}
     if config.get("mask") is not None:
         raise ValueError("it has a mask function of its own, which cannot be carried over.")
-    function = plain = scope.custom(name, stored)
+    function = plain = scope.custom(replacement(name, scope), stored)
     if function is None:
         if isinstance(stored, str) and config.get("function_type") != "lambda":
             raise unknown(stored)
         if scope.safe_mode:
-            raise Refusal(f"it holds the code of a Lambda layer, which opening runs. {TRUST}")
+            raise refusal([name])
         function, plain = _functions(name, stored)
     shape = config.get("output_shape") if config.get("output_shape_type") == "raw" else None
     layer = keras.layers.Lambda(

@@ -12,7 +12,7 @@ import keras
 import numpy as np
 
 from keras_l0.model import internals
-from keras_l0.model.loading import errors, screening
+from keras_l0.model.loading import errors, storage
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import files, graphs
 from keras_l0.model.loading.keras2.layers import LOOKUPS, Config
@@ -71,7 +71,7 @@ def _open(path: Path) -> Any:
         if _metadata(path) is None:
             raise Refusal(_NO_LAYERS)
         shapes = tf.train.list_variables(str(path / "variables" / "variables"))
-        screening.require_room(sum(math.prod(shape) for _, shape in shapes))
+        storage.require_room(4 * sum(math.prod(shape) for _, shape in shapes))
         return tf_keras.models.load_model(str(path), compile=False)
     except Refusal:
         raise
