@@ -83,6 +83,7 @@ class Link:
         input_axes: The axes of its input tensor that, flattened, are `inputs`.
         output_axes: Likewise for `outputs`, which its bias has the shape of.
         gains_bias: Whether a layer without a bias can be given one.
+        gates: For a recurrent cell, how many times its outputs repeat its units.
         name: The layer's name, after that of the attention layer which holds it.
     """
 
@@ -98,8 +99,14 @@ class Link:
     input_axes: tuple[int, ...] | None = None
     output_axes: tuple[int, ...] | None = None
     gains_bias: bool = True
+    gates: int = 1
     name: str = ""
     calls: list[Channels] = field(default_factory=list)
+
+    @property
+    def units(self) -> np.ndarray:
+        """The outputs that make the layer's width."""
+        return self.outputs[: len(self.outputs) // self.gates]
 
     def blocks(self, kernel: np.ndarray) -> np.ndarray:
         """An array of the kernel's shape as `[position, block, input, output]`."""

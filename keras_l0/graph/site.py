@@ -102,7 +102,10 @@ class Site:
             self.graph.join(self.graph.slices.setdefault((id(variable), axis), new).ids, ids)
 
     def resize(self, key: str, ids: np.ndarray, value: Callable[[int], Any] = int) -> None:
-        """Says that the layer's `config[key]` is `value(number of these channels left)`."""
+        """Says that the layer's `config[key]` is `value(number of these channels left)`.
+
+        A key such as `"layer/config/units"` is a path into the config of a layer that it wraps.
+        """
         known, _ = self.graph.resizes.setdefault((id(self.layer), key), (ids, value))
         self.graph.join(known, ids)
 
@@ -140,7 +143,7 @@ class Site:
         if link is None:
             name = layer.name if layer is self.layer else f"{self.layer.name}/{layer.name}"
             outputs = self.graph.new_ids(count)
-            link = Link(layer, kernel, bias, source.ids, outputs, name=name, **kind)
+            link = Link(layer, kernel, bias, source.ids, outputs, **{"name": name, **kind})
             self.graph.links[id(kernel)] = link
         self.graph.join(link.inputs, source.ids)
         link.calls.append(source)

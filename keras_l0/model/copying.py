@@ -225,7 +225,8 @@ class Copier:
         if id(old) in self._new_biases:
             new.bias.assign(self._new_biases[id(old)])
             targets = [variable for variable in targets if variable is not new.bias]
-        for source, target in zip(old.variables, targets, strict=True):
+        sources = [*old.variables, *internals.recurrent_states(old)]
+        for source, target in zip(sources, targets + internals.recurrent_states(new), strict=True):
             known = id(source) in self._values
             target.assign(self._values[id(source)] if known else source.numpy())
             self._dress(source, target)

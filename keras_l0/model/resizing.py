@@ -1,5 +1,6 @@
 """Makes a layer anew for other shapes. Only such layers go through their configs."""
 
+import functools
 from collections.abc import Callable, Mapping
 from typing import Any
 
@@ -44,7 +45,11 @@ def unbuilt(old: Any, changes: Mapping[str, Any], copy: Callable[[Any], Any]) ->
 
 
 def _constructed(cls: Any, like: Any, changes: Mapping[str, Any]) -> Any:
-    config = {**cls.get_config(like), **changes}
+    config = _without_shapes(cls.get_config(like))
+    for path, value in changes.items():
+        *outer, key = path.split("/")
+        place = functools.reduce(lambda x, y: x[int(y) if y.isdigit() else y], outer, config)
+        place[key] = value
     if cls is type(like):
         new = cls.from_config(config)
     else:
@@ -54,6 +59,15 @@ def _constructed(cls: Any, like: Any, changes: Mapping[str, Any]) -> Any:
     if isinstance(like, keras.Layer):
         internals.set_policy(new, like.dtype_policy)
     return new
+
+
+def _without_shapes(config: Any) -> Any:
+    """A wrapped layer's config records its old input shape, for which it would be built."""
+    if isinstance(config, list):
+        return list(map(_without_shapes, config))
+    if not isinstance(config, dict):
+        return config
+    return {key: _without_shapes(x) for key, x in config.items() if key != "build_config"}
 
 
 def _is_setting(name: str, value: Any) -> bool:

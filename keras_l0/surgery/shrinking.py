@@ -84,7 +84,7 @@ class Explanation(Tabular):
 
 
 def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
-    """For each dense or convolution layer, how many units `shrink` keeps and what holds them.
+    """For each dense, convolution or recurrent layer, how many units `shrink` keeps and what holds them.
 
     `prune_neurons` is held back by the same layers. `unfold` is as in `shrink`. Each custom block
     that keeps its shapes has a row too, with the reason.
@@ -105,8 +105,8 @@ def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
         holds.append((graph.group[link.inputs[stuck]], reason))
     holds.append((np.flatnonzero(keep & ~used), "no layer may be empty, nor its groups unequal"))
     plans = []
-    for link in graph.links.values():
-        groups = graph.group[link.outputs]
+    for link in {id(link.layer): link for link in graph.links.values()}.values():
+        groups = graph.group[link.units]
         reasons = dict.fromkeys(reason for held, reason in holds if np.isin(groups, held).any())
         plans.append(LayerPlan(link.name, len(groups), int(keep[groups].sum()), (*reasons,)))
     return Explanation(plans + _whole_blocks(view, tried=bool(unfold or by_itself)))

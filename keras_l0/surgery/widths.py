@@ -44,7 +44,7 @@ def layers_of(
     open_ &= ~held
     # Grouped convolutions choose first, as each of their blocks must lose equally many.
     sides = [(link.inputs, link.groups) for link in graph.links.values() if link.groups > 1]
-    sides += sorted(((link.outputs, link.groups) for link in links), key=lambda side: -side[1])
+    sides += sorted(((link.units, link.groups) for link in links), key=lambda side: -side[1])
     layers = []
     for ids, parts in sides:
         layer = []

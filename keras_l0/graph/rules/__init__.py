@@ -1,6 +1,13 @@
 """One small rule for each kind of layer: how its channels pass, and what lies along them."""
 
-from keras_l0.graph.rules import attention, axes, kernels, pointwise, reshaping  # noqa: F401
+from keras_l0.graph.rules import (  # noqa: F401
+    attention,
+    axes,
+    kernels,
+    pointwise,
+    recurrent,
+    reshaping,
+)
 from keras_l0.graph.rules.registry import (
     SEVERAL_OUTPUTS,
     Rule,

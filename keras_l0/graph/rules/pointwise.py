@@ -36,16 +36,19 @@ def _on_constants(function: Callable[..., Any], *inputs: np.ndarray) -> np.ndarr
     return np.where(varies, np.nan, keras.ops.convert_to_numpy(result).astype(np.float64))
 
 
+def is_elementwise(function: Any) -> bool:
+    """Whether an activation is known to take each entry by itself."""
+    known = getattr(function, "__module__", "").startswith(("keras.", "tensorflow.", "jax."))
+    is_layer = type(function) in (layers.ReLU, layers.LeakyReLU, layers.ELU)
+    return is_layer or (known and getattr(function, "__name__", "") in _ELEMENTWISE)
+
+
 def activate(site: Site, source: Channels) -> Channels:
     function = site.layer.activation
-    if type(function) in (layers.ReLU, layers.LeakyReLU, layers.ELU):
-        function = function.call
-    else:
-        name = getattr(function, "__name__", type(function).__name__)
-        known = getattr(function, "__module__", "").startswith(("keras.", "tensorflow.", "jax."))
-        if not known or name not in _ELEMENTWISE:
-            site.inputs = [source]
-            return site.keep_all(f"has the activation {name!r}, which may mix channels")
+    if not is_elementwise(function):
+        name, site.inputs = getattr(function, "__name__", type(function).__name__), [source]
+        return site.keep_all(f"has the activation {name!r}, which may mix channels")
+    function = function.call if isinstance(function, keras.Layer) else function
     return site.output(
         source.ids, source.axis, [source], lambda state: _on_constants(function, state[source])
     )

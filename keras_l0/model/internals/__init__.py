@@ -16,6 +16,7 @@ from keras_l0.model.internals.compiled import (
     view,
     with_label_share,
 )
+from keras_l0.model.internals.gradients import only_needed_gradients
 from keras_l0.model.internals.graphs import (
     calls_behind,
     connect,
@@ -35,6 +36,7 @@ from keras_l0.model.internals.layers import (
     is_keras_2_class,
     lambda_arguments,
     own_weights,
+    recurrent_states,
     scoped_objects,
     set_own_trainable,
     set_policy,

@@ -3,6 +3,8 @@
 import inspect
 from typing import Any
 
+import keras
+
 
 def is_keras_2(thing: object) -> bool:
     """Whether `thing` comes from `tf_keras`, without importing it."""
@@ -30,6 +32,12 @@ def walk(layer: Any) -> list[Any]:
     for child in sublayers(layer):
         found.update({id(inner): inner for inner in walk(child)})
     return list(found.values())
+
+
+def recurrent_states(layer: Any) -> list[Any]:
+    """The variables that stateful layers carry between calls. `variables` does not list them."""
+    found = [vars(inner).get("states") or [] for inner in walk(layer)]
+    return [x for x in keras.tree.flatten(found) if isinstance(x, keras.Variable)]
 
 
 def lambda_arguments(layer: Any) -> dict[str, Any]:
