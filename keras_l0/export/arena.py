@@ -34,7 +34,7 @@ def estimate(program: Program) -> int:
     for graph in program.graphs:
         total += int(1.5 * live_bytes(graph).max()) + 64 * len(graph.tensors())
         for op in graph.ops:
-            total += 256
+            total += 256 + (_aligned(op.output.nbytes) if op.kind == "READ_VARIABLE" else 0)
             if op.kind.endswith(("CONV", "CONV_2D", "CONNECTED", "MEAN", "SUM")):
                 # These keep a multiplier for each channel, or sum their whole output in int32.
                 whole = op.kind in ("TRANSPOSE_CONV", "MEAN", "SUM")

@@ -4,6 +4,7 @@ import re
 import textwrap
 from pathlib import Path
 
+from keras_l0.export.frontend import streaming
 from keras_l0.export.ir import Program, Tensor
 
 MARK = "// A TFLite model, written by keras_l0."
@@ -111,12 +112,19 @@ def micro_setup(name: str, program: Program, arena: int, measured: bool) -> str:
         f"#define {macro}(registration) registration\n#endif\n#endif\n"
         f"#ifndef {macro}\n#define {macro}(registration)\n#endif\n\n"
     ) * any(kernel for _, kernel in calls)
+    states = ""
+    if count := streaming.count_states(program):
+        states = (
+            "// The model has a state. Give the interpreter `MicroResourceVariables::Create(allocator,\n"
+            "// state_count)`, and call its `Reset()` to start a new sequence.\n"
+            f"constexpr int {name}_state_count = {count};\n\n"
+        )
     return (
         f"\n#ifdef __cplusplus\n{kernels}// {origin}\n"
         "// Other vendors' kernels can need more: see `arena_used_bytes()` on the device.\n"
         f"constexpr unsigned long {name}_arena_size = {arena};\n"
         f"constexpr unsigned int {name}_op_count = {max(len(kinds), 1)};\n\n"
-        f"// Fills a tflite::MicroMutableOpResolver<{name}_op_count>. Returns whether it could.\n"
+        f"{states}// Fills a tflite::MicroMutableOpResolver<{name}_op_count>. Returns whether it could.\n"
         f"template <typename Resolver>\nbool {name}_add_ops(Resolver& resolver) {{\n"
         f"{lines}  return true;\n}}\n#endif\n"
     )
@@ -124,7 +132,7 @@ def micro_setup(name: str, program: Program, arena: int, measured: bool) -> str:
 
 def _registration(program: Program, kind: str) -> str:
     """The kernel for one type, if every operator of this kind computes in that."""
-    dtype, *others = {op.output.dtype.name for _, op in program.ops(kind)}
+    dtype, *others = {x.dtype.name for _, op in program.ops(kind) for x in op.outputs} or {""}
     if others or kind not in _HAVE_KERNELS_FOR_ONE_TYPE.get(dtype, ()):
         return ""
     return f"tflite::Register_{kind}_{dtype.upper()}()"

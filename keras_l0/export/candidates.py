@@ -7,10 +7,11 @@ from dataclasses import dataclass, replace
 
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
+from keras_l0.export.frontend import complex_numbers
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.ir import Op, Program
 from keras_l0.export.passes import Job, loops
-from keras_l0.export.quantization import mending
+from keras_l0.export.quantization import exact, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Plan, Quantizer
 from keras_l0.export.targets import Built
 from keras_l0.export.verify import idleness, litert
@@ -31,7 +32,7 @@ class Recipe:
     plan: Plan = frozenset()
 
     def is_kept(self, op: Op) -> bool:
-        return has_layer(op, self.kept)
+        return op.is_exact or has_layer(op, self.kept)
 
 
 def has_layer(op: Op, names: Collection[str]) -> bool:
@@ -42,8 +43,14 @@ class Candidates:
     """Calibrates once, however many recipes are tried."""
 
     def __init__(self, program: Program, inputs: Inputs, judge: Judge, form: Form) -> None:
+        program = program.copy()
+        if form.target.is_static:
+            complex_numbers.lower(program)
         if form.target.is_static or form.is_calibrated:
-            loops.fix_shapes(program := program.copy())
+            loops.fix_shapes(program)
+        exact.mark_spectra(program.main)
+        if form.is_calibrated:
+            exact.mark_curves(program, form.target.float_only)
         self.inputs, self.quantizer = inputs, Quantizer(program, inputs.batches())
         if form.is_calibrated:
             judge = replace(judge, strays=self.quantizer.observed.strays)

@@ -11,7 +11,7 @@ from keras_l0.export.candidates import Candidates, Recipe, has_layer
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import converter, source, tracing
-from keras_l0.export.frontend.inputs import Inputs, spread
+from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.frontend.source import Convert, Source
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.targets import Built
@@ -20,6 +20,10 @@ from keras_l0.export.verify.judge import Judge, Verdict, kinds_of
 
 _LONG_LOOP = 32
 """Converting takes about a second for each few steps of an unrolled layer."""
+_STREAMS = (
+    "The file keeps its state between calls, starting from zero. It was checked on the samples as "
+    "one sequence. To reset it, make a new interpreter, or call `Reset()` in TFLite Micro."
+)
 
 
 @dataclass(frozen=True)
@@ -80,9 +84,8 @@ def with_and_without_loops(
     """The program with its recurrent layers as loops and unrolled, the better way first."""
     steps = source.longest_loop(floats.program)
     is_short = steps is not None and 0 < steps <= _LONG_LOOP
-    may_unroll = (
-        is_short and not inputs.has_free_sizes and (form.target.is_static or form.is_calibrated)
-    )
+    gains = form.target.is_static or form.is_calibrated or (inputs.is_stream and steps == 1)
+    may_unroll = is_short and not inputs.has_free_sizes and gains
     # In LiteRT an unrolled int8 layer is faster, and its batch size is free.
     is_loop_first = not may_unroll or (steps or 0) > form.target.most_unrolled
     if is_loop_first:
@@ -146,7 +149,7 @@ def _verified(
     verdict = worst = candidates.verdict(recipe)
     ran = form.target.run(built, inputs)
     if ran.outputs is not None:
-        chosen = spread(len(candidates.judge.strays), ran.most)
+        chosen = inputs.chosen(ran.most)
         there = candidates.judge(ran.outputs, form.quantize, chosen)
         # It has seen fewer samples, so its figures count only if they are plainly worse.
         if (there.is_refused and form.quantize is None) or there.loss > 2 * max(verdict.loss, 1):
@@ -170,5 +173,7 @@ def _verified(
                 *notes,
                 f"Still float32, as it holds ids or codes that int8 would round: {names}.",
             ]
+    if inputs.is_stream:
+        notes = [*notes, _STREAMS]
     notes = [*warnings, *notes, *built.notes, *ran.notes, *floats.notes]
     return Compiled(built, floats, verdict, errors, ran.arena_bytes, notes, warnings)

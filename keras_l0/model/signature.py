@@ -1,5 +1,6 @@
 """What a model takes: its inputs' names, shapes, types and nesting."""
 
+import re
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,6 +50,19 @@ def of_model(model: keras.Model) -> Signature | None:
     shapes = [tuple(spec.shape) for spec in specs]
     dtypes = [weights.dtype_name(spec) for spec in specs]
     return Signature(structure, leaf_names(structure, own), shapes, dtypes, declared)
+
+
+def output_names(model: keras.Model) -> tuple[str | None, ...]:
+    """For a graph with a list of outputs, each one's layer, unless Keras made up its name."""
+    outputs = model.outputs if internals.is_graph(model) and not internals.is_keras_2(model) else []
+    if len(outputs) < 2 or isinstance(model.output, dict):
+        return ()
+
+    def given(layer: Any) -> str | None:
+        letters = re.sub(r"_\d+$", "", layer.name).replace("_", "")
+        return None if letters == type(layer).__name__.lower().replace("_", "") else layer.name
+
+    return tuple(given(internals.maker(tensor)) for tensor in outputs)
 
 
 def of_batch(batch: Any) -> Signature:

@@ -1,7 +1,6 @@
-"""Runs TensorFlow's converter: in float32, with builtin operators only, and with no flags."""
+"""Runs TensorFlow's converter: in float32, and to builtin operators only."""
 
 import gc
-import re
 
 import keras
 import tensorflow as tf
@@ -9,7 +8,7 @@ import tensorflow as tf
 from keras_l0._utils import quiet
 from keras_l0.export import ir
 from keras_l0.export.errors import ExportError
-from keras_l0.export.frontend import names, tracing
+from keras_l0.export.frontend import complex_numbers, failures, names, pooling, streaming, tracing
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.model import internals
 
@@ -25,6 +24,12 @@ def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
         gc.collect()
     program = ir.read(content)
     scopes.label(program)
+    pooling.lower(program)
+    if not complex_numbers.suits_litert(program):
+        complex_numbers.lower(program)
+    failures.require_builtin(program)
+    if states := internals.recurrent_states(model):
+        streaming.keep_states(program, len(states))
     graph = program.main
     for tensor, name in zip(graph.inputs, inputs.signature.names, strict=True):
         tensor.name = name
@@ -39,9 +44,11 @@ def _converted(model: keras.Model, inputs: Inputs) -> tuple[bytes, names.Scopes,
         function, output_names = tracing.trace(model, inputs)
         scopes = names.Scopes(function, model.name, {x.name for x in internals.walk(model)[1:]})
         with quiet.converter_silenced():
-            content = tf.lite.TFLiteConverter.from_concrete_functions([function]).convert()
+            converter = tf.lite.TFLiteConverter.from_concrete_functions([function])
+            converter.allow_custom_ops = True  # We lower some, and name the layers of the rest.
+            content = converter.convert()
     except Exception as error:
-        raise ExportError(_explain(model, scopes, str(error))) from error
+        raise ExportError(failures.explain(model, scopes, str(error))) from error
     return content, scopes, output_names
 
 
@@ -52,19 +59,3 @@ def _name_outputs(graph: ir.Graph, output_names: list[str]) -> None:
             sizes = ir.Tensor.integers(tensor.signature or tensor.shape)
             graph.outputs[place] = graph.insert(None, "RESHAPE", [tensor, sizes], tensor.like())
         graph.outputs[place].name = name
-
-
-def _explain(model: keras.Model, scopes: names.Scopes | None, log: str) -> str:
-    log = quiet.without_colour(log)
-    operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
-    if not operations or scopes is None:
-        lines = [line.strip() for line in log.splitlines() if line.strip()]
-        return f"Model {model.name!r} does not convert to TFLite: {' '.join(lines[-6:])[:800]}"
-    culprits = scopes.around(operations)
-    layers = [x.name for x in internals.walk(model)[1:] if x.name in culprits]
-    place = f" (in layer {', '.join(map(repr, layers))})" if layers else ""
-    return (
-        f"TFLite has no builtin operator for {', '.join(operations)}{place} as the model uses it. "
-        "Replace it, or export the part of the model without it. If an input has a size of None, "
-        "fixing that size may also help."
-    )

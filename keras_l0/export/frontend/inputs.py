@@ -25,6 +25,8 @@ class Inputs:
         examples: For each input, an array of examples.
         fixed_batch: Whether the model itself fixes its batch size.
         are_real: Whether the examples are the user's.
+        is_stream: Whether the model has a state, so that each batch follows on the one before.
+        output_names: For several outputs, the name that the user gave each one's layer, if any.
     """
 
     signature: signature.Signature
@@ -32,6 +34,8 @@ class Inputs:
     examples: Batch
     fixed_batch: bool
     are_real: bool
+    is_stream: bool = False
+    output_names: tuple[str | None, ...] = ()
 
     @property
     def batch_size(self) -> int:
@@ -42,10 +46,14 @@ class Inputs:
         return any(None in shape for shape in self.shapes)
 
     def batches(self, most: int | None = None) -> list[Batch]:
-        """The examples in batches for the file: all, or those that `spread` picks."""
-        size = self.batch_size
-        chosen = spread(len(self.examples[0]) // size, most)
+        """The examples in batches for the file: all, or those that are `chosen`."""
+        size, chosen = self.batch_size, self.chosen(most)
         return [[array[i * size : (i + 1) * size] for array in self.examples] for i in chosen]
+
+    def chosen(self, most: int | None) -> np.ndarray:
+        """The numbers of up to `most` batches: evenly spaced, or the start of a stream."""
+        count = len(self.examples[0]) // self.batch_size
+        return np.arange(count)[:most] if self.is_stream else spread(count, most)
 
     def with_fixed_sizes(self) -> "Inputs":
         """Sizes of None become those of the examples."""
@@ -81,7 +89,9 @@ def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inpu
     if count < (batch or 1):
         raise ValueError(f"`samples` needs at least {batch} examples. Received: {count}.")
     examples = [array[: count - count % (batch or 1)] for array in examples]
-    inputs = Inputs(takes, shapes, examples, batch is not None, samples is not None)
+    is_stream, names = bool(internals.recurrent_states(model)), signature.output_names(model)
+    is_fixed, are_real = batch is not None or is_stream, samples is not None
+    inputs = Inputs(takes, shapes, examples, is_fixed, are_real, is_stream, names)
     # A subclass records only the sizes of its first call, so the samples know better.
     return inputs if takes.declared or samples is None else inputs.with_fixed_sizes()
 

@@ -22,10 +22,13 @@ class Scopes:
                 output = output.op.inputs[0]
             self._last.append(output.op.name)
 
-    def around(self, kinds: list[str]) -> set[str]:
+    def around(self, kinds: list[str]) -> list[str]:
         """The layers that hold an operation of one of these kinds."""
-        found = (name for kind, name in self._operations if kind in kinds)
-        return {layer for name in found for layer in self._path(name).split("/")}
+        return self.layers_in([name for kind, name in self._operations if kind in kinds])
+
+    def layers_in(self, names: list[str]) -> list[str]:
+        """The layers that the operations of these names belong to."""
+        return list(filter(None, map(self._path, names)))
 
     def label(self, program: Program) -> None:
         """Tells each operator of a converted file which layers it computes."""

@@ -36,10 +36,12 @@ class Source:
 def exportable(model: keras.Model) -> keras.Model:
     """The model, or a copy without TF-MOT's wrappers, which write to their weights when called."""
     for layer in internals.walk(model):
-        if getattr(layer, "stateful", False) and not internals.is_keras_2(layer):
+        is_stateful = getattr(layer, "stateful", False) and not internals.is_keras_2(layer)
+        if is_stateful and not internals.recurrent_states(layer):
             raise ExportError(
-                f"Layer {layer.name!r} is stateful, and the file would forget its state between "
-                "calls. Pass the state in and out, with `initial_state` and `return_state`."
+                f"Layer {layer.name!r} is stateful, but has no variables in `states` as a "
+                "recurrent layer does, so the file would forget its state between calls. Pass "
+                "the state in and out of the model."
             )
         if getattr(layer, "quantization_mode", None):
             raise ExportError(

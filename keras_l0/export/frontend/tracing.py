@@ -24,36 +24,62 @@ def infer(model: keras.Model, x: Any, values: Iterable[tuple[Any, Any]] = ()) ->
         return model.predict_step(data)
 
 
+def step(
+    model: keras.Model, x: Any, states: list[Any], values: Iterable[tuple[Any, Any]] = ()
+) -> tuple[Any, list[Any]]:
+    """`infer` from these states of the stateful layers. Returns their next states too."""
+    if not states:
+        return infer(model, x, values), []
+    variables = internals.recurrent_states(model)
+    with keras.StatelessScope([*values, *zip(variables, states, strict=True)]) as scope:
+        outputs = model.predict_step((x,) if isinstance(x, list | tuple) else x)
+    return outputs, list(map(scope.get_current_value, variables))
+
+
+def first_states(model: keras.Model) -> list[Any]:
+    """The states after a reset, from which a file starts."""
+    return [tf.zeros(x.shape, x.dtype) for x in internals.recurrent_states(model)]
+
+
 def half_types(model: keras.Model) -> set[str]:
     """The 16-bit types that the model's layers compute in."""
     return {layer.compute_dtype for layer in internals.walk(model)} & {"float16", "bfloat16"}
 
 
 def trace(model: keras.Model, inputs: Inputs) -> tuple[Any, list[str]]:
-    """A concrete function from flat inputs to flat outputs, and the names of those outputs."""
+    """A concrete function from flat inputs to flat outputs, and the names of those outputs.
+
+    The states of stateful layers follow both its inputs and its outputs.
+    """
     names: list[str] = []
     # Keras 3 weights enter as constants: the converter trips on them.
     variables = [] if internals.is_keras_2(model) else model.variables
 
     # AutoGraph is for the user's code, and would take a second to read ours.
     @tf.autograph.experimental.do_not_convert
-    def arguments(flat: list[Any]) -> tuple[Any, list[Any]]:
-        return inputs.signature.nest(flat), [(x, _as_constant(x)) for x in variables]
+    def arguments(flat: list[Any]) -> tuple[Any, list[Any], list[Any]]:
+        count, constants = len(inputs.shapes), [(x, _as_constant(x)) for x in variables]
+        return inputs.signature.nest(flat[:count]), flat[count:], constants
 
     @tf.autograph.experimental.do_not_convert
-    def flattened(outputs: Any) -> list[Any]:
+    def flattened(outputs: Any, states: list[Any]) -> list[Any]:
         leaves = keras.tree.flatten(outputs)
         names[:] = signature.leaf_names(outputs, [f"output_{i}" for i in range(len(leaves))])
-        return leaves
+        return leaves + states
 
     def forward(*flat: Any) -> list[Any]:
-        return flattened(infer(model, *arguments(list(flat))))
+        return flattened(*step(model, *arguments(list(flat))))
 
     specs = [
         tf.TensorSpec(shape, array.dtype, f"input_{index}")
         for index, (shape, array) in enumerate(zip(inputs.shapes, inputs.examples, strict=True))
     ]
+    specs += [
+        tf.TensorSpec(x.shape, x.dtype, f"state_{i}") for i, x in enumerate(first_states(model))
+    ]
     function = tf.function(forward, input_signature=specs).get_concrete_function()
+    if not internals.is_keras_2(model):
+        function = _without_side_branches(function, specs)
     return (_widened(function, specs) if half_types(model) else function), names
 
 
@@ -63,6 +89,24 @@ def _as_constant(variable: Any) -> Any:
         values = tf.convert_to_tensor(variable)
     is_large = values.dtype == tf.float32 and values.shape.num_elements() >= _LARGE
     return values if is_large else tf.constant(values.numpy())
+
+
+def _without_side_branches(function: Any, specs: list[Any]) -> Any:
+    """Drops what no output needs, such as a layer's loss. TensorFlow keeps it if it has a loop."""
+    operations, needed = function.graph.get_operations(), set[str]()
+    needed.update(tensor.op.name for tensor in (*function.inputs, *function.outputs))
+    for op in reversed(operations):
+        needed.update(x.op.name for x in op.inputs if op.name in needed)
+    kept = [op.type for op in operations if op.name not in needed and op.op_def.is_stateful]
+    if not set(kept) - {"Assert"} or any(kind.startswith(("Assign", "Resource")) for kind in kept):
+        return function
+    definition = function.graph.as_graph_def()
+    for index in reversed(range(len(definition.node))):
+        node = definition.node[index]
+        node.input[:] = [x for x in node.input if x[0] != "^" or x[1:] in needed]
+        if node.name not in needed:
+            del definition.node[index]
+    return _imported(definition, function, specs)
 
 
 def _widened(function: Any, specs: list[Any]) -> Any:
@@ -76,10 +120,15 @@ def _widened(function: Any, specs: list[Any]) -> Any:
         node.ClearField("experimental_type")
         for attribute in node.attr.values():
             _widen_attribute(attribute)
+    return _imported(definition, function, specs, widens=True)
+
+
+def _imported(definition: Any, function: Any, specs: list[Any], widens: bool = False) -> Any:
+    """The function again, from an edited definition of its graph."""
 
     def captured() -> Iterator[Any]:
         for tensor in function.captured_inputs:
-            yield tf.cast(tensor, tf.float32) if tensor.dtype in _HALF else tensor
+            yield tf.cast(tensor, tf.float32) if widens and tensor.dtype in _HALF else tensor
 
     def forward(*flat: Any) -> list[Any]:
         names = [tensor.name for tensor in function.inputs]

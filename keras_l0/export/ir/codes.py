@@ -19,6 +19,7 @@ OPTIONS = _members(schema.BuiltinOptions)
 MORE_OPTIONS = _members(schema.BuiltinOptions2)
 INDEX_VECTORS = {np.dtype(name.lower()): f"{name}Vector" for name in ("Uint8", "Uint16", "Int32")}
 
+RESOURCE = schema.TensorType.RESOURCE
 SAME, VALID = schema.Padding.SAME, schema.Padding.VALID
 ACTIVATIONS = _members(schema.ActivationFunctionType)
 """The values of `fusedActivationFunction`, by names such as `"NONE"` and `"RELU6"`."""

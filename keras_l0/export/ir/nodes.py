@@ -213,6 +213,7 @@ class Op:
         kind: A builtin name such as `"CONV_2D"`, or else a custom operator's.
         layers: The Keras layers that it computes, as paths such as `"block/dense"`, the main one
             first. A fused convolution has its normalization and its activation too.
+        is_exact: Whether it and its constants stay in float32, however the file is quantized.
     """
 
     kind: str
@@ -223,6 +224,7 @@ class Op:
     layers: tuple[str, ...] = ()
     intermediates: list[Tensor] = field(default_factory=list)
     custom_options: bytes = b""
+    is_exact: bool = False
 
     @property
     def output(self) -> Tensor:

@@ -21,7 +21,8 @@ class Job:
         per_channel: Whether int8 weights get channel scales even where one scale seems enough.
         is_kept: Whether an operator is one of `keep_float`.
         weights: How each kernel is stored, by its tensor's `origin`.
-        twin: For a file that only TFLite Micro loads, the same one with dense weights.
+        twin: For a file that only TFLite Micro loads, the same one with dense weights. For
+            one that repeats its outputs under other names, the same one without those.
     """
 
     inputs: Inputs

@@ -10,6 +10,9 @@ from keras_l0.export.ir import Graph, Op, Options, Program, Quantization, Tensor
 from keras_l0.export.passes import Job
 
 _MOVE_NO_BYTES = "GATHER RESIZE_NEAREST_NEIGHBOR REVERSE_V2 SLICE STRIDED_SLICE TRANSPOSE".split()
+_GELU = (-1.6426628e-05, -5.2083648e-04, 7.3498385e-02, 1.5953496)
+"""A least-squares fit, which is within 1.3e-5 of the exact function."""
+_GELU_BY_TANH = (0.071354816, 1.5957691)
 
 
 def move_bytes_as_int8(program: Program, job: Job) -> None:
@@ -122,9 +125,30 @@ def _power(graph: Graph, op: Op) -> bool:
     return True
 
 
+def _gelu(graph: Graph, op: Op) -> bool:
+    """`x * sigmoid(x * p(x * x))`, for a polynomial `p`."""
+    x = op.inputs[0]
+    if not x.is_float:
+        return False
+
+    def combined(kind: str, a: Tensor, b: Tensor | float, result: Tensor | None = None) -> Tensor:
+        b = b if isinstance(b, Tensor) else Tensor.constant(np.array(b, np.float32))
+        options = Options(kind.title() if kind != "MINIMUM" else "")
+        return graph.insert(op, kind, [a, b], result or x.like(), options)
+
+    first, *others = _GELU_BY_TANH if op.options.get("approximate") else _GELU
+    square, total = combined("MINIMUM", combined("MUL", x, x), 25.0), None
+    for coefficient in others:
+        total = combined("ADD", combined("MUL", square, total or first), coefficient)
+    gate = graph.insert(op, "LOGISTIC", [combined("MUL", x, total or first)], x.like())
+    combined("MUL", x, gate, op.output)
+    return True
+
+
 _RULES: dict[str, Callable[[Graph, Op], bool]] = {
     "CAST": _cast_bytes,
     "GATHER": _move_as_float,
+    "GELU": _gelu,
     "POW": _power,
     "REDUCE_ANY": _any,
     "RELU_0_TO_1": _clip,

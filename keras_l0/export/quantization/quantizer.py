@@ -6,6 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
+from keras_l0.export.frontend import streaming
 from keras_l0.export.ir import Graph, Op, Program, codes
 from keras_l0.export.quantization import dynamic, ends, integers, kernels, ranges
 from keras_l0.export.quantization.ranges import Ranges
@@ -84,9 +85,8 @@ class Quantizer:
         floats = set(ends.head(graph) if plan & {Mend.FLOAT_HEAD, Mend.STANDARD_INPUTS} else ())
         floats.update(ends.tail(graph) if plan & {Mend.FLOAT_TAIL, Mend.STANDARD_OUTPUTS} else ())
         if Mend.FLOAT_LOOPS in plan:
-            floats.update(
-                op for x in program.graphs[1:] for op in x.ops if not kernels.is_affine(op)
-            )
+            looped = [op for x in program.graphs[1:] for op in x.ops] + streaming.recurrence(graph)
+            floats.update(op for op in looped if not kernels.is_affine(op))
         _fit_to_activations(program, found, lambda op: op in floats or stays_float(op))
         present = set(graph.ops)
         self._standardize(graph, plan, found, stays_float)

@@ -7,6 +7,7 @@ from keras_l0.export.passes.fold_columns import fold_columns
 from keras_l0.export.passes.free_batch import free_batch
 from keras_l0.export.passes.input_columns import realign_blocks
 from keras_l0.export.passes.loops import compute_zero_states
+from keras_l0.export.passes.output_names import add_named_outputs
 from keras_l0.export.passes.store_weights import StoreWeights
 from keras_l0.export.targets.target import Cost, Target
 
@@ -62,7 +63,7 @@ def _oldest(program: ir.Program) -> str:
 
 SIZE = Target(
     "size",
-    passes=(compute_zero_states, StoreWeights(), free_batch),
+    passes=(compute_zero_states, StoreWeights(), free_batch, add_named_outputs),
     cost=lambda program: Cost(len(ir.write(program))),
     oldest_runtime=_oldest,
     is_sparse_by_default=True,
@@ -76,6 +77,7 @@ LATENCY = replace(
         realign_blocks,
         StoreWeights(for_speed=True),
         free_batch,
+        add_named_outputs,
     ),
     is_sparse_by_default=False,
 )

@@ -13,6 +13,7 @@ from keras_l0.export.passes.narrow_integers import narrow_integers
 from keras_l0.export.passes.reshapes import merge_reshapes
 from keras_l0.export.passes.slicing import split_grouped_convolutions
 from keras_l0.export.passes.store_weights import StoreWeights
+from keras_l0.export.passes.tables import look_up_curves
 from keras_l0.export.passes.upsampling import upsample_by_resizing
 from keras_l0.export.targets.target import Built, Cost, Ran, Target
 from keras_l0.export.verify import micro
@@ -81,6 +82,7 @@ def _run(built: Built, inputs: Inputs) -> Ran:
 MICRO = Target(
     "micro",
     passes=(
+        look_up_curves,
         narrow_integers,
         missing_operators.move_bytes_as_int8,
         upsample_by_resizing,
@@ -104,7 +106,7 @@ MICRO = Target(
         "float16": "TFLite Micro has no float16. Use quantize='int8', or None.",
         "dynamic": "TFLite Micro has no dynamic quantization. Use quantize='int8' or 'int16x8'.",
     },
-    float_only=frozenset({"EXP", "RELU_0_TO_1", "RELU_N1_TO_1"}),
+    float_only=frozenset({"EXP", "GELU", "RELU_0_TO_1", "RELU_N1_TO_1"}),
     has_bitmasks=True,
     is_static=True,
     most_unrolled=3,

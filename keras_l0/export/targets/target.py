@@ -25,7 +25,7 @@ class Built:
 
     Attributes:
         runnable: What LiteRT can run in its place. That is the program itself, unless only
-            TFLite Micro loads it.
+            TFLite Micro loads it, or it repeats its outputs under other names.
     """
 
     program: Program

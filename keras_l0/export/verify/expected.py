@@ -1,7 +1,10 @@
 """What the user's own model gives, for the file to be held against."""
 
+import functools
+
 import keras
 import numpy as np
+import tensorflow as tf
 
 from keras_l0.export.errors import ExportError
 from keras_l0.export.frontend import tracing
@@ -10,18 +13,27 @@ from keras_l0.export.verify.difference import Outputs
 
 
 def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
-    """What `predict` gives for the batches that the file will get."""
+    """What `predict` gives for the batches that the file will get, in turn after a reset."""
     size = inputs.batch_size
     count = len(inputs.examples[0])
     chunk = size if inputs.fixed_batch else 32
+    states, step = tracing.first_states(model), functools.partial(tracing.step, model)
+    if states:  # A stream takes a call for every batch, which is slow in eager mode.
+        step = tf.function(lambda x, states: tracing.step(model, x, states))
 
     def run(start: int, chunk: int) -> list[np.ndarray]:
         batch = [keras.ops.convert_to_tensor(x[start : start + chunk]) for x in inputs.examples]
-        result = tracing.infer(model, inputs.signature.nest(batch))
+        result, states[:] = step(inputs.signature.nest(batch), list(states))
         outputs = map(np.asarray, keras.tree.flatten(result))
         return [y.astype(np.float32) if "float" in y.dtype.name else y for y in outputs]
 
+    def batch_by_batch() -> Outputs:
+        parts = [run(start, size) for start in range(0, count, size)]
+        return [np.stack(x) for x in zip(*parts, strict=True)]
+
     try:
+        if states:
+            return batch_by_batch()
         first = run(0, size)
         parts = [run(start, chunk) for start in range(0, count, chunk)]
         joined = [np.concatenate(list(map(np.atleast_1d, x))) for x in zip(*parts, strict=True)]
@@ -34,8 +46,7 @@ def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
         ):
             return [y.reshape(-1, *one.shape) for y, one in zip(joined, first, strict=True)]
         # The model mixes the examples of a batch, so it has to see the file's batches.
-        parts = [run(start, size) for start in range(0, count, size)]
-        return [np.stack(x) for x in zip(*parts, strict=True)]
+        return batch_by_batch()
     except Exception as error:
         raise ExportError(
             f"Keras cannot run the model on the inputs to check it with. Pass real ones as "

@@ -1,5 +1,6 @@
 """Runs a program in LiteRT."""
 
+import re
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import replace
@@ -47,11 +48,13 @@ def from_stored(graph: Graph, results: list[Batch]) -> Outputs:
 
 
 @contextmanager
-def _explained() -> Iterator[None]:
+def _explained(graph: Graph) -> Iterator[None]:
     try:
         yield
     except (RuntimeError, ValueError) as error:
-        raise ExportError(f"The converted model does not run in LiteRT: {error}") from error
+        numbers = map(int, re.findall(r"Node number (\d+)", str(error))[-1:])
+        place = "".join(f" at layer {op.layer!r}" for n in numbers for op in graph.ops[n : n + 1])
+        raise ExportError(f"The converted model does not run in LiteRT{place}: {error}") from error
 
 
 class Runner:
@@ -60,7 +63,7 @@ class Runner:
     def __init__(self, program: Program, delegate: bool = True, strict: bool = True) -> None:
         kind = OpResolverType.AUTO if delegate else OpResolverType.BUILTIN_WITHOUT_DEFAULT_DELEGATES
         content, self._graph, self._strict = ir.write(program), program.main, strict
-        with _explained(), quiet.native_logs_filtered():
+        with _explained(self._graph), quiet.native_logs_filtered():
             self.interpreter = Interpreter(
                 model_content=content, experimental_op_resolver_type=kind, num_threads=1
             )
@@ -80,7 +83,7 @@ class Runner:
 
     def __call__(self, batch: Batch) -> Batch:
         """The outputs as they are stored."""
-        with _explained():
+        with _explained(self._graph):
             self.feed(batch)
             self.interpreter.invoke()
         return list(map(self._read, self._ends, self._graph.outputs))

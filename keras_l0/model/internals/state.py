@@ -50,15 +50,18 @@ def tracker_like(old: Any) -> Any:
 
 def track_alike(old: Any, new: Any, copy: Any) -> None:
     """Registers with Keras and TensorFlow the copies of what `old` had registered."""
+    from keras.src.utils.tracking import DotNotTrackScope
+
     if is_tracker(vars(old).get("_tracker")):
         for kind, (test, items) in old._tracker.config.items():
             # A Sequential's register also lists every graph that it has outgrown.
             held = copy(items) if items in copy else [copy(x) for x in items if x in copy]
             new._tracker.config[kind] = (test, held)
             new._tracker.stored_ids[kind] = set(map(id, held))
-    for name, _ in vars(old).get("_self_unconditional_checkpoint_dependencies", ()):
-        if hasattr(vars(new).get(name), "_track_trackable"):
-            new._track_trackable(vars(new)[name], name, overwrite=True)
+    with DotNotTrackScope():  # Keras would take a recurrent layer's states for new weights.
+        for name, _ in vars(old).get("_self_unconditional_checkpoint_dependencies", ()):
+            if hasattr(vars(new).get(name), "_track_trackable"):
+                new._track_trackable(vars(new)[name], name, overwrite=True)
 
 
 def unwrapped(value: Any) -> Any:

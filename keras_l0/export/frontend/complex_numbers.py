@@ -1,0 +1,135 @@
+"""Rewrites the operators on complex tensors as ones on their real and imaginary parts."""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from keras_l0.export.errors import ExportError
+from keras_l0.export.frontend import fourier
+from keras_l0.export.frontend.fourier import Pair, Writer
+from keras_l0.export.ir import Graph, Op, Program, Tensor, codes
+
+_MOVES = "EXPAND_DIMS GATHER PAD RESHAPE SLICE SQUEEZE STRIDED_SLICE TRANSPOSE".split()
+
+
+def _is_complex(op: Op) -> bool:
+    return any(x.dtype.kind == "c" for x in (*op.inputs, *op.outputs))
+
+
+def suits_litert(program: Program) -> bool:
+    """LiteRT's only transform is of real inputs, at a power of two."""
+    for op in (op for _, op in program.ops() if _is_complex(op)):
+        lengths = op.inputs[1].data if op.kind == "RFFT2D" else None
+        if op.kind not in codes.OPERATORS or (
+            lengths is not None and (lengths & lengths - 1).any()
+        ):
+            return False
+    return True
+
+
+def lower(program: Program) -> None:
+    for graph in program.graphs:
+        pairs: dict[Tensor, Pair] = {}
+        for op in [op for op in graph.ops if _is_complex(op)]:
+            _lower(graph, op, pairs)
+            graph.ops.remove(op)
+        if pairs:
+            graph.drop_unread()
+
+
+def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
+    source, result, writer = op.inputs[0], op.output, Writer(graph, op)
+    z = pairs.get(source, Pair(source, None))
+    is_known = op.kind in _RULES or op.kind in _MOVES
+    if (
+        not is_known
+        or not z.real.is_float
+        or (result.dtype.kind == "c" and result in graph.outputs)
+    ):
+        raise ExportError(
+            f"Layer {op.layer!r} needs {op.kind} on complex numbers, which the runtime lacks. Take "
+            "the real and the imaginary part right after the transform, in float32, as "
+            "`keras.ops.rfft` and `keras.ops.stft` give them."
+        )
+    if op.kind in _MOVES:
+        moved = [
+            op.but(inputs=[x, *op.inputs[1:]], outputs=[result.like(dtype=x.dtype)]) for x in z if x
+        ]
+        graph.ops[graph.ops.index(op) : graph.ops.index(op)] = moved
+        pairs[result] = Pair(moved[0].output, moved[1].output if z.imaginary else None)
+        return
+    z = _RULES[op.kind](writer, op, z)
+    if z.real.shape != result.shape:
+        sizes = result.signature or result.shape
+        if sizes.count(-1) > 1 or -1 in (source.signature or ())[-1:]:
+            raise ExportError(f"The transform in layer {op.layer!r} needs an input of fixed size.")
+        z = writer.each("RESHAPE", z, [Tensor.integers(sizes)], result.shape)
+    if result.dtype.kind == "c":
+        pairs[result] = z
+    elif result in graph.outputs:
+        graph.insert(
+            op, "RESHAPE", [z.real, Tensor.integers(result.signature or result.shape)], result
+        )
+    else:
+        for reader in graph.readers(result):
+            reader.inputs = [z.real if x is result else x for x in reader.inputs]
+
+
+def _lengths(op: Op) -> list[int]:
+    if op.inputs[1].data is None:
+        raise ExportError(f"The transform in layer {op.layer!r} needs an input of fixed size.")
+    return list(map(int, op.inputs[1].data))
+
+
+def _down_columns(writer: Writer, z: Pair, rows: int, length: int, columns: int) -> Pair:
+    """The transform along the axis before the last, which has `rows` and gets `length`."""
+    if rows == length == 1:
+        return z
+    z = writer.fitted(writer.rows(writer.swapped(z, rows, columns), rows), length)
+    return writer.swapped(fourier.transform(writer, z, length), columns, length)
+
+
+def _of_reals(writer: Writer, op: Op, z: Pair) -> Pair:
+    (height, length), (*_, rows, size) = _lengths(op), z.real.shape
+    z = fourier.transform(writer, writer.fitted(writer.rows(z, size), length), length)
+    return _down_columns(writer, writer.fitted(z, length // 2 + 1), rows, height, length // 2 + 1)
+
+
+def _to_reals(writer: Writer, op: Op, z: Pair) -> Pair:
+    """Each bin but the ends stands for its mirror image too, which doubles the real part."""
+    (length,) = _lengths(op)
+    bins = np.arange(length // 2 + 1)
+    z = writer.fitted(writer.rows(z, z.real.shape[-1]), len(bins))
+    shares = np.where((bins == 0) | (2 * bins == length), 1, 2) / length
+    z = Pair(*(writer.combine("MUL", x, shares) for x in writer.whole(z)))
+    return Pair(fourier.inverse(writer, writer.fitted(z, length), length).real, None)
+
+
+def _inverse(writer: Writer, op: Op, z: Pair) -> Pair:
+    length = z.real.shape[-1]
+    parts = writer.whole(fourier.inverse(writer, z, length))
+    return Pair(*(writer.combine("MUL", x, np.array(1 / length)) for x in parts))
+
+
+def _in_two_axes(writer: Writer, op: Op, z: Pair) -> Pair:
+    *_, rows, columns = z.real.shape
+    return _down_columns(writer, fourier.transform(writer, z, columns), rows, rows, columns)
+
+
+def _magnitude(writer: Writer, op: Op, z: Pair) -> Pair:
+    total = writer.combine("ADD", *(writer.combine("MUL", x, x) for x in writer.whole(z)))
+    return Pair(writer.add("SQRT", [total], total.shape), None)
+
+
+_RULES: dict[str, Callable[[Writer, Op, Pair], Pair]] = {
+    "RFFT2D": _of_reals,
+    "IRFFT": _to_reals,
+    "FFT": lambda writer, op, z: fourier.transform(writer, z, z.real.shape[-1]),
+    "IFFT": _inverse,
+    "FFT2D": _in_two_axes,
+    "COMPLEX_ABS": _magnitude,
+    "Complex": lambda writer, op, z: Pair(*op.inputs),
+    "CAST": lambda writer, op, z: z,
+    "REAL": lambda writer, op, z: Pair(z.real, None),
+    "IMAG": lambda writer, op, z: Pair(writer.whole(z)[1], None),
+}

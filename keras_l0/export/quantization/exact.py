@@ -1,0 +1,67 @@
+"""Marks the operators that stay in float32 because integers between them would ruin the result."""
+
+from collections.abc import Collection
+
+from keras_l0.export.ir import Graph, Op, Program, Tensor
+from keras_l0.export.quantization import kernels, operators, selection
+
+_ELEMENTWISE = frozenset(
+    """ABS ADD COS DIV ELU EXP GELU GREATER GREATER_EQUAL HARD_SWISH LEAKY_RELU LESS LESS_EQUAL LOG
+    LOGICAL_AND LOGICAL_NOT LOGICAL_OR LOGISTIC MAXIMUM MINIMUM MUL NEG POW RELU RELU6 RELU_0_TO_1
+    RELU_N1_TO_1 RSQRT SELECT SELECT_V2 SIGN SIN SQRT SQUARE SUB TANH""".split()
+)
+_PRODUCTS = ("BATCH_MATMUL", "FULLY_CONNECTED")
+
+
+def curves(graph: Graph) -> dict[Tensor, list[Op]]:
+    """For a tensor, the operators that compute functions of each of its values alone."""
+    roots: dict[Tensor, Tensor] = {}
+    found: dict[Tensor, list[Op]] = {}
+    for op in (op for op in graph.ops if op.kind in _ELEMENTWISE):
+        sources = {roots.get(x, x) for x in op.inputs if not (x.is_constant and x.size == 1)}
+        if len(sources) == 1 and (root := sources.pop()).shape == op.output.shape and root.is_float:
+            roots[op.output] = root
+            found.setdefault(root, []).append(op)
+    return found
+
+
+def mark_curves(program: Program, float_only: Collection[str]) -> None:
+    """Softplus is `log(exp(x) + 1)`. If one step needs floats, the others must not round."""
+    for graph in program.graphs:
+        for ops in curves(graph).values():
+            if any(op.kind in float_only or op.kind not in operators.RULES for op in ops):
+                for op in ops:
+                    op.is_exact = True
+
+
+def mark_spectra(graph: Graph) -> None:
+    """From the raw signal through a Fourier transform, to the first trained layer.
+
+    A spectrum spans many orders of magnitude until its logarithm is taken. A product before that
+    logarithm is a bank of filters, and belongs to it.
+    """
+    transforms = [op for op in graph.ops if op.is_exact or op.kind == "RFFT2D"]
+    marked = _downstream(graph, transforms)
+    made = {x for op in marked for x in op.outputs}
+    for bank in (op for op in graph.ops if op.kind in _PRODUCTS and op.inputs[0] in made):
+        if any(op.kind == "LOG" for op in _downstream(graph, [bank])):
+            marked += _downstream(graph, [bank])
+    needed = {x for op in transforms for x in op.inputs}
+    for op in reversed(selection.before_any_kernel(graph)):
+        if needed.intersection(op.outputs):
+            needed.update(op.inputs)
+            marked.append(op)
+    for op in marked:
+        op.is_exact = True
+
+
+def _downstream(graph: Graph, starts: list[Op]) -> list[Op]:
+    """These, and the operators without weights that read nothing but their results."""
+    found, made = list(starts), {x for op in starts for x in op.outputs}
+    for op in graph.ops:
+        has_weights = op.kind in (*kernels.AFFINE, *_PRODUCTS, "WHILE")
+        computed = [x for x in op.inputs if not x.is_constant and x.dtype.kind in "fc"]
+        if computed and made.issuperset(computed) and not has_weights:
+            made.update(op.outputs)
+            found.append(op)
+    return found
