@@ -21,6 +21,7 @@ build/firmware.elf: $(SOURCES) input.bin $(HERE)/board.h $(HERE)/board.ld
 	$(CROSS)size $@
 
 # With these settings each instruction takes 64 ns of the board's time, so its timer counts them.
+# qemu warns that the board's network port has no peer. The firmware does not use it.
 run: build/firmware.elf
 	qemu-system-arm -M mps2-an386 -nographic -monitor none -serial none -nic none \
 		-chardev stdio,id=console -semihosting-config enable=on,chardev=console \

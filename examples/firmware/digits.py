@@ -16,8 +16,13 @@ from examples import datasets
 def main() -> None:
     keras.utils.set_random_seed(0)
     data = datasets.packaged_digits()
-    features = [layers.Conv2D(12, 5, 2, activation="relu"), layers.Conv2D(24, 3, 2, activation="relu")]
-    model = keras.Sequential([keras.Input((28, 28, 1)), *features, layers.Flatten(), layers.Dense(10)])
+    features = [
+        layers.Conv2D(12, 5, 2, activation="relu"),
+        layers.Conv2D(24, 3, 2, activation="relu"),
+    ]
+    model = keras.Sequential(
+        [keras.Input((28, 28, 1)), *features, layers.Flatten(), layers.Dense(10)]
+    )
     loss = keras.losses.SparseCategoricalCrossentropy(from_logits=True)
     model.compile(keras.optimizers.Adam(5e-3), loss, metrics=["accuracy"])
     pruning = keras_l0.Pruning(sparsity=0.75, begin_epoch=1, end_epoch=4)

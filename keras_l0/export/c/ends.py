@@ -49,8 +49,8 @@ def _scaling(op: Op) -> tuple[Tensor, Scaling] | None:
     values = _columns(other.values, source.shape)
     steps = [({"MUL": "*", "DIV": "/"}.get(op.kind, "+"), values)]
     if op.kind == "SUB":
-        steps = [("*", np.float32([-1])), *steps] if is_swapped else [("+", -values)]
-    steps += [(x, np.float32([y])) for x, y in zip("><", limits, strict=True) if np.isfinite(y)]
+        steps = [("*", np.full(1, -1, "f4")), *steps] if is_swapped else [("+", -values)]
+    steps += [(x, np.full(1, y, "f4")) for x, y in zip("><", limits, strict=True) if np.isfinite(y)]
     return None if op.kind == "DIV" and is_swapped else (source, tuple(steps))
 
 

@@ -73,7 +73,7 @@ def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Mod
     weights.require_built(model)
     weights.require_finite(model)
     given = api.inputs_for(model, samples, Form(C, "int8"))
-    model, found, errors = source.exportable(model), [], []
+    model, found, errors = source.exportable(model), [], list[ExportError]()
     # One int8 scale may be too coarse for raw inputs or outputs. They are then scaled as floats.
     for int8_io in (True, False):
         try:

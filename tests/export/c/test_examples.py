@@ -16,7 +16,9 @@ from keras_l0.export.ir import Quantization
 
 def make():
     command = ["make", "-s", "-f", ROOT / "examples/firmware/Makefile", "run"]
-    return subprocess.run(command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120)
+    return subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
+    )
 
 
 def test_qemu_gives_the_same_class_and_the_same_count(tmp_path, monkeypatch):
@@ -24,19 +26,23 @@ def test_qemu_gives_the_same_class_and_the_same_count(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     d = graphs.Draft(0)
     x = d.input((1, 10, 10, 8), Quantization.of(0.5, -9))
-    d.graph.outputs.append(graphs.plain_convolution(d, graphs.plain_convolution(d, x, 16, 0.3), 3, 1))
+    d.graph.outputs.append(
+        graphs.plain_convolution(d, graphs.plain_convolution(d, x, 16, 0.3), 3, 1)
+    )
     Path("in.tflite").write_bytes(content := ir.write(d.program()))
     report = keras_l0.export_c("in.tflite", "model.c", cpu="cortex-m4")
     assert "Write one input" in make().stderr
     (stored,) = runs.noise(d.program())
     np.float32((stored[0] + 9.0) / 2).tofile("input.bin")
     done = make()
-    assert done.returncode == 0 and "warning" not in done.stderr.replace("has no peer", "")
+    assert done.returncode == 0
+    assert [line for line in done.stderr.splitlines() if "has no peer" not in line] == []
     best, count = map(int, re.search(r"Class: (\d+)\nInstructions: (\d+)", done.stdout).groups())
     assert best == runs.in_micro(content, [stored])[0][0].argmax()
     assert count == pytest.approx(report.instructions, abs=40)  # Reading the timer takes some.
     np.zeros(3).tofile("input.bin")
-    assert "must hold this many values in float32: 800" in (done := make()).stdout and done.returncode
+    done = make()
+    assert done.returncode and "must hold this many values in float32: 800" in done.stdout
 
 
 def test_the_benchmark_measures_a_file_and_draws(tmp_path):

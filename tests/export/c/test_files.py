@@ -197,7 +197,7 @@ def test_a_file_with_changed_bytes_is_refused_or_stays_in_bounds():
             assert len(str(error)) < 400
             refusals += 1
         else:
-            shapes[plan.arena, *(step.writes.size for step in plan.network.steps)] = plan
+            shapes[(plan.arena, *(step.writes.size for step in plan.network.steps))] = plan
     assert refusals > 100 and len(shapes) > 1 and sound.arena in {key[0] for key in shapes}
     for plan in list(shapes.values())[:8]:
         sizes = [end.buffer.size for end in plan.network.inputs]

@@ -1,4 +1,4 @@
-"""Keras models as C, directly and through the files that we and the stock converter make of them."""
+"""Keras models as C, directly and through our own files and the stock converter's."""
 
 import subprocess
 import warnings
