@@ -17,6 +17,18 @@ def pruned(*stack, shape=(64,), dtype="float32", sparsity=0.9):
     return model
 
 
+def few_bits(model, bits):
+    """Rounds each output's weights to multiples of a step of its own. Returns the multiples."""
+    found = []
+    for kernel in (x for x in model.weights if x.name == "kernel"):
+        values = kernel.numpy()
+        peaks = np.abs(values).max(axis=tuple(range(values.ndim - 1)))
+        steps = np.maximum(peaks, 1e-6) / 2 ** (bits - 1)
+        found.append(np.rint(values / steps))
+        kernel.assign(found[-1] * steps)
+    return found
+
+
 def run_micro(path, x, arena=2**20):
     from tflite_micro.python.tflite_micro import runtime
 

@@ -11,7 +11,7 @@ from keras_l0.export.codecs import csr, kernel_costs
 from keras_l0.export.errors import ExportError
 from keras_l0.export.ir import Program, Quantization, Sparse
 from keras_l0.export.passes import Job, expansion
-from keras_l0.export.quantization import dynamic, kernels, weights
+from keras_l0.export.quantization import dynamic, kernels, steps, weights
 from keras_l0.export.quantization.kernels import Kernel
 from keras_l0.export.report import StoredWeight
 
@@ -134,6 +134,9 @@ class StoreWeights:
             "int16x8": kernel.is_table,
         }.get(job.quantize or "")
         if to_int8 and not is_kept:
+            trained = steps.find(values, kernel.axis)
+            if trained and (self.in_litert or not trained.per_channel):
+                return weights.rounded(values, trained), trained
             each = (
                 self.in_litert
                 and values.shape[kernel.axis] > 1

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 
 from keras_l0.export.ir import Op, Program
-from keras_l0.export.quantization import kernels, weights
+from keras_l0.export.quantization import kernels, steps, weights
 
 SMALLEST = 1024
 """A kernel with fewer entries stays in float32: its scales would take what it saves."""
@@ -25,8 +25,9 @@ def quantized(program: Program, stays_float: Callable[[Op], bool]) -> Program:
             )
         ):
             continue
-        values, tensor.quantization = weights.to_int8(tensor.values, kernel.axis)
-        tensor.store(values)
+        trained = steps.find(tensor.values, kernel.axis, each=True)
+        tensor.quantization = trained or weights.scales_for(tensor.values, kernel.axis)
+        tensor.store(weights.rounded(tensor.values, tensor.quantization))
         for op in kernel.readers:
             op.version = _VERSIONS[op.kind]
             if op.kind == "FULLY_CONNECTED":

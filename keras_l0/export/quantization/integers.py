@@ -6,12 +6,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.export.ir import Graph, Op, Program, Quantization, Tensor
-from keras_l0.export.quantization import kernels, operators, selection, weights
+from keras_l0.export.quantization import kernels, operators, selection, steps, weights
 from keras_l0.export.quantization.operators import RULES, Role
 from keras_l0.export.quantization.ranges import Ranges
 
 _MOST_GAIN = 128
 """Runtimes refuse an output whose scale is much finer than that of its sum."""
+_COARSEST_SUM = 0.5
+"""A bias is rounded to a sum's scale. Trained steps keep it below this share of the output's."""
 _BIAS_LIMIT = 2**30
 _WORTH_CENTERING = 0.25
 """The share of zeros from which a table may be smaller in a sparse format, which stores no 0."""
@@ -196,13 +198,16 @@ class _Rewriter:
         step, is_wide = source.quantization.scale, self._scheme.dtype == np.int16
         # A nearly dead channel takes a coarser scale than its weights need, or its bias overflows.
         least = 0.0 if bias is None else np.abs(bias.values) / (step * _BIAS_LIMIT * 256**is_wide)
-        one = weights.scales_for(kernel.values, None).scale
-        each = (
-            self._scheme.per_channel
-            or np.max(least) > one
-            or weights.needs_channel_scales(kernel.values, axis)
-        )
-        scales = weights.scales_for(kernel.values, axis if each else None, least)
+        if trained := steps.find(kernel.values, axis):
+            most = _COARSEST_SUM * self._own(op.output).scale / step
+            scales = steps.bounded(trained, kernel.values, axis, least, most)
+        else:
+            each = (
+                self._scheme.per_channel
+                or np.max(least) > weights.scales_for(kernel.values, None).scale
+                or weights.needs_channel_scales(kernel.values, axis)
+            )
+            scales = weights.scales_for(kernel.values, axis if each else None, least)
         forms = self._forms.setdefault(kernel, {})
         if scales not in forms:
             self._made(kernel, scales).store(weights.rounded(kernel.values, scales))
