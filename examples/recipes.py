@@ -1,6 +1,5 @@
 """The training choices that the experiments and benchmarks have in common."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from typing import Any
@@ -10,8 +9,9 @@ import numpy as np
 
 import keras_l0
 from examples.datasets import Data
-from keras_l0.training import dropout
-from keras_l0.training.trainer import Recipe
+from keras_l0.training.methods import Method
+from keras_l0.training.methods.aids import LightDropout, LogitDecay, Teaching
+from keras_l0.training.run import Clock, Run
 
 RATE, BATCH_SIZE = 2e-3, 256
 
@@ -19,9 +19,9 @@ RATE, BATCH_SIZE = 2e-3, 256
 class PruningWithExtras(keras_l0.Pruning):
     """Gradual magnitude pruning with the dropout and the penalty on logits that `compress` adds."""
 
-    def _start(self, epoch: int) -> Recipe:
-        layers = dropout.suited(self.model, (kernel.layer for kernel in self._cutter.kernels))
-        return dataclasses.replace(super()._start(epoch), dropout_layers=layers, decays_logits=True)
+    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
+        run, methods = super()._plan(clock)
+        return run, [*methods, LightDropout(), LogitDecay()]
 
 
 class TaughtPruning(keras_l0.Pruning):
@@ -31,9 +31,9 @@ class TaughtPruning(keras_l0.Pruning):
         super().__init__(**goal)
         self._teacher = teacher
 
-    def _start(self, epoch: int) -> Recipe:
-        recipe = super()._start(epoch)
-        return dataclasses.replace(recipe, teacher=self._teacher, doubts_teacher=True)
+    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
+        run, methods = super()._plan(clock)
+        return run, [*methods, Teaching(self._teacher, doubted=True)]
 
 
 def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:

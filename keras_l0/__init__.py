@@ -23,9 +23,8 @@ if TYPE_CHECKING:
     from keras_l0.pruning.stripping import strip
     from keras_l0.regularizers import L0, L0L2
     from keras_l0.surgery.shrinking import shrink
-    from keras_l0.training.automatic import AutoPruning
-    from keras_l0.training.compressing import compress
-    from keras_l0.training.gradual import Pruning
+    from keras_l0.training.callbacks import AutoPruning, Pruning
+    from keras_l0.training.compress import compress
     from keras_l0.training.pruner import Pruner
 
 __version__ = "0.2.0"
@@ -55,12 +54,12 @@ __all__ = [
 _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
-    "AutoPruning": "training.automatic",
+    "AutoPruning": "training.callbacks",
     "Budget": "budget",
     "ExportError": "export.errors",
     "Pruner": "training.pruner",
-    "Pruning": "training.gradual",
-    "compress": "training.compressing",
+    "Pruning": "training.callbacks",
+    "compress": "training.compress",
     "compression_curve": "curves",
     "export_c": "export.c.api",
     "export_tflite": "export.api",

@@ -146,6 +146,7 @@ class Attached(keras.regularizers.Regularizer):
         mean_size: Scales the whole penalty by `mean_size / n`. Files from release 0.1.0 have it.
         largest_size: Scales an `L0L2`'s l0 term, or all of another penalty, by
             `sqrt(n / largest_size)`.
+        price: Scales the same by this.
     """
 
     def __init__(
@@ -154,11 +155,13 @@ class Attached(keras.regularizers.Regularizer):
         own: Regularizer | None = None,
         mean_size: float | None = None,
         largest_size: int | None = None,
+        price: float | None = None,
     ) -> None:
         self.added = added
         self.own = own
         self.mean_size = mean_size
         self.largest_size = largest_size
+        self.price = price
 
     def __call__(self, x: Any) -> Any:
         total = self._normalized(x)
@@ -167,9 +170,11 @@ class Attached(keras.regularizers.Regularizer):
         return total if self.own is None else ops.add(total, self.own(x))
 
     def _normalized(self, x: Any) -> Any:
-        if self.largest_size is None:
+        if self.largest_size is None and self.price is None:
             return self.added(x)
-        scale, factor = math.sqrt(math.prod(x.shape) / self.largest_size), _L0_FACTOR.get()
+        scale, factor = 1.0 if self.price is None else self.price, _L0_FACTOR.get()
+        if self.largest_size is not None:
+            scale *= math.sqrt(math.prod(x.shape) / self.largest_size)
         if not isinstance(self.added, L0L2):
             return scale * self.added(x)
         with l0_scaled(lambda: scale * factor() if factor else scale):
@@ -181,12 +186,12 @@ class Attached(keras.regularizers.Regularizer):
             "own": keras.saving.serialize_keras_object(self.own),
             "mean_size": self.mean_size,
             "largest_size": self.largest_size,
-        }
+        } | ({} if self.price is None else {"price": self.price})
 
     @classmethod
     def from_config(cls, config: dict[str, Any]) -> "Attached":
         added, own = (keras.saving.deserialize_keras_object(config[k]) for k in ("added", "own"))
-        return cls(added, own, config["mean_size"], config.get("largest_size"))
+        return cls(added, own, config["mean_size"], config.get("largest_size"), config.get("price"))
 
 
 def users_own(regularizer: Any) -> Any:

@@ -62,7 +62,8 @@ def test_the_search_looks_beyond_a_bump_in_the_cost(bump, first):
         return 200 + 4 * count + 9000 * (count in bump)
 
     most = max(cost(count) for count in range(5000) if cost(count) <= 4600)
-    assert min(most, 0.92 * 4600) <= cost(largest_within(4600, 1, 5000, cost, first)) <= 4600
+    # Each cost takes seconds, so the search stops within 2% of a jump and does not find its edge.
+    assert min(0.98 * most, 0.92 * 4600) <= cost(largest_within(4600, 1, 5000, cost, first)) <= 4600
 
 
 @pytest.mark.parametrize(
@@ -185,7 +186,8 @@ def test_a_budget_counts_int8_ends_and_converts_once_for_single_weights(path, mo
 def test_a_meter_that_has_seen_other_widths_weighs_as_a_new_one(head):
     stack = [layers.Conv2D(12, 3, activation="relu"), layers.DepthwiseConv2D(3), head()]
     stack += [layers.Dense(20, "tanh"), layers.Dense(3)]
-    model, x = randomize(keras.Sequential([keras.Input((6, 8, 1)), *stack])), X.reshape(-1, 6, 8, 1)
+    source = keras.Input((6, 8, 1), name="image")  # The file holds this name, and a default varies.
+    model, x = randomize(keras.Sequential([source, *stack])), X.reshape(-1, 6, 8, 1)
     meter = Meter(budget := Budget(bytes=1, **MICRO), x)
     meter.file_bytes(model)
     small = keras_l0.prune_neurons(model, 0.4, verbose=False)

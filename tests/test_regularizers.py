@@ -181,3 +181,18 @@ def test_strip_loads_without_the_package(tmp_path):
         cwd=tmp_path,
     )
     assert float(output) == pytest.approx(float(np.sum(model(np.ones((1, 5, 2))))), rel=1e-5)
+
+
+def test_by_flops_gives_each_weight_the_price_of_its_multiply_adds(tmp_path):
+    stack = [keras.layers.Conv1D(1, 2), keras.layers.Flatten(), keras.layers.Dense(1)]
+    model = keras.Sequential([keras.Input((9, 1)), *stack])
+    model.set_weights([np.ones_like(x) for x in model.get_weights()])
+    keras_l0.regularize(model, L0L2(l0=1, l2=0.5, beta=50), by_flops=True)
+    model.save(tmp_path / "model.keras")
+    # 2 weights are used 8 times and 8 weights once, so the mean is 2.4.
+    wanted = [2 * (8 / 2.4 + 0.5), 8 * (1 / 2.4 + 0.5)]
+    for found in (model, keras.saving.load_model(tmp_path / "model.keras")):
+        assert list(map(float, found.losses)) == pytest.approx(wanted)
+    free = keras.Sequential([keras.Input((None, 1)), keras.layers.Conv1D(1, 2)])
+    with pytest.raises(ValueError, match="fixed input shape"):
+        keras_l0.regularize(free, L0L2(), by_flops=True)

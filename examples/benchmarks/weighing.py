@@ -30,19 +30,19 @@ PAGE = Path(__file__).resolve().parents[2] / "docs" / "budgets.md"
 
 def run(seed: int) -> list[float]:
     code = re.findall(r"```python\n(.*?)```", PAGE.read_text(), re.DOTALL)[0]
-    weigh, times = Meter.file_bytes, []
+    weigh, times = Meter.costs, []
 
-    def timed(*arguments: Any) -> int:
+    def timed(*arguments: Any) -> Any:
         start = time.perf_counter()
-        size = weigh(*arguments)
+        costs = weigh(*arguments)
         times.append(time.perf_counter() - start)
-        return size
+        return costs
 
     keras.utils.set_random_seed(seed)
     with (
         tempfile.TemporaryDirectory() as folder,
         contextlib.redirect_stdout(io.StringIO()),
-        mock.patch.object(Meter, "file_bytes", timed),
+        mock.patch.object(Meter, "costs", timed),
         mock.patch.object(converter, "convert", wraps=converter.convert) as convert,
     ):
         os.chdir(folder)
@@ -61,7 +61,7 @@ def main() -> None:
             runs.append(process.submit(run, seed).result())
     rows: list[list[Value]] = [[str(seed), *row] for seed, row in enumerate(runs)]
     rows.append(["Mean", *map(statistics.mean, zip(*runs, strict=True))])
-    print(Table(["Seed", "Seconds", "Files weighed", "Conversions", "Weighing, %"], rows).text())
+    print(Table(["Seed", "Seconds", "Weighings", "Conversions", "Weighing, %"], rows).text())
 
 
 if __name__ == "__main__":

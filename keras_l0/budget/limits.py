@@ -1,6 +1,5 @@
-"""`Budget`: limits that are checked against the file that export really makes."""
+"""`Budget`: the limits of a device."""
 
-import math
 import warnings
 from dataclasses import dataclass
 from numbers import Real
@@ -8,13 +7,12 @@ from typing import Any
 
 import keras
 
-from keras_l0.export import promise, weighing
+from keras_l0.export.c import toolchain
 from keras_l0.export.form import Form
+from keras_l0.export.targets.c import C
 
-_SPARE_BYTES = 64
-"""Export keeps an edit only if it passes a check on the samples, so those can move a few bytes."""
-_CALIBRATION_MARGIN = 0.005
-"""Other scales can add an operator that converts between them, or round fewer weights to zero."""
+MEASURED = ("ram", "instructions", "bytes")
+"""The limits that are measured on the exported model."""
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -23,11 +21,15 @@ class Budget:
 
     Attributes:
         flops: The FLOPs of one example, as `report` counts them at the stored shapes.
-        bytes: The size of the file that `export_tflite` writes with the other four arguments.
-        target: As in `export_tflite`.
+        bytes: The size of the file that `export_tflite` writes with the next four arguments. For
+            `"c"`, the `flash_bytes` of `export_c`.
+        target: As in `export_tflite`, or `"c"` for `export_c`, which is always int8.
         quantize: As in `export_tflite`.
         sparse: As in `export_tflite`.
         int8_io: As in `export_tflite`.
+        ram: For `"micro"` the arena, and for `"c"` the `ram_bytes` of `export_c`.
+        instructions: Those of one run on `cpu`. It needs `"c"`.
+        cpu: As in `export_c`.
 
     >>> Budget(flops=2e6).flops
     2000000
@@ -39,62 +41,77 @@ class Budget:
     quantize: str | None = None
     sparse: bool | None = None
     int8_io: bool = False
+    ram: int | None = None
+    instructions: int | None = None
+    cpu: str | None = None
 
     def __post_init__(self) -> None:
-        if self.flops is None and self.bytes is None:
-            raise ValueError("A `Budget` needs a limit: pass `flops`, `bytes` or both.")
-        for name in ("flops", "bytes"):
-            if (limit := getattr(self, name)) is None:
-                continue
-            if not is_number(limit) or not 1 <= limit < 2**63:
+        given = [name for name in ("flops", *MEASURED) if getattr(self, name) is not None]
+        if not given:
+            raise ValueError(
+                "A `Budget` needs a limit: pass `flops`, `bytes`, `ram` or `instructions`."
+            )
+        for name in given:
+            if not is_number(limit := getattr(self, name)) or not 1 <= limit < 2**63:
                 raise ValueError(
                     f"`{name}` must be a count of at least 1, and not a share. "
                     f"Received: {name}={limit!r}."
                 )
             object.__setattr__(self, name, int(float(limit)))
+        if self.target == C.name:
+            self._check_for_c()
+            object.__setattr__(self, "quantize", "int8")
+            return
         object.__setattr__(self, "sparse", self.form.sparse)
+        if self.instructions or self.cpu is not None:
+            raise ValueError("`instructions` and `cpu` are for C: pass target='c' too.")
+        if self.ram and self.form.target.measure is None:
+            raise ValueError("`ram` needs a runtime that plans it: pass target='micro' or 'c'.")
+
+    def _check_for_c(self) -> None:
+        if self.quantize not in (None, "int8") or self.sparse is not None or self.int8_io:
+            raise ValueError(
+                "C is int8, and chooses its own ends and encodings: with target='c', leave out "
+                "`quantize`, `sparse` and `int8_io`."
+            )
+        if self.cpu is not None:
+            toolchain.require_cpu(self.cpu)
+        elif self.instructions:
+            raise ValueError("`instructions` needs a `cpu` to count them on, such as 'cortex-m4'.")
 
     @property
     def form(self) -> Form:
+        if self.target == C.name:
+            return Form(C, "int8", False, int8_io=True)
         return Form.of(self.target, self.quantize, self.sparse, self.int8_io)
+
+    @property
+    def limits(self) -> dict[str, int]:
+        """Those of `MEASURED` that it has."""
+        return {name: limit for name in MEASURED if (limit := getattr(self, name))}
 
     @property
     def stores_zeros(self) -> bool:
         """Whether a pruned weight takes as much room in the file as any other."""
-        return not self.form.has_sparse_kernels
+        return not (self.form.has_sparse_kernels or self.form.target.skips_zeros)
+
+    @property
+    def by_weights(self) -> list[str]:
+        """The limits that single weights can meet. The others take channels."""
+        return [name for name in self.limits if name != "ram" and not self.stores_zeros]
 
     def file_bytes(self, model: keras.Model, samples: Any = None) -> int:
         """The most bytes that the model's file has. It makes the file in memory."""
+        from keras_l0.budget.meter import Meter  # That needs this class.
+
         return Meter(self, samples).file_bytes(model)
 
-    def unreachable(self, least: int, way_out: str) -> ValueError:
-        return ValueError(
-            f"bytes={self.bytes:,} cannot be reached with {self.form}: the least is {least:,}. "
-            + way_out
-        )
-
-
-class Meter:
-    """Measures cuts of one model against a budget. It converts each set of shapes once."""
-
-    def __init__(self, budget: Budget, samples: Any) -> None:
-        self.budget, self.samples = budget, samples
-        self._scale = weighing.Scale(budget.form, samples)
-
-    def file_bytes(self, model: keras.Model) -> int:
-        """The bytes of the model's file, with a margin for other samples."""
-        size = self._scale(model).flash
-        margin = math.ceil(_CALIBRATION_MARGIN * size) * self.budget.form.is_calibrated
-        return size + _SPARE_BYTES + margin
-
-    def is_too_large(self, model: keras.Model) -> bool:
-        return self.budget.bytes is not None and self.file_bytes(model) > self.budget.bytes
-
-    def promised(self, model: keras.Model) -> keras.Model:
-        """The finished model, marked so that export holds it to the limit in bytes."""
-        if self.budget.bytes is not None:
-            promise.make(model, self.budget.form, self.budget.bytes)
-        return model
+    @property
+    def setting(self) -> str:
+        """What it is measured with, for a message."""
+        if self.target == C.name:
+            return "target='c'" + f" and cpu={self.cpu!r}" * bool(self.cpu)
+        return str(self.form)
 
 
 def is_number(value: Any) -> bool:

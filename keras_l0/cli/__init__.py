@@ -14,7 +14,9 @@ from keras_l0._utils import quiet
 from keras_l0._utils.tables import printable
 from keras_l0.cli import arguments
 
-_OPTIONS = r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance|fraction|multiple_of)="
+_OPTIONS = (
+    r"(?<= )(compression|sparsity|max_drop|quantize|target|tolerance|cpu|fraction|multiple_of)="
+)
 """Arguments as the library's messages spell them."""
 
 
@@ -33,6 +35,8 @@ _PHRASES = {
     "`tolerance`": "--tolerance",
     "`cpu`": "--cpu",
     "`ram`": "--max-ram",
+    "`instructions`": "--max-instructions",
+    "pass `layers=model.layers`": "name them all with --layers",
     '`export_tflite(..., --target "micro")`': "a .tflite file with --target micro",
     "`export_tflite` with --target": "a .tflite file with --target",
     "pass --quantize None": "leave out --quantize",
@@ -45,7 +49,7 @@ _PHRASES = {
 def _say(kind: str, message: object) -> None:
     text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
     text = re.sub(r"keep_float=\[(.*?)\]", lambda x: f"--keep-float {x[1].replace(',', '')}", text)
-    text = re.sub(r"^(bytes|flops)=", r"--max-\1 ", text)
+    text = re.sub(r"^(bytes|flops|ram|instructions)=", r"--max-\1 ", text)
     for phrase, option in _PHRASES.items():
         text = text.replace(phrase, option)
     lines = quiet.without_colour(text).strip().splitlines()
@@ -73,8 +77,8 @@ def main(argv: Sequence[str] | None = None) -> int:
 
                 result = commands.run(args)
             text = json.dumps(_finite(result.data), indent=2) if args.json else result.text
-        except KeyboardInterrupt:
-            _say("error", "Interrupted.")
+        except KeyboardInterrupt as interruption:
+            _say("error", f"Interrupted. {interruption}")
             return 130
         except Exception as error:
             if args.debug:

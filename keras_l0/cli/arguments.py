@@ -10,7 +10,8 @@ from typing import Any
 
 import keras_l0
 
-_GOALS = ("compression", "sparsity", "fraction", "max_drop", "max_flops", "max_bytes")
+LIMITS = ("max_flops", "max_bytes", "max_instructions", "max_ram")
+_GOALS = ("compression", "sparsity", "fraction", "max_drop", *LIMITS)
 """A command that has some of these needs one, unless an N:M pattern is its goal."""
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
 
@@ -122,7 +123,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--method", choices=("global", "layerwise", "random"), default="global")
 
     def form(sub: Any) -> None:
-        sub.add_argument("--target", choices=("size", "latency", "micro"), default="size")
+        sub.add_argument("--target", choices=("size", "latency", "micro", "c"), default="size")
         sub.add_argument(
             "--quantize", choices=("float16", "int8_weights", "dynamic", "int8", "int16x8")
         )
@@ -132,20 +133,20 @@ def build_parser() -> argparse.ArgumentParser:
             help="sparse weights wherever smaller, for newer runtimes; or none, for any delegate",
         )
         sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
+        sub.add_argument(
+            "--cpu",
+            choices=("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33"),
+            help="for C, the emulated core to measure it on",
+        )
+        sub.add_argument(
+            "--max-ram", "--ram", type=_amount, help="the most arena, and for C the stack too"
+        )
 
     def exporting(sub: Any) -> None:
         sub.add_argument(
             "--keep-float", nargs="+", metavar="NAME", help="layers to leave in float32"
         )
         sub.add_argument("--c-array", metavar="FILE", help="a C source to write, with a header")
-        sub.add_argument(
-            "--cpu",
-            choices=("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33"),
-            help="for a .c file, the emulated core to measure it on",
-        )
-        sub.add_argument(
-            "--max-ram", "--ram", type=_amount, help="for a .c file, the most arena and stack"
-        )
         sub.add_argument("--tflite", metavar="FILE", help="beside a .c file, its dense int8 model")
         sub.add_argument(
             "--tolerance", type=float, help="the share of the output's range to accept"
@@ -158,6 +159,7 @@ def build_parser() -> argparse.ArgumentParser:
             type=_amount,
             help="as in 36k or 36KiB, for the file that --target, --quantize and --sparse describe",
         )
+        sub.add_argument("--max-instructions", type=_amount, help="of one run in C, on --cpu")
         form(sub)
         sub.add_argument(
             "--unfold",
@@ -194,6 +196,7 @@ def build_parser() -> argparse.ArgumentParser:
     sub.add_argument("--epochs", type=_count, required=True, help="aim for 2,500 batches or more")
     training(sub)
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
+    sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these, even if frozen")
     budget(sub)
     exporting(sub)
     sub.add_argument(
@@ -233,7 +236,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     """The arguments. Bad usage exits with 2."""
     parser = build_parser()
     args = parser.parse_args(argv)
-    goals = [name for name in _GOALS if hasattr(args, name)]
+    goals = list(filter(vars(args).__contains__, _GOALS)) if hasattr(args, "max_bytes") else []
     if (
         goals
         and all(getattr(args, name) is None for name in goals)
@@ -241,6 +244,8 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
     ):
         parser.error(f"one of the arguments {' '.join(map(flag, goals))} is required")
     given = [name for name in goals if getattr(args, name) is not None]
-    if len(given) > 1 and given != ["max_flops", "max_bytes"]:
+    if args.command == "compress" and given[1:] == ["max_ram"] and args.output.endswith(".c"):
+        given.pop()  # Beside a ratio, it only guides the export.
+    if len(given) > 1 and not set(given) <= set(LIMITS):
         parser.error(f"argument {flag(given[1])}: not allowed with argument {flag(given[0])}")
     return args

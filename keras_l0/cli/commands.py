@@ -15,7 +15,7 @@ import numpy as np
 import keras_l0
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.cli import arguments, c_source, data, devices, models
+from keras_l0.cli import arguments, c_source, data, devices, models, resuming
 from keras_l0.model import compiling
 
 
@@ -67,34 +67,42 @@ def _refuse(args: Namespace, names: Sequence[str], reason: str) -> None:
             raise ValueError(f"{arguments.flag(name)} {reason}")
 
 
-def _budget(args: Namespace) -> Any:
-    if args.max_flops is None and args.max_bytes is None:
+def _budget(args: Namespace, to_c: bool = False) -> Any:
+    limits = {name.removeprefix("max_"): getattr(args, name) for name in arguments.LIMITS}
+    has_ratio = any(getattr(args, name, None) for name in ("compression", "max_drop"))
+    if has_ratio or not any(limits.values()):
         return None
-    form = {name: getattr(args, name) for name in devices.FORM}
-    return keras_l0.Budget(flops=args.max_flops, bytes=args.max_bytes, **form)
+    form = {"target": "c"} if to_c else {name: getattr(args, name) for name in devices.FORM}
+    return keras_l0.Budget(cpu=args.cpu, **limits, **form)
+
+
+def _is_measured(args: Namespace) -> bool:
+    return bool(args.max_bytes or args.max_ram or args.max_instructions)
 
 
 def _prune(args: Namespace) -> Result:
     models.require_savable(args.output)
-    if args.max_bytes is None:
-        _refuse(args, devices.FORM, "describes the file that --max-bytes limits. Pass that too.")
+    if not _is_measured(args):
+        reason = "describes the file that --max-bytes limits. Pass that too."
+        _refuse(args, (*devices.FORM, "cpu"), reason)
     budget = _budget(args)
-    dense_file = budget and budget.bytes and budget.stores_zeros
-    narrows = args.fraction is not None or args.max_flops or dense_file
+    by_weights = budget.by_weights if budget else []
+    narrows = args.fraction is not None or args.max_flops
+    narrows = narrows or (budget and set(budget.limits) - set(by_weights))
     if not narrows:
         _refuse(args, ("multiple_of", "unfold"), "is for removing units, as with --max-flops.")
-    elif not args.max_bytes or dense_file:
+    elif not by_weights:
         _refuse(args, ("method", "pattern"), "is for single weights, and this removes units.")
     model = dense = models.load(args.model, args.unsafe, "if able", args.weights)
     common = {"layers": args.layers, "samples": data.samples(args, model)}
     if narrows:
-        # For a sparse file, units go for the FLOPs and then single weights for the bytes.
-        first = budget if dense_file or not budget else dataclasses.replace(budget, bytes=None)
+        # Units go for the FLOPs and the RAM, and then single weights for what those can meet.
+        first = budget and dataclasses.replace(budget, **dict.fromkeys(by_weights))
         options = {"multiple_of": args.multiple_of or 1, "unfold": args.unfold, **common}
         model = keras_l0.prune_neurons(model, args.fraction, budget=first, verbose=False, **options)
         report = keras_l0.report(model, baseline=dense)
         report.calibration = getattr(model, "calibration", None)
-    if not narrows or (args.max_bytes and not dense_file):
+    if not narrows or by_weights:
         names = ("compression", "sparsity", "method", "pattern", "seed")
         options = {name: getattr(args, name) for name in names} | common
         with warnings.catch_warnings():
@@ -111,37 +119,47 @@ def _prune(args: Namespace) -> Result:
 def _wants_c(args: Namespace) -> bool:
     """Whether -o names C source. Refuses the options that do not go with that, or need it."""
     if not c_source.is_c(args.output):
-        _refuse(args, c_source.OPTIONS, "is for a .c file. Name one with -o.")
+        is_limit = args.command == "compress" and _is_measured(args)
+        names = ["tflite"] if is_limit else c_source.OPTIONS
+        _refuse(args, names, "is for a .c file. Name one with -o.")
+        if args.target == "c" and Path(args.output).suffix == ".tflite":
+            raise ValueError("--target c is for a .c file. Name one with -o.")
         return False
-    names = ["target", "sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
+    names = ["sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
+    names += ["target"] * (args.target != "c")
     _refuse(args, names, "is for a .tflite file. A .c file is int8 throughout, and skips zeros.")
     c_source.check(args)
     return True
 
 
 def _compress(args: Namespace) -> Result:
-    if to_c := _wants_c(args):
-        _refuse(args, ["max_bytes"], "limits a .tflite file. Pass --compression or --max-flops.")
+    with resuming.backup(args) as backup:
+        return _compress_with(args, backup)
+
+
+def _compress_with(args: Namespace, backup: Any) -> Result:
+    to_c = _wants_c(args)
     to_device = to_c or Path(args.output).suffix == ".tflite"
     if not to_device:
         reason = "is for a .tflite file. Name one with -o."
         _refuse(args, ("keep_float", "c_array", "tolerance", "keras", "examples"), reason)
-        _refuse(args, () if args.max_bytes else devices.FORM, reason)
+        _refuse(args, () if _is_measured(args) else devices.FORM, reason)
     if saved := args.keras if to_device else args.output:
         models.require_savable(saved)
-    budget = _budget(args)
+    budget = _budget(args, to_c)
     model, sets = _trainable(args)
     teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled="never")
     if args.max_drop is not None or (to_device and not sets.test):
         sets = sets.with_validation()
     before: Any = (c_source if to_c else devices).before(args, model, sets) if to_device else None
-    names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold")
+    names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold", "layers")
     small = keras_l0.compress(
         model,
         **sets.train.to_fit(args.batch_size),
         **{name: getattr(args, name) for name in names},
         budget=budget,
         teacher=teacher,
+        callbacks=[backup],
         validation_data=sets.validation and sets.validation.to_validate(args.batch_size),
         verbose=1 if sys.stderr.isatty() else 2,
     )

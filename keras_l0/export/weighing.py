@@ -1,6 +1,7 @@
-"""The size of the file that export would write, for a search that tries many models."""
+"""What the exported model would cost, for a search that tries many models."""
 
 import hashlib
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -13,7 +14,7 @@ from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import cache, source
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.targets import Cost
+from keras_l0.export.targets import Built, Cost
 from keras_l0.export.verify import litert
 from keras_l0.export.verify.judge import Judge, kinds_of
 from keras_l0.model import internals, weights
@@ -29,24 +30,37 @@ class Scale:
     def __init__(self, form: Form, samples: Any) -> None:
         self._form, self._samples, self._convert = form, samples, cache.Cache()
         self._inputs: Inputs | None = None
-        self._known: dict[bytes, Cost] = {}
+        self._estimated: dict[bytes, Cost] = {}
+        self._measured: dict[bytes, Cost] = {}
+        self._latest: dict[bytes, Built] = {}
         self._shrinks_plainly = False
 
     def __call__(self, model: keras.Model) -> Cost:
-        api.require_tensorflow()
-        digest = hashlib.sha256()
-        for values in map(weights.read, model.weights):
-            digest.update(repr(values.shape).encode() + values.tobytes())
-        if (key := digest.digest()) not in self._known:
-            with quiet.logs_dropped("tensorflow", api.RETRACING):
-                self._known[key] = self._weigh(source.exportable(model))
-        return self._known[key]
+        """The target's estimate."""
+        if (key := _digest(model)) not in self._estimated:
+            self._estimated[key] = self._form.target.cost(self._built(model, key).program)
+        return self._estimated[key]
 
-    def _weigh(self, model: keras.Model) -> Cost:
-        form = self._form
-        inputs = self._inputs = self._inputs or api.inputs_for(
-            model, self._samples, form, _EXAMPLES
-        )
+    def measured(self, model: keras.Model, cpu: str | None) -> Cost:
+        if (measure := self._form.target.measure) is None:
+            return self(model)
+        if (key := _digest(model)) not in self._measured:
+            self._measured[key] = measure(self._built(model, key), self._inputs_for(model), cpu)
+        return self._measured[key]
+
+    def _inputs_for(self, model: keras.Model) -> Inputs:
+        self._inputs = self._inputs or api.inputs_for(model, self._samples, self._form, _EXAMPLES)
+        return self._inputs
+
+    def _built(self, model: keras.Model, key: bytes) -> Built:
+        api.require_tensorflow()
+        if key not in self._latest:
+            with quiet.logs_dropped("tensorflow", api.RETRACING):
+                self._latest = {key: self._build(source.exportable(model))}
+        return self._latest[key]
+
+    def _build(self, model: keras.Model) -> Built:
+        form, inputs = self._form, self._inputs_for(model)
         floats, errors = self._floats(model, inputs), []
         for program in pipeline.with_and_without_loops(floats, inputs, form, self._convert):
             try:
@@ -54,7 +68,13 @@ class Scale:
                 strays = np.zeros(len(wanted[0]), bool)
                 judge = Judge(wanted, kinds_of(program.main), inputs.are_real, set(), None, strays)
                 candidates = Candidates(program, inputs, judge, form)
-                return form.target.cost(candidates.built(candidates.mended(Recipe(form))).program)
+                recipe = candidates.mended(Recipe(form))
+                if form.target.skips_zeros and candidates.trial(recipe).is_worse:
+                    # As `export_c` does, it takes float32 ends if those cure it.
+                    other = candidates.mended(Recipe(replace(form, int8_io=False)))
+                    is_better = candidates.trial(recipe).is_refused
+                    recipe = other if is_better or not candidates.trial(other).is_worse else recipe
+                return candidates.built(recipe)
             except ExportError as error:
                 errors.append(error)
         raise errors[0]
@@ -68,3 +88,10 @@ class Scale:
         before, after = ([x.name for x in internals.walk(y)] for y in (model, found.model))
         self._shrinks_plainly |= not found.is_whole and before == after
         return found
+
+
+def _digest(model: keras.Model) -> bytes:
+    digest = hashlib.sha256()
+    for values in map(weights.read, model.weights):
+        digest.update(repr(values.shape).encode() + values.tobytes())
+    return digest.digest()

@@ -175,6 +175,7 @@ class Graph:
     def __init__(self) -> None:
         self.inputs: list[Channels] = []
         self.outputs: list[Channels] = []
+        self.results: dict[int, list[Channels]] = {}
         self.steps: list[Step] = []
         self.links: dict[int, Link] = {}
         self.slices: dict[tuple[int, int], Slice] = {}

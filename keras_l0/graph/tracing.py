@@ -39,6 +39,11 @@ def trace(model: keras.Model) -> Graph:
     nested_inputs: dict[int, list[Channels]] = {}
 
     def call(operation: Any, args: Any, kwargs: Any, node: Any) -> Any:
+        result = follow(operation, args, kwargs, node)
+        graph.results[id(node)] = keras.tree.flatten(result)
+        return result
+
+    def follow(operation: Any, args: Any, kwargs: Any, node: Any) -> Any:
         site = Site(graph, operation, node, (args, kwargs), first)
         site.inputs = [x for x in keras.tree.flatten((args, kwargs)) if isinstance(x, Channels)]
         site.feeds_product = id(node) in feeding

@@ -2,13 +2,14 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
+from typing import NamedTuple
 
 import keras
 import numpy as np
 
-from keras_l0.budget import Meter, largest_within
-from keras_l0.graph import liveness, tracing
+from keras_l0.budget import Meter
+from keras_l0.graph import activations, liveness, tracing
 from keras_l0.graph.channels import State
 from keras_l0.measure import flops
 from keras_l0.model import internals, weights
@@ -21,6 +22,15 @@ Refit = Callable[[np.ndarray], Mapping[int, np.ndarray]]
 """From the groups to keep, new values for some weights."""
 
 _WHY = "`print(keras_l0.surgery.explain(model))` says which layers keep their channels."
+_CAP_FOR = {"ram": "values", "instructions": "flops", "bytes": "entries"}
+
+
+class Caps(NamedTuple):
+    """The most that each of a `Narrower`'s costs of these names may be."""
+
+    flops: int | None = None
+    entries: int | None = None
+    values: int | None = None
 
 
 class Narrower:
@@ -102,10 +112,14 @@ class Narrower:
             )
         return keep
 
-    def within(self, flops: int | None, entries: int | None = None) -> np.ndarray:
-        """The groups to keep within these limits, or as few as there can be."""
-        limits = [(self.flops, flops)] if flops else []
-        limits += [(self.entries, entries)] if entries else []
+    @cached_property
+    def values(self) -> widths.Peak:
+        """Counts the values that are in memory at once."""
+        return widths.Peak(activations.live_values(self._model, self.graph))
+
+    def within(self, caps: Caps) -> np.ndarray:
+        """The groups to keep within these caps, or as few as there can be."""
+        limits = [(getattr(self, name), cap) for name, cap in caps._asdict().items() if cap]
         if not limits:
             return np.ones(self.graph.groups, bool)
         cost, loss = widths.Joint(*limits), self._loss
@@ -116,35 +130,53 @@ class Narrower:
         # Where grouped convolutions overlap, one ranking can end wider than the narrowest.
         return keep if cost(keep) <= 1 else self.narrowest()
 
-    def within_budget(self, meter: Meter, refit: Refit | None) -> np.ndarray:
-        budget = meter.budget
-        if budget.bytes is None:
-            return self.within(budget.flops)
-        entries = self._entries_within(meter)
-        if refit is not None:  # Other values can need other scales.
-            entries = self._entries_within(meter, refit, first=entries)
-        return self.within(budget.flops, entries)
+    def within_budget(
+        self,
+        meter: Meter,
+        refit: Refit | None,
+        names: Sequence[str],
+        caps: Caps,
+        thin: Callable[[keras.Model], None] | None = None,
+    ) -> np.ndarray:
+        """The groups to keep within `caps`, and within these of a budget's limits.
 
-    def _entries_within(
-        self, meter: Meter, values: Refit | None = None, first: int | None = None
-    ) -> int:
-        """The most kernel entries that leave the file within the budget's bytes."""
-        budget = meter.budget
-        assert budget.bytes is not None
-        sizes: dict[bytes, int] = {}
+        Args:
+            meter: Has the budget.
+            refit: Other values can need other scales, so the search ends with these.
+            names: Each gets a cap of its own, beside the earlier ones.
+            caps: Those that hold anyway.
+            thin: Cuts single weights from a trial, before it is measured.
+        """
+        for place, name in enumerate(names):
+            field, budget = _CAP_FOR[name], meter.budget
+            cost, first = getattr(self, field), None
+            low, high = (math.ceil(cost(x)) for x in (self.narrowest(), self.within(caps)))
+            if name == "bytes":
+                first = budget.limits[name] // budget.form.value_bytes
+            for values in dict.fromkeys([None, refit if name == names[-1] else None]):
+                trials = self._trials(caps, field, values, thin)
+                first = meter.largest(names[: place + 1], range(low, high + 1), trials, first, _WHY)
+            caps = caps._replace(**{field: first})
+        return self.within(caps)
 
-        def size(entries: int) -> int:
-            keep = self.within(budget.flops, entries)
-            if keep.tobytes() not in sizes:
-                trial = self.trial(keep, values(keep) if values else {})
-                sizes[keep.tobytes()] = meter.file_bytes(trial)
-            return sizes[keep.tobytes()]
+    def _trials(
+        self,
+        caps: Caps,
+        field: str,
+        refit: Refit | None,
+        thin: Callable[[keras.Model], None] | None,
+    ) -> Callable[[int], keras.Model]:
+        """The model for each value of one cap. Neighbouring values often give the same."""
 
-        low, high = (math.ceil(self.entries(x)) for x in (self.narrowest(), self.within(None)))
-        first = first or budget.bytes // budget.form.value_bytes
-        if (entries := largest_within(budget.bytes, low, high, size, first)) is None:
-            raise budget.unreachable(min(sizes.values()), _WHY)
-        return entries
+        @lru_cache(4)
+        def built(groups: bytes) -> keras.Model:
+            keep = np.frombuffer(groups, bool)
+            trial = self.trial(keep, refit(keep) if refit else {})
+            if thin is not None:
+                thin(trial)
+            return trial
+
+        return lambda cap: built(self.within(caps._replace(**{field: cap})).tobytes())
 
     def rebuilt(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
         """The model with the groups to `keep`, and with these values for some of its weights."""

@@ -18,7 +18,7 @@ from keras_l0.budget import (
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
-from keras_l0.oneshot.narrowing import Narrower, Refit
+from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
 from keras_l0.pruning import calibration
 from keras_l0.pruning.schedules import exactly_one
 from keras_l0.surgery import viewing
@@ -44,7 +44,7 @@ def prune_neurons(
     Args:
         model: A built model.
         fraction: The share of each layer's units to remove, in [0, 1).
-        budget: Instead, a `Budget` of FLOPs, bytes or both. Each layer's share is then found.
+        budget: Instead, a `Budget`. Each layer's share is then found.
         layers: Layers, names or a predicate. Units coupled to theirs go too.
         multiple_of: Rounds each narrowed layer's width to a multiple of this. Processors work on
             tiles of 8 or 16 channels, and a part of a tile takes as long as all of it.
@@ -81,7 +81,9 @@ def prune_neurons(
     def choose(refit: Refit | None) -> np.ndarray:
         if meter is None:
             return narrower.by_fraction(fraction or 0)
-        return narrower.within_budget(meter, refit)
+        return narrower.within_budget(
+            meter, refit, [*meter.budget.limits], Caps(meter.budget.flops)
+        )
 
     small, keep = narrowed(model, narrower, choose, source, verbose)
     if budget is not None and keep.all():

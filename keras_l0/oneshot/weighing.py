@@ -1,11 +1,13 @@
-"""Finds how many kernel entries fit a budget in bytes, by exporting cuts of a copy."""
+"""Finds how many kernel entries fit a budget, by measuring cuts of a copy."""
 
-from collections.abc import Callable, Mapping
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import keras
 import numpy as np
 
-from keras_l0.budget import Meter, largest_within
+from keras_l0.budget import Meter
 from keras_l0.measure.reports import report
 from keras_l0.model import copying
 from keras_l0.pruning.costs import MaskSet
@@ -15,26 +17,34 @@ from keras_l0.pruning.schedules import Target
 Cut = tuple[MaskSet, dict[int, np.ndarray]]
 """Masks, and new values for some weights."""
 
+_PRICE_POWER = 0.25
+"""Magnitudes are divided by this power of their price, and losses by twice that power."""
+_NEEDS_CHANNELS = "Use `prune_neurons` or `compress` for a limit in RAM."
+
 
 def keeping(cutter: Cutter, count: int) -> Target:
     """The target that leaves this many of the cutter's kernel entries."""
     return Target(sparsity=1 - min(max(count, 1), cutter.size) / cutter.size)
 
 
+def priced(scores: Sequence[np.ndarray], prices: Sequence[float], power: float) -> list[np.ndarray]:
+    return [np.maximum(x, 0) / np.float32(p**power) for x, p in zip(scores, prices, strict=True)]
+
+
 class Weigher:
-    """Measures the file that a model would have after a cut. The model itself is only read."""
+    """Measures what a model would cost after a cut. The model itself is only read."""
 
     def __init__(self, model: keras.Model, meter: Meter) -> None:
-        assert meter.budget.bytes is not None
-        self.limit, self._budget, self._meter = meter.budget.bytes, meter.budget, meter
-        copier = copying.Copier()
+        copier, self._meter = copying.Copier(), meter
         self._copy, self._pairs = copier.copy(model), copier.pairs
 
-    def __call__(self, masks: MaskSet, values: Mapping[int, np.ndarray]) -> int:
+    def after(self, cut: Cut) -> keras.Model:
+        """A copy of the model with this cut. The next call changes it."""
+        masks, values = cut
         for old, new in self._pairs:
             array = values[id(old)] if id(old) in values else np.asarray(old.numpy())
             new.assign(np.where(masks[id(old)], array, 0) if id(old) in masks else array)
-        return self._meter.file_bytes(self._copy)
+        return self._copy
 
     def most(self, cutter: Cutter, cut: Callable[[int], Cut], first: int | None = None) -> int:
         """How many kernel entries to leave, given the cut that leaves each number of them.
@@ -42,18 +52,19 @@ class Weigher:
         Raises:
             ValueError: If the fewest are too many.
         """
+        budget = self._meter.budget
         low = len(cutter.kernels) * cutter.pattern.group_size
         high = round(cutter.size * (1 - (cutter.pattern.sparsity or 0)))
         if first is None:
-            first = self.limit // (self._budget.form.value_bytes + 1)
-        count = largest_within(self.limit, low, high, lambda n: self(*cut(n)), first)
-        if count is None:
-            raise self._budget.unreachable(
-                self(*cut(low)),
-                "That is with one path left through the selected kernels. Allow more bytes, or "
-                "choose a smaller form.",
-            )
-        return count
+            first = budget.bytes // (budget.form.value_bytes + 1) if budget.bytes else high // 3
+        return self._meter.largest(
+            budget.by_weights,
+            range(low, high + 1),
+            lambda count: self.after(cut(count)),
+            first,
+            "That is with one path left through the selected kernels. Allow more"
+            + (" bytes, or choose a smaller form." if budget.by_weights == ["bytes"] else "."),
+        )
 
 
 def planner(cutter: Cutter, scores: list[np.ndarray] | None) -> Callable[..., Cut]:
@@ -66,6 +77,32 @@ def planner(cutter: Cutter, scores: list[np.ndarray] | None) -> Callable[..., Cu
     return plan
 
 
+def cut_within(
+    model: keras.Model, cutter: Cutter, meter: Meter, losses: Any = None, calibrator: Any = None
+) -> Cut:
+    """The cut that leaves the most within a budget, by these `losses` or by the cutter's scores."""
+    prices, weigher = meter.prices(model, cutter.kernels), Weigher(model, meter)
+    power = _PRICE_POWER * (1 if losses is None else 2)
+    plan = planner(cutter, priced(cutter.scores(losses), prices, power))
+    count = weigher.most(cutter, plan)
+
+    @functools.lru_cache(2)
+    def refitted(count: int) -> Cut:
+        masks, folded = plan(count)
+        return masks, calibrator.refit(masks, folded)
+
+    if calibrator:  # Other values can need other scales, or round to zero.
+        count = weigher.most(cutter, refitted, first=count)
+    cut = plan(count, warn=True)
+    return refitted(count) if calibrator else cut
+
+
+def require_ram(model: keras.Model, meter: Meter, cut: Cut) -> None:
+    """Single weights seldom free any, and expanding them takes more."""
+    if meter.budget.ram and meter.exceeded(after := Weigher(model, meter).after(cut), ["ram"]):
+        raise meter.unreachable(after, ["ram"], _NEEDS_CHANNELS)
+
+
 def is_met(model: keras.Model, meter: Meter) -> bool:
     """Whether the model is within the budget. Refuses one that single zeros do nothing for."""
     budget = meter.budget
@@ -74,11 +111,11 @@ def is_met(model: keras.Model, meter: Meter) -> bool:
             "Zeros do not lower the FLOPs at the stored shapes, and `prune` keeps the shapes. Use "
             "`prune_neurons` or `compress` for a limit in FLOPs."
         )
-    if not meter.is_too_large(model):
-        return True
-    if budget.stores_zeros:
+    if (over := meter.exceeded(model)) == ["ram"]:
+        raise meter.unreachable(model, over, _NEEDS_CHANNELS)
+    if over and budget.stores_zeros:
         raise ValueError(
             f"A file with {budget.form} stores zeros like any other weight, so `prune` cannot make "
             "it smaller. Pass sparse=True in the budget, or use `prune_neurons` or `compress`."
         )
-    return False
+    return not over

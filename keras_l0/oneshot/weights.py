@@ -1,17 +1,11 @@
 """`prune`: one cut of single weights, with no training."""
 
-import functools
 from contextlib import nullcontext
 from typing import Any
 
 import keras
 
-from keras_l0.budget import (
-    Budget,
-    Meter,
-    require_budget,
-    warn_of_no_need,
-)
+from keras_l0.budget import Budget, Meter, require_budget, warn_of_no_need
 from keras_l0.measure.reports import Report
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
@@ -54,7 +48,7 @@ def prune(
             cut, and what stays is refitted to the dense model's outputs. One in eight is held
             out, and the report's `calibration` says how well the result agrees on those.
         verbose: Whether a long run with `samples` shows its progress on standard error.
-        budget: Instead of a ratio, a `Budget(bytes=)` for a form of file with sparse weights.
+        budget: Instead of a ratio, a `Budget` for C, or for a form of file with sparse weights.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> prune(model, compression=4).nonzero
@@ -90,27 +84,11 @@ def prune(
             del scores
             values = calibrator.refit(masks, values) if calibrator else values
         else:
-            masks, values = _within(cutter, weighing.Weigher(model, goal), scores, calibrator)
+            masks, values = weighing.cut_within(model, cutter, goal, scores, calibrator)
+        if meter is not None:
+            weighing.require_ram(model, meter, (masks, values))
         outcome = calibrator.outcome(model, values) if calibrator else None
     cutter.write(masks, values)
     if meter is not None:
         meter.promised(model)
     return Report(model, cutter.skipped, calibration=outcome)
-
-
-def _within(
-    cutter: Cutter, weigher: weighing.Weigher, scores: Any, calibrator: Any
-) -> weighing.Cut:
-    """The cut that leaves the most within a limit in bytes."""
-    plan = weighing.planner(cutter, scores)
-    count = weigher.most(cutter, plan)
-
-    @functools.lru_cache(2)
-    def refitted(count: int) -> weighing.Cut:
-        masks, folded = plan(count)
-        return masks, calibrator.refit(masks, folded)
-
-    if calibrator:  # Other values can need other scales, or round to zero.
-        count = weigher.most(cutter, refitted, first=count)
-    cut = plan(count, warn=True)
-    return refitted(count) if calibrator else cut

@@ -14,19 +14,20 @@ ARRIVAL = 0.5
 """The share of the steps after which as many weights are left as will be in the end."""
 CUT = 0.9
 """From here on no weight comes back."""
+MOST_UPDATES = 4000
 
 _WARM_UP = 0.03
 _HIGHEST_BOOST = 2.0
 _ALIKE = 10.0
 """Kernels whose scales are within this factor of the typical one compete by plain magnitude."""
 _MOMENTUM_STEPS = 10
-_UPDATES = 200, 4000
+_UPDATES = 200, MOST_UPDATES
 _ENTRIES_IN_ALL = 2e9
 """The updates of a `fit` go through about this many weights on the host, within `_UPDATES`."""
 
 
-def kept(start: int, end: int, progress: float) -> int:
-    """How many weights are left at this point. It falls geometrically, with cubic easing."""
+def kept(start: float, end: float, progress: float) -> int:
+    """What the weights that are left may cost at this point. It falls geometrically, easing out."""
     left = 1 - min(max(progress, 0) / ARRIVAL, 1)
     return round(end * (max(start, end) / end) ** left**3)
 
@@ -74,9 +75,13 @@ def advanced(hidden: np.ndarray, values: np.ndarray, held: np.ndarray, steps: in
     return hidden + np.where(held, values, values * min(steps, 2 * _MOMENTUM_STEPS))
 
 
+def threshold(latent: np.ndarray, keep: np.ndarray) -> float:
+    """The largest magnitude that is pruned."""
+    return float((np.abs(latent) * ~keep).max())
+
+
 def drawn_in(latent: np.ndarray, keep: np.ndarray) -> np.ndarray:
     """The kept values, such that one near the threshold is near zero and can cross it unnoticed."""
-    sizes = np.abs(latent)
-    threshold = np.max(sizes, where=~keep, initial=0)
-    share = np.divide(threshold, sizes, out=np.ones_like(sizes), where=sizes > threshold)
+    sizes, least = np.abs(latent), latent.dtype.type(threshold(latent, keep))
+    share = np.divide(least, sizes, out=np.ones_like(sizes), where=sizes > least)
     return latent * np.cbrt(1 - share**3)

@@ -5,13 +5,19 @@ from typing import Any
 
 import keras
 
+from keras_l0.measure import flops
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Kernel, Layers
 from keras_l0.regularizers import L0L2, PACKAGE, Attached, Regularizer, users_own
 
 
 def regularize(
-    model: keras.Model, regularizer: Regularizer, *, normalize: bool = False, layers: Layers = None
+    model: keras.Model,
+    regularizer: Regularizer,
+    *,
+    normalize: bool = False,
+    layers: Layers = None,
+    by_flops: bool = False,
 ) -> None:
     """Puts `regularizer` on the model's kernels, in place.
 
@@ -24,6 +30,8 @@ def regularize(
             largest selected kernel has n_max. `l2` stays as it is. A regularizer of another kind
             is scaled as a whole.
         layers: Layers, names or a predicate. One call for each layer is the published SEP.
+        by_flops: Multiplies each kernel's `l0` by the multiply-adds of one of its weights, over
+            their mean in the selected kernels. The penalty then counts time, and not bytes.
 
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(2)])
     >>> regularize(model, keras_l0.L0L2(l0=1e-4, l2=1e-5))
@@ -44,12 +52,13 @@ def regularize(
     weights.require_finite(model)
     largest = max(int(kernel.size) for kernel in kernels) if normalize else None
     selected = {id(kernel.variable) for kernel in kernels}
+    prices = _prices(model, kernels) if by_flops else [None] * len(kernels)
 
     unsaved = []
-    for kernel in kernels:
+    for kernel, price in zip(kernels, prices, strict=True):
         own = users_own(kernel.variable.regularizer)
-        bare = isinstance(regularizer, L0L2) and own is None and not normalize
-        attached = Attached(regularizer, own, largest_size=largest)
+        bare = isinstance(regularizer, L0L2) and own is None and not (normalize or by_flops)
+        attached = Attached(regularizer, own, largest_size=largest, price=price)
         kernel.variable.regularizer = regularizer if bare else attached
         if not _record(kernel, selected):
             unsaved.append(kernel.name)
@@ -60,6 +69,18 @@ def regularize(
             "it, so it is not saved. Call `regularize` again after loading the model.",
             stacklevel=2,
         )
+
+
+def _prices(model: keras.Model, kernels: list[Kernel]) -> list[Any]:
+    uses = flops.kernel_uses(model)
+    counts = [(uses or {}).get(id(kernel.variable), 0) for kernel in kernels]
+    if not any(counts):
+        raise ValueError(
+            "`by_flops` needs a fixed input shape, and a selected kernel that multiplies. Call the "
+            "model on a `keras.Input` of the shape that you will use, or select other layers."
+        )
+    total = sum(count * kernel.size for count, kernel in zip(counts, kernels, strict=True))
+    return [float(count * sum(kernel.size for kernel in kernels) / total) for count in counts]
 
 
 def retrace(model: keras.Model) -> None:

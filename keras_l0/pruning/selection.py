@@ -89,6 +89,25 @@ def best_within(scores: np.ndarray, costs: np.ndarray, limit: float) -> np.ndarr
     return keep
 
 
+def _running_costs(scores: Sequence[np.ndarray], prices: Sequence[float]) -> np.ndarray:
+    """What the best entry costs, the best two, and so on, at a price for each array."""
+    order = np.argsort(-np.concatenate([score.ravel() for score in scores]))
+    return np.cumsum(np.repeat(prices, [score.size for score in scores])[order])
+
+
+def count_within(scores: Sequence[np.ndarray], prices: Sequence[float], cost: float) -> int:
+    """How many of the best entries this pays for."""
+    if len(set(prices)) == 1:
+        return int(cost / prices[0])
+    return int(np.searchsorted(_running_costs(scores, prices), cost, side="right"))
+
+
+def cost_of_best(scores: Sequence[np.ndarray], prices: Sequence[float], count: int) -> float:
+    if len(set(prices)) == 1:
+        return count * prices[0]
+    return float(_running_costs(scores, prices)[:count][-1])
+
+
 def apportion(sizes: np.ndarray, total: int) -> np.ndarray:
     """Splits `total` in proportion to `sizes`, by largest remainder, with at least 1 for each."""
     total = int(np.clip(total, len(sizes), sizes.sum()))

@@ -112,10 +112,23 @@ class Cost:
         return np.bincount(np.concatenate(groups), np.concatenate(amounts), len(keep))
 
 
+class Peak:
+    """The most values in memory at any step. Only the groups that are there can save any."""
+
+    def __init__(self, live: np.ndarray) -> None:
+        self._live = live
+
+    def __call__(self, keep: np.ndarray) -> float:
+        return float((self._live @ keep).max())
+
+    def savings(self, keep: np.ndarray) -> np.ndarray:
+        return np.asarray(self._live[(self._live @ keep).argmax()])
+
+
 class Joint:
     """Several costs as one: the largest share of its limit that any of them takes."""
 
-    def __init__(self, *limited: tuple[Cost, float]) -> None:
+    def __init__(self, *limited: tuple[Cost | Peak, float]) -> None:
         self._limited = limited
 
     def __call__(self, keep: np.ndarray) -> float:

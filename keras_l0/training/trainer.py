@@ -12,7 +12,7 @@ from keras import ops
 from keras_l0 import regularizers
 from keras_l0.model import internals
 from keras_l0.training import distillation, dropout, logits, losses, patches
-from keras_l0.training.steered_penalty import SteeredPenalty
+from keras_l0.training.methods.steered_penalty import SteeredPenalty
 
 
 @dataclass(frozen=True)
@@ -51,17 +51,17 @@ class Trainer:
         self._fit_params: Any = None
         cls = type(type(student).__name__, (_Training, type(student)), {"l0_trainer": self})
         self.model = internals.view(student, cls)
-        for recipe in recipes:
-            self.add(recipe)
+        if recipes:
+            self.add(*recipes)
 
     def shared_with(self, callback: Any) -> "Trainer":
         """The first trainer that was offered to this callback's `fit`, known by its `params`."""
         self._fit_params = callback.params  # Their `id` stays taken while the trainer lives.
         return _BY_FIT.setdefault(id(callback.params), self)
 
-    def add(self, recipe: Recipe) -> None:
+    def add(self, *recipes: Recipe) -> None:
         """Call it between epochs: within one, JAX takes the variables' values away."""
-        self.recipes.append(recipe)
+        self.recipes.extend(recipes)
         self.model.make_train_function(force=True)
 
     def move_to(self, student: Any) -> None:

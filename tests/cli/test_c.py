@@ -37,12 +37,21 @@ def test_compress_measures_the_c_before_and_after(result):
     assert found["metrics"]["after"]["mae"] == after["metrics"]["mae"] < 1.5
 
 
+def test_compress_meets_the_limits_of_a_processor(result):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    dense = result(*EXPORT, "-o", "dense.c", "--cpu", "cortex-m4")
+    most = round(0.8 * dense["instructions"])
+    limits = ("--max-instructions", str(most), "--max-ram", "1k", "--max-bytes", "9k")
+    found = result(*COMPRESS, *limits, "--cpu", "cortex-m4")["export"]
+    assert 0.8 * most < found["instructions"] <= most
+
+
 def test_options_that_do_not_fit_are_refused(refusal):
     assert "--cpu is for a .c file" in refusal(*EXPORT, "-o", "a.tflite", "--cpu", "cortex-m4")
     assert "--sparse is for a .tflite" in refusal(*EXPORT, "-o", "a.c", "--sparse")
     assert "--quantize is for a .tflite" in refusal(*EXPORT, "-o", "a.c", "--quantize", "float16")
     assert "needs --data" in refusal(*EXPORT[:2], "-o", "a.c")
     assert "and --max-ram is 10" in refusal(*EXPORT, "-o", "a.c", "--ram", "10")
-    assert "--max-bytes limits a .tflite" in refusal(*COMPRESS, "--max-bytes", "9k")
+    assert "needs a --cpu" in refusal(*COMPRESS, "--max-instructions", "9k")
     Path("model.h").write_text("int mine;")
     assert "did not write it" in refusal(*COMPRESS, "--compression", "2")

@@ -20,7 +20,8 @@ from helpers import (
 from keras import layers, ops
 
 import keras_l0
-from keras_l0.training import distillation, logits, search
+from keras_l0.training import distillation, logits
+from keras_l0.training import max_drop as search
 from keras_l0.training.trainer import Recipe, Trainer
 
 RANDOM = np.random.default_rng(1)

@@ -66,6 +66,7 @@ def test_a_pattern_holds_at_the_end():
         assert (np.count_nonzero(runs, axis=1) == 2).all()
 
 
+@pytest.mark.filterwarnings("error:The result is ruined")
 def test_the_given_model_teaches_only_while_it_is_the_better_one():
     def slope_learned(start):
         """The labels' slope is 1, and a penalty holds the student below that."""

@@ -9,7 +9,8 @@ from keras import callbacks, layers, ops
 
 import keras_l0
 from keras_l0.model import compiling
-from keras_l0.training import holding, search
+from keras_l0.training import max_drop as search
+from keras_l0.training import weight_holders
 
 WIDE = np.random.default_rng(2).normal(size=(640, 12)).astype("float32")
 TARGET = np.abs(WIDE[:, :1]) - WIDE[:, 1:2]
@@ -97,7 +98,7 @@ def test_what_counts_as_holding_weights():
         callbacks.ModelCheckpoint("m.weights.h5", save_weights_only=True),
     ]
     others = [at_the_end(lambda *_: losses), Widths(), callbacks.EarlyStopping()]
-    found = [holding.holds_weights(x, model) for x in holders + others]
+    found = [weight_holders.holds_weights(x, model) for x in holders + others]
     assert found == [True] * 6 + [False] * 3
 
 

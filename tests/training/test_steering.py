@@ -5,7 +5,8 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from keras_l0.training import search, steering
+from keras_l0.training import max_drop as search
+from keras_l0.training.methods import steering
 
 
 @given(st.integers(2, 10**8), st.floats(1e-4, 1), st.integers(1, 5000))

@@ -48,9 +48,13 @@ def _barred_mends(graph: Graph) -> Plan:
     return frozenset(barred)
 
 
-def _cost(program: Program) -> Cost:
-    found = fitting.cost(core_of(program))
-    return Cost(found.flash_bytes, found.ram_bytes)
+def _cost(program: Program, cpu: str | None = None) -> Cost:
+    found = fitting.cost(core_of(program), cpu)
+    layers = {
+        "ram": max(found.layers, key=lambda x: x.ram_bytes).name,
+        "instructions": max(found.layers, key=lambda x: x.instructions or 0).name,
+    }
+    return Cost(found.flash_bytes, found.ram_bytes, found.instructions, layers)
 
 
 def _run(built: Built, inputs: Inputs) -> Ran:
@@ -79,10 +83,12 @@ C = Target(
     cost=_cost,
     oldest_runtime=lambda program: "a C99 compiler",
     run=_run,
+    measure=lambda built, inputs, cpu: _cost(built.program, cpu),
     barred_mends=_barred_mends,
     only_remedy=(
         'C is int8 throughout: `export_tflite` with target="micro" has finer forms, and says which '
         "of them help."
     ),
+    skips_zeros=True,
     is_static=True,
 )

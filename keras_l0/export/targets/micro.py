@@ -79,6 +79,19 @@ def _run(built: Built, inputs: Inputs) -> Ran:
     return Ran(outputs[0], _BATCHES, measured + arena.for_cmsis_nn(built.program))
 
 
+def _cost(program: ir.Program) -> Cost:
+    graph = program.main
+    fullest = {"ram": graph.ops[int(arena.live_bytes(graph).argmax())].layer} if graph.ops else {}
+    return Cost(len(ir.write(program)), arena.estimate(program), layers=fullest)
+
+
+def _measure(built: Built, inputs: Inputs, cpu: str | None) -> Cost:
+    if not micro.is_installed():
+        return _cost(built.program)
+    measured = micro.run([built.program], inputs.batches(1))[1]
+    return _cost(built.program)._replace(ram=measured + arena.for_cmsis_nn(built.program))
+
+
 MICRO = Target(
     "micro",
     passes=(
@@ -99,7 +112,8 @@ MICRO = Target(
         StoreWeights(in_litert=False),
         decode_weights,
     ),
-    cost=lambda program: Cost(len(ir.write(program)), arena.estimate(program)),
+    cost=_cost,
+    measure=_measure,
     oldest_runtime=_oldest,
     run=_run,
     refuses={

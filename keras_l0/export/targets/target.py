@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field
+from types import MappingProxyType
 from typing import NamedTuple
 
 from keras_l0.export.frontend.inputs import Inputs
@@ -13,10 +14,16 @@ from keras_l0.export.verify.difference import Outputs
 
 
 class Cost(NamedTuple):
-    """Bytes of flash, and an ample estimate of those of RAM where the target has one."""
+    """Bytes of flash. Those of RAM and the instructions, where the target can tell.
+
+    Attributes:
+        layers: The layer that takes the most `"ram"`, and the most `"instructions"`.
+    """
 
     flash: int
     ram: int | None = None
+    instructions: int | None = None
+    layers: Mapping[str, str] = MappingProxyType({})
 
 
 @dataclass(frozen=True)
@@ -54,7 +61,8 @@ class Target:
 
     Attributes:
         passes: The rewrites of a quantized program, in order. They include its codec.
-        cost: What a finished program takes on the device.
+        cost: What a finished program takes on the device, without running it. RAM is ample.
+        measure: The same from a run, on a `cpu` if one is named. None if there is no more to know.
         oldest_runtime: The oldest release that runs a finished program.
         run: Runs a finished program in the runtime itself, where that is not LiteRT.
         refuses: For each `quantize` that it lacks, the message.
@@ -62,6 +70,7 @@ class Target:
         barred_mends: The mends of a float32 graph that it could not run.
         only_remedy: What to tell the user of a poor file, if it has no other forms to try.
         is_sparse_by_default: Whether pruned kernels are sparse unasked, where that costs no time.
+        skips_zeros: Whether a pruned weight takes neither room nor time.
         has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
         is_static: Whether it allocates once, and so needs every size fixed.
         most_unrolled: Up to this many steps, a recurrent layer is written out step by step.
@@ -72,11 +81,13 @@ class Target:
     cost: Callable[[Program], Cost] = field(repr=False)
     oldest_runtime: Callable[[Program], str] = field(repr=False)
     run: Callable[[Built, Inputs], Ran] = field(default=lambda built, inputs: Ran(), repr=False)
+    measure: Callable[[Built, Inputs, str | None], Cost] | None = field(default=None, repr=False)
     refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
     float_only: frozenset[str] = frozenset()
     barred_mends: Callable[[Graph], Plan] = field(default=lambda graph: frozenset(), repr=False)
     only_remedy: str = ""
     is_sparse_by_default: bool = False
+    skips_zeros: bool = False
     has_bitmasks: bool = False
     is_static: bool = False
     most_unrolled: int = 32

@@ -9,7 +9,7 @@ import keras
 
 from keras_l0.model import internals
 from keras_l0.model.samples import Samples
-from keras_l0.training import feeds
+from keras_l0.training import data
 
 _EXAMPLES = 2048
 _REMEMBERED_BATCHES = 32
@@ -71,4 +71,4 @@ class Refresher:
                 variable.assign(value)
 
     def _source(self) -> Any:
-        return iter(list(self._recent)) if self._recent else feeds.inputs(self.fit_args, _EXAMPLES)
+        return iter(list(self._recent)) if self._recent else data.inputs(self.fit_args, _EXAMPLES)

@@ -16,7 +16,7 @@ _WORTHWHILE = 0.75
 """A new model, and the new trace that it needs, must cut the work to this share."""
 
 
-class Handover:
+class Resizer:
     """Watches one model for enough dead units to be worth removing."""
 
     def __init__(self, model: keras.Model) -> None:

@@ -5,7 +5,7 @@ own scale. `docs/auto-pruning.md` says how they were chosen.
 """
 
 import math
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 
 import numpy as np
 
@@ -126,59 +126,3 @@ class Controller:
         self.price = min(self.price, _HIGHEST_PRICE * abs(loss))
         self._error = error
         return self.price / wanted
-
-
-@dataclass
-class Run:
-    """All that one run of `AutoPruning` remembers. It holds no model, so it outlives a move.
-
-    Attributes:
-        size: The entries of the selected kernels in the dense model.
-        rates: The learning rates that it began with.
-        anneals: Whether the rate is ours to move: the user has shown no schedule.
-        knows_schedule: Whether a schedule of the user's would have shown by now.
-        origin: The epoch that progress counts from.
-        floors: Each kernel's first scale.
-        updated: The progress at the last update.
-        loss: The sum of the losses of `steps` steps since then.
-        logged: The epoch's summed loss and steps at the last log.
-    """
-
-    size: int
-    rates: list[float]
-    anneals: bool
-    knows_schedule: bool = False
-    origin: int | None = None
-    floors: list[float] | None = None
-    controller: Controller = field(default_factory=Controller)
-    l0: float = 0.0
-    is_cut: bool = False
-    updated: float | None = None
-    loss: float = 0.0
-    steps: int = 0
-    logged: tuple[float, int] = (0.0, 0)
-
-    def record(self, mean_loss: float, batches: int) -> None:
-        """Keras logs the epoch's running mean; steering needs the mean since its last update."""
-        self.loss += mean_loss * batches - self.logged[0]
-        self.steps += batches - self.logged[1]
-        self.logged = (mean_loss * batches, batches)
-
-    def floored(self, scales: list[float]) -> list[float]:
-        """The scales, never below their first: a shrinking scale would feed on itself."""
-        self.floors = self.floors or scales
-        return [max(pair) or 1.0 for pair in zip(scales, self.floors, strict=True)]
-
-    def steer(self, live: int, budget: int, progress: float) -> None:
-        if self.steps and math.isfinite(self.loss):
-            wanted, share = wanted_live(self.size, budget, progress), progress - (self.updated or 0)
-            self.l0 = self.controller.update(
-                live, wanted, self.loss / self.steps, self.steps, share
-            )
-
-    def rate_factor(self, budget: int, progress: float, like_adam: bool) -> float:
-        if not self.anneals or not (self.knows_schedule or progress > ANNEAL_FROM):
-            return 1.0
-        return annealing(progress) * (
-            boost(self.size, max(budget, 1), progress) if like_adam else 1
-        )

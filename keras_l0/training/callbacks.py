@@ -1,21 +1,23 @@
-"""The `Pruning` callback."""
+"""The public callbacks. Each checks its arguments, and names the methods for the driver."""
 
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-import numpy as np
-
-from keras_l0._utils.device_values import DeviceValue
+from keras_l0.model import internals
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import patterns, schedules
 from keras_l0.pruning.cutting import Cutter, check_method
-from keras_l0.pruning.schedules import Follower, Ramp, Target
-from keras_l0.training.base import PruningCallback
-from keras_l0.training.trainer import Recipe
+from keras_l0.pruning.schedules import Follower, target_for
+from keras_l0.training import losses
+from keras_l0.training.driver import Driver
+from keras_l0.training.methods import Method, penalty
+from keras_l0.training.methods.aids import LightDropout, LogitDecay
+from keras_l0.training.methods.gradual import Gradual
+from keras_l0.training.run import Clock, Run
 
 
-class Pruning(PruningCallback):
+class Pruning(Driver):
     """Prunes by magnitude during `fit`, and then fine-tunes under the mask.
 
     By default it prunes gradually over the first three quarters of the `fit`. It logs the ratio
@@ -72,44 +74,72 @@ class Pruning(PruningCallback):
         self.layers: Layers = layers
         self.keep_l0: bool = keep_l0
 
-    def _begin(self) -> None:
-        epochs = self._clock.epochs
+    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
+        epochs = clock.epochs
         if self.begin_epoch >= epochs:
             raise ValueError(
                 f"begin_epoch={self.begin_epoch} is past the last epoch of this `fit`, which is "
                 f"{epochs - 1}: it counts epochs from 0, not steps. Pass a smaller one, or "
                 "more `epochs` to fine-tune in; `keras_l0.prune` cuts with no training."
             )
-        if self.schedule is not None and self._clock.steps:
-            begin, total = Follower(self.schedule).begin_step, epochs * self._clock.steps
+        if self.schedule is not None and clock.steps:
+            begin, total = Follower(self.schedule).begin_step, epochs * clock.steps
             if begin >= total:
                 raise ValueError(
                     f"The schedule begins at step {begin}, and this `fit` has only {total} steps. "
                     "Lower its `begin_step` or train for longer."
                 )
-        self._cutter = Cutter(self.model, self.method, self.layers, pattern=self._pattern)
+        cutter = Cutter(self.model, self.method, self.layers, pattern=self._pattern)
         if self._target:
-            self._cutter.check(self._target)
+            cutter.check(self._target)
+        ramp = Gradual(self._target, self.schedule, self.begin_epoch, self.end_epoch, self.keep_l0)
+        return Run(lambda: self.model, clock, cutter, self._target), [ramp]
 
-    def _start(self, epoch: int) -> Recipe:
-        self._cutter.attach(self._target)
-        begin, end = self.begin_epoch, self.end_epoch
-        if end is None:
-            if epoch > begin and not self._has_zeros():
-                begin = epoch  # Not a resumed run but a first one, with `initial_epoch`.
-            end = begin + schedules.DEFAULT_END * (self._clock.epochs - begin)
-        self._ramp = Ramp(self._target, self.schedule, begin, end)
-        self._l0_factor = DeviceValue(np.float32(1), self._cutter.kernels[0].variable)
-        return Recipe(l0_factor=None if self.keep_l0 else self._l0_factor.get)
 
-    def _advance(self, position: float, step: int, last: bool) -> None:
-        arrives = last and (self.end_epoch or 0) <= self._clock.epochs
-        if due := self._ramp.due(position, step, arrives):
-            target, final = due
-            with self._editing():
-                self._cutter.cut(target, final=final)
-            if final:
-                self._l0_factor.set(0)
+class AutoPruning(Driver):
+    """Reaches a ratio within one `fit`, with no strengths to tune.
 
-    def _goal(self) -> Target | None:
-        return self._ramp.goal(self._clock.epochs * (self._clock.steps or 0))
+    It applies the l2 + l0 penalty, steers it so that the live weights arrive at the budget, cuts
+    at 80% of the steps, and fine-tunes. A classifier's logits get a small penalty too, and if it
+    has no dropout or BatchNormalization, its ReLU `Dense` layers get 5% dropout. If you have no
+    learning-rate schedule, it anneals the rate over the second half, and for Adam and its kin
+    raises it up to threefold as the network thins. It logs `"compression"` and the steered strength
+    `"l0"`; the logged loss does not include its penalties. Only the masks stay on the model.
+
+    Args:
+        compression: Trainable parameters over the non-zero ones to leave.
+        sparsity: The fraction of zeros to leave in the selected kernels, instead.
+        layers: Layers, names or a predicate. By default, all that are not frozen.
+        pattern: `"2:4"` (any N:M), which needs no ratio, or `"1x4"` (any 1xB). See `prune`.
+
+    >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10)])
+    >>> model.compile("adam", "mse")
+    >>> x = np.random.normal(size=(64, 10))
+    >>> _ = model.fit(x, x, epochs=4, verbose=0, callbacks=[AutoPruning(compression=5)])
+    >>> keras_l0.report(model).compression
+    5.0
+    """
+
+    def __init__(
+        self,
+        *,
+        compression: float | None = None,
+        sparsity: float | None = None,
+        layers: Layers = None,
+        pattern: str | None = None,
+    ) -> None:
+        super().__init__()
+        self._pattern = patterns.parse(pattern)
+        self._target = target_for(self._pattern, compression, sparsity)
+        self.layers = layers
+
+    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
+        model = self.model
+        if internals.is_keras_2(model):
+            raise TypeError("`AutoPruning` needs a Keras 3 model. On tf_keras, use `Pruning`.")
+        losses.require_reduced(model)
+        cutter = Cutter(model, layers=self.layers, pattern=self._pattern, reclaim=True)
+        cutter.check(self._target)
+        steered = penalty.Penalty(verbose=bool(self.params.get("verbose")))
+        methods = [penalty.rate(model), steered, LightDropout(), LogitDecay()]
+        return Run(lambda: self.model, clock, cutter, self._target), methods

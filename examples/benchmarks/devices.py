@@ -1,0 +1,160 @@
+"""`compress` under a device's limits: instructions in C on a Cortex-M4, and an arena.
+
+    python -m examples.benchmarks.devices --resnet8 pretrainedResnet.h5 --vww vww_96.h5
+
+Both files are MLPerf Tiny's, from `benchmark/training` in mlcommons/tiny. Training is that of the
+`budgets` benchmark, and accuracy is that of the compiled C. With `--validation`, the first row
+also runs without the penalty, without priced thresholds, and without either. The visual wake words
+model has made-up data, so its row shows only what can be asked for. The small MobileNet is trained
+here, and played no part in choosing the defaults. It needs the `arm` and `micro` extras.
+"""
+
+import statistics
+import time
+from functools import cache, partial
+from pathlib import Path
+from typing import Any
+from unittest import mock
+
+import keras
+import numpy as np
+
+import keras_l0
+from examples import recipes
+from examples.augmentation import Augmented
+from examples.benchmarks import calibration
+from examples.benchmarks.budgets import BATCH_SIZE, FORM, SHIFT, compiled, gradual, ours
+from examples.datasets import Data
+from examples.runner import Run, Runner, Setting
+from keras_l0.export.c import api, running
+from keras_l0.training import budgets, distillation
+from keras_l0.training.methods import priced_l0
+
+CPU = "cortex-m4"
+LIMITS = [(5_500_000, 10), (4_500_000, 14), (7_000_000, 10)]
+RECIPES = {
+    "": (priced_l0.STRENGTH, budgets.PRICE_POWER),
+    ", priced thresholds alone": (0, 0.25),
+    ", the penalty alone": (priced_l0.STRENGTH / 2, 0),
+    ", neither": (0, 0),
+}
+
+
+def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
+    model = runner.model(label, seed, partial(train, seed))
+    written = api.write(model, runner.path(label, seed, ".c"), data.x[:512], CPU, None, None, None)
+    (outputs,), _ = running.run(written.program, written.plan, [[x[None]] for x in data.x_test])
+    return {
+        "accuracy": 100 - recipes.error(model, data),
+        "accuracy in C": 100 * float(np.mean(outputs.argmax(-1).ravel() == data.y_test)),
+        "instructions": written.report.instructions,
+        "flash": written.report.flash_bytes,
+        "RAM": written.report.ram_bytes,
+    }
+
+
+def resnet8(runner: Runner) -> None:
+    data = runner.data._replace(x=runner.data.x * 255, x_test=runner.data.x_test * 255)
+
+    def train(limit: int, epochs: int, recipe: str, seed: int, backup: Any) -> keras.Model:
+        model = compiled(keras_l0.load_model(runner.args.resnet8))
+        budget = keras_l0.Budget(instructions=limit, target="c", cpu=CPU)
+        with (
+            mock.patch.object(priced_l0, "STRENGTH", RECIPES[recipe][0]),
+            mock.patch.object(budgets, "PRICE_POWER", RECIPES[recipe][1]),
+        ):
+            batches = Augmented(data, BATCH_SIZE, seed, SHIFT)
+            options: dict[str, Any] = {"epochs": epochs, "verbose": 2, "callbacks": [backup]}
+            return keras_l0.compress(model, batches, budget=budget, **options)
+
+    for limit, epochs in LIMITS[:1] if runner.validation else LIMITS:
+        for recipe in runner.candidates(*RECIPES):
+            label = f"ResNet-8, {limit:,} instructions, {epochs} epochs{recipe}"
+            trained = partial(train, limit, runner.args.epochs or epochs, recipe)
+            runner.row(label, partial(in_c, runner, label, data, trained))
+
+
+def step_cost(runner: Runner, seed: int) -> Run:
+    """Steps of the recipe with no teacher, each followed by a plain one, in CPU time."""
+    model, plain = (compiled(keras_l0.load_model(runner.args.resnet8)) for _ in range(2))
+    x, y = runner.data.x[: 60 * BATCH_SIZE] * 255, runner.data.y[: 60 * BATCH_SIZE]
+    marks: list[float] = []
+
+    def take_turns(*_: Any) -> None:
+        marks.append(time.process_time())
+        plain.train_on_batch(x[:BATCH_SIZE], y[:BATCH_SIZE])
+        marks.append(time.process_time())
+
+    turns = keras.callbacks.LambdaCallback(on_train_batch_end=take_turns)
+    budget = keras_l0.Budget(instructions=LIMITS[0][0], target="c", cpu=CPU)
+    options: dict[str, Any] = {"batch_size": BATCH_SIZE, "callbacks": [turns], "verbose": 0}
+    with mock.patch.object(distillation, "can_teach_itself", lambda model: False):
+        keras_l0.compress(model, x, y, budget=budget, epochs=1, **options)
+    times = np.diff(marks)
+    return {"step over plain": statistics.median(times[1::2] / times[2::2])}
+
+
+def mobilenet(runner: Runner) -> None:
+    data, dense = runner.data, cache(partial(calibration.mobilenet, runner))
+
+    def cost(model: keras.Model) -> tuple[int, int]:
+        path = runner.path("MobileNet", 0, ".c")
+        found = keras_l0.export_c(model, path, samples=data.x[:128], cpu=CPU, tolerance=1)
+        return found.instructions or 0, found.ram_bytes
+
+    @cache
+    def limits() -> tuple[int, int]:
+        instructions, ram = cost(dense())
+        return round(0.6 * instructions), round(0.75 * ram)
+
+    @cache
+    def fraction() -> float:
+        """The least, in steps of 0.05, that meets both."""
+        costs = ((x, cost(keras_l0.prune_neurons(dense(), x))) for x in np.arange(0.2, 1, 0.05))
+        return float(next(x for x, found in costs if np.all(np.less_equal(found, limits()))))
+
+    def by_budget(seed: int, _: Any) -> keras.Model:
+        budget = keras_l0.Budget(instructions=limits()[0], ram=limits()[1], target="c", cpu=CPU)
+        return ours(dense(), Augmented(data, BATCH_SIZE, seed, SHIFT), 3, budget=budget)
+
+    def by_fraction(seed: int, _: Any) -> keras.Model:
+        batches = Augmented(data, BATCH_SIZE, seed, SHIFT)
+        return gradual(dense(), batches, 3, fraction(), sparsity=0)
+
+    rows = {
+        "as it is": lambda seed, _: dense(),
+        "60% of the instructions and 75% of the RAM, 3 epochs": by_budget,
+        "one fraction for every layer, 3 epochs": by_fraction,
+    }
+    for title, train in rows.items():
+        label = f"MobileNet, {title}"
+        runner.row(label, partial(in_c, runner, label, data, train), once=title == "as it is")
+
+
+def wake_words(runner: Runner, ram: int, seed: int) -> Run:
+    model, random = compiled(keras_l0.load_model(runner.args.vww)), np.random.default_rng(seed)
+    x = random.random((128, *model.input_shape[1:]), np.float32)
+    y = model.predict(x, verbose=0).argmax(-1)
+    budget = keras_l0.Budget(bytes=100_000, ram=ram, int8_io=True, **FORM)
+    small = keras_l0.compress(model, x, y, budget=budget, epochs=2, verbose=2)
+    path = runner.path(f"wake words {ram}", seed, ".tflite")
+    file = keras_l0.export_tflite(small, path, samples=x, int8_io=True, tolerance=1, **FORM)
+    return {"flash": file.bytes, "RAM": file.arena_bytes}
+
+
+def main() -> None:
+    files = {"--resnet8": "pretrainedResnet.h5", "--vww": "vww_96.h5"}
+    arguments = {x: {"type": Path, "help": f"MLPerf Tiny's {name}"} for x, name in files.items()}
+    runner = Runner("devices", __doc__, arguments=arguments, full=Setting("cifar10", 6, seeds=2))
+    if runner.args.resnet8:
+        resnet8(runner)
+        runner.row("ResNet-8, a step with no teacher", partial(step_cost, runner), once=True)
+    mobilenet(runner)
+    for ram in (64_000, 48_000) if runner.args.vww else ():
+        label = f"Visual wake words, 100,000 bytes and an arena of {ram:,}"
+        runner.row(label, partial(wake_words, runner, ram), once=True)
+    runner.finish(["accuracy", "accuracy in C", "instructions", "flash", "RAM", "step over plain"])
+
+
+if __name__ == "__main__":
+    main()

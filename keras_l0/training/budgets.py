@@ -1,0 +1,170 @@
+"""What `compress` does for a budget before it trains, and its last check afterwards."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import keras
+import numpy as np
+
+from keras_l0.budget import Meter, warn_of_no_need
+from keras_l0.measure.reports import report
+from keras_l0.model import weights
+from keras_l0.oneshot import neurons, weighing
+from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
+from keras_l0.pruning import selection
+from keras_l0.pruning.cutting import Cutter
+from keras_l0.pruning.patterns import Pattern
+from keras_l0.pruning.schedules import Target
+from keras_l0.surgery import viewing
+from keras_l0.training.backup import Folder
+from keras_l0.training.layer_choice import LayerChoice
+from keras_l0.training.methods.regrowth import Pricing
+
+PRICE_POWER = 0.15
+"""In training, weights rank by their magnitude over this power of their price."""
+_LEAST_DENSITY = 0.18
+"""A bitmask takes a bit for every weight, pruned or not. With fewer than this share of the weights
+left, that is close to half of their bytes, and a narrower network stores more of them."""
+
+
+@dataclass(frozen=True)
+class Aim:
+    """What a model costs before training and after a first cut, if single weights have to go."""
+
+    pricing: Pricing | None
+    first: dict[str, int]
+    last: dict[str, int]
+
+
+@dataclass(frozen=True)
+class Fitter:
+    """Channels go first, for the limits that single weights cannot meet."""
+
+    meter: Meter
+    layers: LayerChoice
+    pattern: Pattern
+    unfold: bool | None
+    verbose: bool
+
+    def narrowed(self, model: keras.Model, folder: Folder | None = None) -> keras.Model:
+        """The model without the channels that the budget has no room for, or else `model` itself.
+
+        Raises:
+            ValueError: If channels have to go, and too few can.
+        """
+        meter, budget = self.meter, self.meter.budget
+        too_slow = budget.flops is not None and (report(model).flops or np.inf) > budget.flops
+        over = meter.exceeded(model)
+        if not (too_slow or over):
+            if self.pattern.sparsity is None:
+                warn_of_no_need(model)
+            return model
+        has_bitmasks = "bytes" in over and "bytes" in budget.by_weights
+        has_bitmasks &= budget.form.target.has_bitmasks
+        required = too_slow or bool(set(over) - set(budget.by_weights))
+        if not (required or has_bitmasks or budget.ram):
+            return model
+        try:
+            narrower = self._narrower(model)
+        except ValueError:
+            if required:
+                raise
+            return model
+        # Samples from a shuffled data set differ from call to call, and so would the widths.
+        resumes = folder is not None and folder.load("budget") is not None
+        if folder is not None and resumes and (keep := folder.load("channels")) is not None:
+            return model if keep.all() else narrower.rebuilt(keep)
+        narrower.require_reachable(budget.flops)
+        caps = Caps(budget.flops, self._entries_for_bitmasks(narrower) if has_bitmasks else None)
+        small, keep = self._by_channels(model, narrower, caps, required)
+        if folder is not None:
+            folder.save("channels", keep)
+        return small
+
+    def _by_channels(
+        self, model: keras.Model, narrower: Narrower, caps: Caps, required: bool
+    ) -> tuple[keras.Model, np.ndarray]:
+        meter, budget = self.meter, self.meter.budget
+        names = [name for name in budget.limits if name not in budget.by_weights]
+        thinned = self._thinner(model) if budget.ram and budget.by_weights else None
+
+        def choose(refit: Refit | None) -> np.ndarray:
+            return narrower.within_budget(meter, refit, names, caps, thinned)
+
+        if not required and (keep := choose(None)).all():
+            return model, keep
+        if weights.has_learned(model):
+            try:
+                return neurons.narrowed(model, narrower, choose, meter.samples, self.verbose)
+            except ValueError as error:
+                keep = choose(None)  # A budget that cannot be met fails here too.
+                warnings.warn(f"Channels are chosen by their norms. {error}", stacklevel=4)
+                return narrower.rebuilt(keep), keep
+        return narrower.rebuilt(keep := choose(None)), keep
+
+    def _thinner(self, model: keras.Model) -> Callable[[keras.Model], None] | None:
+        """Cuts a trial as training will. Sparse weights take RAM while they are expanded."""
+        if not self.meter.exceeded(model, self.meter.budget.by_weights):
+            return None
+        count = self._first_cut(model, self._cutter(model))[0]
+
+        def thin(trial: keras.Model) -> None:
+            cutter = self._cutter(trial)
+            cutter.write(*weighing.planner(cutter, None)(count))
+
+        return thin
+
+    def _narrower(self, model: keras.Model) -> Narrower:
+        samples = self.meter.samples
+        example = next(samples.nested(samples.signature.shapes[0][0] or 2))
+        view = viewing.for_training(model, self.unfold, example)
+        kernels = weights.find_kernels(model, self.layers(model))[0]
+        return Narrower(view, kernels, self.pattern.span, for_training=True)
+
+    def _entries_for_bitmasks(self, narrower: Narrower) -> int:
+        budget = self.meter.budget
+        room = (budget.bytes or 0) - self.meter.file_bytes(narrower.trial(narrower.narrowest()))
+        return max(round(room / (1 / 8 + _LEAST_DENSITY * budget.form.value_bytes)), 1)
+
+    def _cutter(self, model: keras.Model, reclaim: bool = True) -> Cutter:
+        return Cutter(model, layers=self.layers(model), pattern=self.pattern, reclaim=reclaim)
+
+    def _first_cut(self, model: keras.Model, cutter: Cutter) -> tuple[int, Aim]:
+        meter = self.meter
+        first, prices = meter.costs(model), meter.prices(model, cutter.kernels)
+        scores = weighing.priced(cutter.scores(), prices, PRICE_POWER)
+        weigher, plan = weighing.Weigher(model, meter), weighing.planner(cutter, scores)
+        count = weigher.most(cutter, plan)
+        pricing = Pricing(meter, prices, selection.cost_of_best(scores, prices, count), PRICE_POWER)
+        return count, Aim(pricing, first, meter.costs(weigher.after(plan(count))))
+
+    def aim(self, model: keras.Model) -> tuple[Target, Aim]:
+        """For a model that has lost its channels.
+
+        Raises:
+            ValueError: If no cut is within the budget.
+        """
+        if not self.meter.exceeded(model, self.meter.budget.by_weights):
+            costs = self.meter.costs(model)
+            return Target(sparsity=self.pattern.sparsity or 0), Aim(None, costs, costs)
+        count, aim = self._first_cut(model, cutter := self._cutter(model))
+        return weighing.keeping(cutter, count), aim
+
+    def held_to(self, model: keras.Model) -> keras.Model:
+        """The trained model, cut a little more if training has taken it over a limit."""
+        meter, budget = self.meter, self.meter.budget
+        if names := [x for x in meter.exceeded(model) if x not in budget.by_weights]:
+            narrower = self._narrower(model)
+
+            def choose(refit: Refit | None) -> np.ndarray:
+                return narrower.within_budget(meter, refit, names, Caps(budget.flops))
+
+            if self.pattern.sparsity is None and not budget.by_weights:
+                model = neurons.narrowed(model, narrower, choose, meter.samples, False)[0]
+            else:  # A refit would fill the zeros again.
+                model = narrower.rebuilt(choose(None))
+        if meter.exceeded(model, budget.by_weights):
+            cutter = self._cutter(model, reclaim=False)
+            cutter.write(*weighing.cut_within(model, cutter, meter))
+        return model

@@ -1,0 +1,129 @@
+"""`compress`: one call from a compiled model to a small one."""
+
+import math
+from contextlib import nullcontext
+from numbers import Integral
+from typing import Any
+
+import keras
+
+from keras_l0._utils.device_values import strategy_of
+from keras_l0.budget import Budget, is_number, require_budget
+from keras_l0.measure import evaluation
+from keras_l0.model import weights
+from keras_l0.model.weights import Layers
+from keras_l0.pruning import patterns
+from keras_l0.pruning.schedules import exactly_one
+from keras_l0.surgery import viewing
+from keras_l0.training import distillation
+from keras_l0.training.job import Job
+from keras_l0.training.max_drop import within_drop
+
+
+def compress(
+    model: keras.Model,
+    x: Any,
+    y: Any = None,
+    *,
+    compression: float | None = None,
+    max_drop: float | None = None,
+    epochs: int,
+    teacher: keras.Model | None = None,
+    pattern: str | None = None,
+    monitor: str | None = None,
+    mode: str = "auto",
+    budget: Budget | None = None,
+    unfold: bool | None = None,
+    layers: Layers = None,
+    **fit_args: Any,
+) -> keras.Model:
+    """Prunes a copy of `model` while it trains, and returns it shrunk, compiled and plain.
+
+    A new model trains under `AutoPruning`. A trained one is pruned gradually, in a way that lets
+    pruned weights come back.
+
+    `model` is not changed. The result has its training record as `.history`, with the metrics
+    before and after as `.history.outcome`. It has no masks: call `keep_pruned` before training it
+    further. Measure it with `report(small, baseline=model)`.
+
+    Args:
+        model: A compiled model, trained or not.
+        x: Inputs as `fit` takes them: arrays, a `tf.data.Dataset` or a `PyDataset`.
+        y: Targets, for arrays.
+        compression: Trainable parameters of `model` over the non-zero ones to leave.
+        max_drop: Instead, finds the highest ratio at which the monitored metric is no more than
+            this much worse than the dense model's: 0.01 is one point of accuracy.
+            It needs validation data, trains the dense model and up to six ratios for
+            `epochs` each, prints them, and lists them in `.history.trials`.
+        epochs: All the epochs of training, fine-tuning included.
+        teacher: A trained model with the same inputs and outputs, to distil from.
+        pattern: `"2:4"` (any N:M), which needs no ratio, or `"1x4"` (any 1xB). See `prune`. The
+            result then keeps its shapes, as removing an input would shift the groups.
+        monitor: The metric that `max_drop` judges. By default, the first that was compiled, or
+            the loss.
+        mode: `"max"` if higher is better, or `"min"`. By default Keras is asked, and where it does
+            not know, the direction is measured against the loss.
+        budget: Instead of a ratio, a `Budget`. Channels go for its FLOPs and its RAM, and for the
+            bytes of a file with dense weights. Single weights go for the other limits.
+        unfold: Whether custom blocks and subclasses may be replaced by the plain layers that they
+            run, so that their units can go. By default only with `budget`.
+        layers: Layers, names or a predicate. By default, all that are not frozen. A frozen layer
+            that is named here is pruned and trained, and is not frozen in the result.
+        **fit_args: Passed to `fit`. With a `BackupAndRestore` among the callbacks, the same call
+            resumes a run that was killed.
+
+    Returns:
+        A new model, compiled like `model`, with fresh BatchNormalization statistics.
+
+    Warns:
+        UserWarning: If the result is ruined, or most of the weights are frozen.
+
+    Raises:
+        ValueError: If the goal cannot be reached, or the model cannot be copied.
+
+    >>> model = keras.Sequential([keras.Input((8,)), keras.layers.Dense(32), keras.layers.Dense(1)])
+    >>> model.compile("adam", "mse")
+    >>> x = np.random.normal(size=(256, 8))
+    >>> small = compress(model, x, x[:, 0], compression=10, epochs=3, verbose=0)
+    >>> keras_l0.report(small, baseline=model).compression >= 10
+    True
+    """
+    grouping = patterns.parse(pattern)
+    if grouping.sparsity is None or max_drop is not None or budget is not None:
+        exactly_one(compression=compression, max_drop=max_drop, budget=budget)
+    if budget is not None:
+        require_budget(budget)
+    viewing.check(unfold)
+    if mode not in ("auto", "min", "max"):
+        raise ValueError(f"`mode` must be 'auto', 'min' or 'max'. Received: mode={mode!r}.")
+    if max_drop is None and (monitor is not None or mode != "auto"):
+        raise ValueError(
+            "`monitor` and `mode` say what `max_drop` judges. Pass that too, or neither."
+        )
+    weights.require_built(model)
+    evaluation.require_compiled(model)
+    if (
+        isinstance(epochs, bool)
+        or not isinstance(epochs, Integral)
+        or epochs <= fit_args.get("initial_epoch", 0)
+    ):
+        raise ValueError(
+            "`epochs` must be a whole number that leaves an epoch to train. "
+            f"Received: epochs={epochs!r}."
+        )
+    if teacher is not None:
+        distillation.check_teacher(teacher, model)
+    if max_drop is not None and not (is_number(max_drop) and 0 <= max_drop < math.inf):
+        raise ValueError(f"`max_drop` must be a number of at least 0. Received: {max_drop!r}.")
+    fit_args |= {"x": x, "y": y, "epochs": epochs}
+    strategy = strategy_of(model.weights[0]) if model.weights else None
+    with strategy.scope() if strategy else nullcontext():
+        goal = compression, max_drop, budget, monitor
+        with Job(model, layers, grouping, teacher, unfold, fit_args, goal) as job:
+            if budget is not None:
+                small = job.within(budget)
+            elif max_drop is not None:
+                small = within_drop(job, float(max_drop), monitor, mode)
+            else:
+                small = job.at_ratio(job.model, compression)
+            return job.examined(small)

@@ -1,0 +1,112 @@
+"""Limits in RAM and instructions are promises too: each is measured on what export writes."""
+
+import keras
+import numpy as np
+import pytest
+from export.c import runs
+from helpers import assert_weights_equal
+from keras import layers
+
+import keras_l0
+from keras_l0 import Budget
+from keras_l0.training.methods import priced_l0
+
+X = np.random.default_rng(0).normal(size=(256, 16, 16, 1)).astype("float32")
+Y = np.arange(256) % 2
+X[Y == 1, ::2] += 1.5
+M4 = {"target": "c", "cpu": "cortex-m4"}
+
+
+@pytest.fixture(scope="module")
+def model():
+    """Its RAM is at the first layer, its time in the second, and its weights in the third."""
+    keras.utils.set_random_seed(0)
+    stack = [
+        layers.Conv2D(24, 3, padding="same", activation="relu", name="early"),
+        layers.Conv2D(16, 3, strides=2, activation="relu", name="busy"),
+        layers.Conv2D(32, 3, strides=3, activation="tanh", name="late"),
+        layers.GlobalAveragePooling2D(),
+        layers.Dense(2, "softmax"),
+    ]
+    model = keras.Sequential([keras.Input(X.shape[1:]), *stack])
+    model.compile(keras.optimizers.Adam(3e-3), "sparse_categorical_crossentropy", metrics=["acc"])
+    model.fit(X, Y, epochs=3, verbose=0)
+    return model
+
+
+@pytest.fixture
+def in_c(tmp_path):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    return lambda model: keras_l0.export_c(model, tmp_path / "m.c", samples=X[:64], cpu="cortex-m4")
+
+
+def density(model, name):
+    return np.mean(np.asarray(model.get_layer(name).kernel) != 0)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"instructions": 9}, "pass target='c'"),
+        ({"instructions": 9, "target": "c"}, "needs a `cpu`"),
+        ({"instructions": 9, "target": "c", "cpu": "z80"}, "cortex-m4"),
+        ({"ram": 9}, "target='micro' or 'c'"),
+        ({"bytes": 9, "target": "c", "quantize": "float16"}, "C is int8"),
+    ],
+)
+def test_a_limit_that_the_target_cannot_measure_is_refused(options, message):
+    with pytest.raises(ValueError, match=message):
+        Budget(**options)
+
+
+def test_compress_meets_ram_and_instructions_under_the_priced_penalty(model, in_c, monkeypatch):
+    strengths, step = [], priced_l0.PricedL0.step
+
+    def watched(self, run, now):
+        step(self, run, now)
+        strengths.append([float(np.asarray(x.strengths.get())[0]) for x in self._penalties])
+
+    monkeypatch.setattr(priced_l0.PricedL0, "step", watched)
+    dense = in_c(model)
+    ram, instructions = round(0.8 * dense.ram_bytes), round(0.5 * dense.instructions)
+    budget = Budget(ram=ram, instructions=instructions, **M4)
+    small = keras_l0.compress(model, X, Y, budget=budget, epochs=6, verbose=0)
+    found = in_c(small)
+    assert found.ram_bytes <= ram and 0.9 * instructions < found.instructions <= instructions
+    assert small.evaluate(X, Y, verbose=0)[1] > 0.95
+    _, busy, late, _ = strengths[len(strengths) // 2]
+    assert busy / late == pytest.approx(7 * 7 / 16, rel=1e-3)  # 4 pixels are priced as 16.
+    assert strengths[-1] == [0] * 4
+    logged = small.history.history["instructions"]
+    assert logged[0] > logged[-1] == pytest.approx(found.instructions, rel=0.1)
+
+
+def test_prune_buys_time_with_the_weights_that_cost_it(model, in_c):
+    pruned, limit = keras_l0.strip(model), round(0.7 * in_c(model).instructions)
+    keras_l0.prune(pruned, budget=Budget(instructions=limit, **M4), samples=X, verbose=False)
+    assert 0.9 * limit < in_c(pruned).instructions <= limit
+    assert density(pruned, "busy") < 0.8
+
+
+def test_only_the_layers_at_the_peak_lose_channels_for_an_arena(model, tmp_path):
+    runs.need("tflite_micro")
+    form = {"target": "micro", "quantize": "int8", "int8_io": True}
+
+    def arena(model):
+        return keras_l0.export_tflite(model, tmp_path / "m.tflite", samples=X, **form).arena_bytes
+
+    limit = round(0.8 * arena(model))
+    budget = Budget(ram=limit, **form)
+    small = keras_l0.prune_neurons(model, budget=budget, samples=X, verbose=False)
+    assert 0.9 * limit < arena(small) <= limit
+    assert small.get_layer("early").filters < 24 and small.get_layer("late").filters == 32
+
+
+@pytest.mark.filterwarnings("ignore:At sparsity")
+@pytest.mark.parametrize("limit", ["ram", "instructions"])
+def test_a_refusal_comes_before_training_and_names_the_layer(model, in_c, limit):
+    before = model.get_weights()
+    message = rf"{limit}=50 cannot be reached.*the least is [\d,]+\. Layer '(early|busy)'"
+    with pytest.raises(ValueError, match=message):
+        keras_l0.compress(model, X, Y, budget=Budget(**{limit: 50}, **M4), epochs=10**6)
+    assert_weights_equal(model, before)
