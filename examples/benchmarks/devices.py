@@ -31,7 +31,7 @@ from keras_l0.training import budgets, distillation
 from keras_l0.training.methods import priced_l0
 
 CPU = "cortex-m4"
-LIMITS = [(5_500_000, 10), (4_500_000, 14), (7_000_000, 10)]
+LIMITS = [(5_500_000, 10), (4_000_000, 10), (7_000_000, 10)]
 RECIPES = {
     "": (priced_l0.STRENGTH, budgets.PRICE_POWER),
     ", priced thresholds alone": (0, 0.25),
