@@ -16,7 +16,7 @@ from keras_l0.cli.data import Data
 from keras_l0.export.c import api, examples, running, sources
 from keras_l0.export.c.api import Written
 
-OPTIONS = ("cpu", "max_ram", "tflite")
+OPTIONS = ("cpu", "max_ram", "max_instructions", "tflite")
 _AT_ONCE = 2000
 
 
@@ -26,7 +26,7 @@ def is_c(path: str) -> bool:
 
 def check(args: Namespace) -> None:
     """Fails now, before a model is opened or trained."""
-    api.check_arguments(args.cpu, args.max_ram, args.tolerance)
+    api.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
     api.check_paths(args.model, Path(args.output), args.tflite)
 
 
@@ -36,7 +36,7 @@ def stand_in(path: str) -> keras.Model:
 
 
 def export(args: Namespace, source: keras.Model | str, samples: Any) -> Written:
-    options = args.cpu, args.max_ram, args.tflite, args.tolerance
+    options = args.cpu, args.max_ram, args.tflite, args.tolerance, args.max_instructions
     return api.write(source, args.output, samples, *options)
 
 

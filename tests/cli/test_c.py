@@ -20,7 +20,7 @@ def folder(tmp_path, monkeypatch):
 
 def test_export_takes_a_model_or_a_tflite_file(result):
     runs.need("unicorn", "arm-none-eabi-gcc")
-    measured = ("--cpu", "cortex-m0plus", "--max-ram", "1k")
+    measured = ("--cpu", "cortex-m0plus", "--max-ram", "1k", "--max-instructions", "1M")
     first = result(*EXPORT, "-o", "model.c", "--tflite", "twin.tflite", *measured)
     assert first["ram_bytes"] <= 1000 and first["instructions"] > 280
     assert "void model_run(" in Path("model.h").read_text()
@@ -53,5 +53,8 @@ def test_options_that_do_not_fit_are_refused(refusal):
     assert "needs --data" in refusal(*EXPORT[:2], "-o", "a.c")
     assert "and --max-ram is 10" in refusal(*EXPORT, "-o", "a.c", "--ram", "10")
     assert "needs a --cpu" in refusal(*COMPRESS, "--max-instructions", "9k")
+    assert "--max-instructions needs a --cpu" in refusal(
+        *EXPORT, "-o", "a.c", "--instructions", "9"
+    )
     Path("model.h").write_text("int mine;")
     assert "did not write it" in refusal(*COMPRESS, "--compression", "2")

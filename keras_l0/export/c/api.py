@@ -39,6 +39,7 @@ def export_c(
     samples: Any = None,
     cpu: str | None = None,
     ram: int | None = None,
+    instructions: int | None = None,
     tflite: files.PathLike | None = None,
     tolerance: float | None = None,
 ) -> CReport:
@@ -55,6 +56,8 @@ def export_c(
             code on an emulated core. It needs the `arm` extra. The C serves every processor.
         ram: The most bytes that the arena and the stack may take. The fastest code within that
             is written.
+        instructions: The most that one run may take on `cpu`. The weights are then stored in the
+            least flash within that. Without it, they are coded where that costs little time.
         tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
         tolerance: The difference from a Keras model to accept, as in `export_tflite`.
 
@@ -66,7 +69,7 @@ def export_c(
 
     Raises:
         ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
-            `ram` is too little.
+            `ram` or `instructions` is too little.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
         OSError: If a file cannot be read or written.
 
@@ -76,7 +79,7 @@ def export_c(
     >>> report.flash_bytes < 256 * 64 / 4
     True
     """
-    return write(source, path, samples, cpu, ram, tflite, tolerance).report
+    return write(source, path, samples, cpu, ram, tflite, tolerance, instructions).report
 
 
 def write(
@@ -87,9 +90,10 @@ def write(
     ram: int | None,
     tflite: files.PathLike | None,
     tolerance: float | None,
+    instructions: int | None = None,
 ) -> Written:
     _check_source(source, samples, tolerance)
-    check_arguments(cpu, ram, tolerance)
+    check_arguments(cpu, ram, tolerance, instructions)
     beside = check_paths(source, Path(path), tflite)
     if isinstance(source, str | os.PathLike):
         model = sources.from_file(Path(source), samples)
@@ -99,7 +103,8 @@ def write(
     inputs = (
         list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
     )
-    fitted = fitting.fit(model.network, cpu, None if ram is None else int(ram), inputs)
+    ram, instructions = (x and int(x) for x in (ram, instructions))
+    fitted = fitting.fit(model.network, cpu, ram, inputs, instructions)
     checks = verifying.verify(program, fitted, cpu, inputs)
 
     name = header.identifier(Path(path).stem)
@@ -154,14 +159,17 @@ def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
         )
 
 
-def check_arguments(cpu: Any, ram: Any, tolerance: Any) -> None:
+def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any) -> None:
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
-    is_number = isinstance(ram, int | float | np.integer | np.floating) and not isinstance(
-        ram, bool
-    )
-    if ram is not None and not (is_number and ram > 0 and float(ram).is_integer()):
-        raise ValueError(f"`ram` must be a whole number of bytes above 0. Received: ram={ram!r}.")
+    for name, x in (("ram", ram), ("instructions", instructions)):
+        is_number = isinstance(x, int | float | np.integer | np.floating) and not isinstance(
+            x, bool
+        )
+        if x is not None and not (is_number and x > 0 and float(x).is_integer()):
+            raise ValueError(f"`{name}` must be a whole number above 0. Received: {name}={x!r}.")
+    if instructions is not None and cpu is None:
+        raise ValueError("`instructions` needs a `cpu` to count them on, such as cortex-m4.")
     if cpu is not None:
         toolchain.require_cpu(cpu)
 

@@ -8,10 +8,11 @@ import numpy as np
 
 from keras_l0.export.c import checking, fixed_point
 from keras_l0.export.c.checking import Unsupported, require
-from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Step, Way
+from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Step, Storage, Way
 from keras_l0.export.ir import Op, Tensor, codes
 
 EVERY_VALUE = np.arange(-128, 128, dtype=np.int64)
+_FEW_VALUES = 2**6 + 1
 ACTIVATION_RANGES = {
     codes.ACTIVATIONS["NONE"]: (-math.inf, math.inf),
     codes.ACTIVATIONS["RELU"]: (0, math.inf),
@@ -42,7 +43,6 @@ class Builder:
         self.tables: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
         self.paddings: dict[Buffer, Padded] = {}
         self.selections: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
-        self.layouts: set[str] = set()
 
     def read(self, tensor: Tensor) -> Buffer:
         checking.scale_of(tensor)
@@ -64,10 +64,24 @@ class Builder:
         writes: Buffer,
         ways: Sequence[Way],
         whole: Sequence[Buffer] = (),
-        weights: np.ndarray | None = None,
     ) -> Buffer:
-        counts = None if weights is None else (weights.size, int(np.count_nonzero(weights)))
-        step = Step(self.layer, kind, tuple(reads), writes, list(ways), tuple(whole), counts)
+        self.steps.append(Step(self.layer, kind, tuple(reads), writes, list(ways), tuple(whole)))
+        return writes
+
+    def add_weighted(
+        self,
+        reads: Buffer,
+        writes: Buffer,
+        weights: np.ndarray,
+        storages: Sequence[Storage],
+        rate: float,
+    ) -> Buffer:
+        """The step gets its kind and its ways once every layer's storages are known."""
+        nonzero = int(np.count_nonzero(weights))
+        values = np.count_nonzero(np.bincount(weights.view(np.uint8).reshape(-1)))
+        step = Step(self.layer, "", (reads,), writes, [], (), (weights.size, nonzero))
+        step.storages, step.rate = tuple(storages), rate
+        step.has_few_bits = bool(values <= min(_FEW_VALUES, nonzero / 4))
         self.steps.append(step)
         return writes
 

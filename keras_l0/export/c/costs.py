@@ -8,7 +8,7 @@ from keras_l0.export.c import emitter, kernel_files
 from keras_l0.export.c.emulator import Measurement
 from keras_l0.export.c.memory import Plan
 
-_CALL_BYTES = 40
+_CALL_BYTES = 32
 """The code of a step's function and of its call."""
 
 
@@ -33,7 +33,11 @@ class LayerCost:
 
 @dataclass(frozen=True)
 class Costs:
-    """A model's totals. Estimates are for a Cortex-M4 and gcc at -O2, and their stack is ample."""
+    """A model's totals. Estimates are for a Cortex-M4 and gcc at -O2, and their stack is ample.
+
+    A model's only coded dense layer is up to a third faster than estimated, as gcc then folds its
+    tables into the kernel.
+    """
 
     layers: list[LayerCost]
     flash_bytes: int
@@ -77,7 +81,7 @@ def ample_stack(plan: Plan) -> int:
 def estimated(plan: Plan) -> Costs:
     """Needs no compiler."""
     layers = _layers(plan, [way.instructions for way in plan.ways])
-    code = kernel_files.code_bytes(emitter.kernels_of(plan))
+    code = kernel_files.code_bytes(emitter.kernels_of(plan), plan.macros)
     code += _CALL_BYTES * sum(len(way.calls) for way in plan.ways)
     flash = code + sum(layer.flash_bytes for layer in layers)
     return Costs(layers, flash, plan.arena, ample_stack(plan), round(plan.instructions))

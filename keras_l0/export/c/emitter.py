@@ -154,6 +154,8 @@ def write(name: str, header_name: str, plan: Plan) -> str:
     kernels += ["scaling"] * any(end.scaling for end in source.ends.values())
     source.lines += [header.MARK, "/* Its header says how to run it. */"]
     source.lines += [f'#include "{header_name}"', "", "#include <string.h>"]
+    if plan.macros:
+        source.lines += ["", *(f"#define {macro}" for macro in plan.macros)]
     for kernel in kernel_files.in_order(kernels):
         source.lines += ["", kernel_files.text(kernel).rstrip()]
     calls = [source.step(index) for index in range(len(network.steps))]

@@ -1,4 +1,4 @@
-"""Finds the plan for a program within a limit of RAM, and has it measured if a core is named."""
+"""Finds the plan for a program within its limits, and has it measured if a core is named."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_l0._utils.tables import printable
-from keras_l0.export.c import costs, emulator, examples, lowering, toolchain
+from keras_l0.export.c import costs, emulator, examples, lowering, storage, toolchain
 from keras_l0.export.c.costs import Costs
 from keras_l0.export.c.ends import Core
 from keras_l0.export.c.memory import Plan, Planner
@@ -17,12 +17,12 @@ _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
 
 
-class TooLittleRam(ExportError):
-    """No plan is within the limit. One is within `least`."""
+class OverLimit(ExportError):
+    """No plan is within a limit. `nearest` has the costs of the one that comes closest."""
 
-    def __init__(self, message: str, least: int = 0) -> None:
+    def __init__(self, message: str, nearest: Costs) -> None:
         super().__init__(message)
-        self.least = least
+        self.nearest = nearest
 
 
 @dataclass(frozen=True)
@@ -45,15 +45,49 @@ def _within(planner: Planner, ram: int, tried: Callable[[Plan], Fitted]) -> Fitt
     least = tried(planner.least())
     if least.costs.ram_bytes <= ram:
         return least
-    raise TooLittleRam(
+    raise OverLimit(
         f"The model needs at least {least.costs.ram_bytes:,} bytes of RAM, and `ram` is {ram:,}. "
         f"The most is in use at layer '{printable(least.plan.fullest.layer)}'. Allow that much, or "
         "make the model narrower there, as `prune_neurons` does.",
-        least.costs.ram_bytes,
+        least.costs,
     )
 
 
-def fit(network: Network, cpu: str | None, ram: int | None, inputs: Sequence[np.ndarray]) -> Fitted:
+def _smallest(network: Network, limit: int, fit_one: Callable[[Network], Fitted]) -> Fitted:
+    """The least flash within a limit of instructions. It bisects, as a try may be emulated."""
+    choices = storage.ladder(network)
+    low, high, at, best = 0, len(choices), 0, None
+    while low < high:
+        try:
+            found = fit_one(storage.applied(network, choices[at]))
+        except OverLimit:
+            if best is None and at == len(choices) - 1:
+                raise
+            found = None
+        if found is not None and found.costs.instructions <= limit:
+            best, high = found, at
+        else:
+            low = at + 1
+        at = (low + high) // 2
+    if best is not None:
+        return best
+    assert found is not None
+    slowest = max(found.costs.layers, key=lambda layer: layer.instructions or 0)
+    raise OverLimit(
+        f"The model needs at least {found.costs.instructions:,} instructions, and `instructions` "
+        f"is {limit:,}. Layer '{printable(slowest.name)}' takes the most. Allow that many, or "
+        "prune the model further.",
+        found.costs,
+    )
+
+
+def fit(
+    network: Network,
+    cpu: str | None,
+    ram: int | None,
+    inputs: Sequence[np.ndarray],
+    instructions: int | None = None,
+) -> Fitted:
     """`inputs` has an int8 matrix for each input, with a row for each example."""
     compiler = toolchain.arm_compiler() if cpu else None
 
@@ -64,19 +98,33 @@ def fit(network: Network, cpu: str | None, ram: int | None, inputs: Sequence[np.
         run = emulator.measure(built, plan, cpu, [x[:_EMULATED] for x in inputs])
         return Fitted(plan, costs.measured(plan, run), f"{compiler.name} -O2", run.outputs)
 
-    planner = Planner(network)
-    return tried(planner.usual()) if ram is None else _within(planner, ram, tried)
+    def fit_one(stored: Network) -> Fitted:
+        planner = Planner(stored)
+        if ram is not None:
+            return _within(planner, ram, tried)
+        found = tried(planner.usual())
+        for share in (0.995, 0):  # RAM has no limit, so it is spent first: enough, and then all.
+            if instructions is None or found.costs.instructions <= instructions:
+                break
+            wanted = share * instructions * found.plan.instructions / found.costs.instructions
+            if (plan := planner.as_fast_as(wanted)) is not found.plan:
+                found = min(found, tried(plan), key=lambda x: x.costs.instructions)
+        return found
+
+    return fit_one(network) if instructions is None else _smallest(network, instructions, fit_one)
 
 
-def cost(core: Core, cpu: str | None = None, ram: int | None = None) -> Costs:
-    """What an int8 program takes as C, in all and by layer.
+def cost(
+    core: Core, cpu: str | None = None, ram: int | None = None, instructions: int | None = None
+) -> Costs:
+    """What an int8 program takes as C, in all and by layer, as `export_c` would write it.
 
     `core` is from `ends.core_of` for a file, and from `targets.c.core_of` for the pipeline's
     program. With `cpu` it is compiled and measured, which takes seconds. Without, it is estimated.
 
     Raises:
-        TooLittleRam: No plan is within `ram`.
+        OverLimit: No plan is within `ram` and `instructions`.
         ExportError: It cannot be compiled to C.
     """
     network = lowering.lower(core)
-    return fit(network, cpu, ram, examples.made_up(network, 1)).costs
+    return fit(network, cpu, ram, examples.made_up(network, 1), instructions).costs

@@ -46,6 +46,24 @@ def rescale(x: Any, multiplier: Any, shift: Any) -> np.ndarray:
     return divide(multiply(raised, multiplier), np.maximum(shift, 0))
 
 
+def shortened(multipliers: np.ndarray, shifts: np.ndarray, zero: int) -> tuple[np.ndarray, int]:
+    """Multipliers that give the same int8 for every sum, and how many low bits are 0 in all.
+
+    An output rises at no more than 255 sums, and a multiplier is free as long as none moves.
+    """
+    is_free = (shifts >= 1) & (shifts <= 22) & (multipliers >= 2**30)
+    levels = np.concatenate([np.arange(1, 128 - zero), np.arange(1, 129 + zero)])
+    halves = (2 * levels - 1) << (shifts[is_free, None] - 1)
+    products = ((2 * halves - 1) << 30) + (np.arange(255) >= 127 - zero)  # A negative tie goes up.
+    sums = -(-products // multipliers[is_free, None])
+    low, high = multipliers.copy(), multipliers.copy()
+    low[is_free] = (-(-products // sums)).max(axis=1, initial=2**30)
+    highest = np.where(sums > 1, (products - 1) // np.maximum(sums - 1, 1), ONE)
+    high[is_free] = highest.min(axis=1, initial=ONE)
+    spare = next(bits for bits in range(30, -1, -1) if (high >> bits << bits >= low).all())
+    return high >> spare << spare, spare
+
+
 def saturate(x: Any) -> np.ndarray:
     return np.asarray(np.clip(wrap(x), -128, 127))
 

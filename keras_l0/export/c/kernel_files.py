@@ -1,6 +1,6 @@
 """The C files in `kernels/`, and what each needs before it."""
 
-from collections.abc import Iterable
+from collections.abc import Container, Iterable
 from importlib import resources
 
 from keras_l0.export.c.layouts import LAYOUTS
@@ -8,18 +8,30 @@ from keras_l0.export.c.layouts import LAYOUTS
 _BINARY = ("add", "sub", "mul", "prelu", "maximum", "minimum")
 NEEDS: dict[str, tuple[str, ...]] = {
     "conv": ("rescale", "conv_types", "conv_strip", "conv_dsp", "conv_m0", "conv_portable"),
-    **{f"weights_{layout.name}": ("conv_types",) for layout in LAYOUTS},
+    **{f"weights_{layout.name}": ("weights_bytes",) for layout in LAYOUTS},
+    "weights_bytes": ("conv_types",),
+    "weights_coded": ("conv_types", "coded"),
+    "dense_coded": ("rescale", "coded"),
     **dict.fromkeys(("dense", "dense_sparse", "binary", "sum", "softmax"), ("rescale",)),
     **dict.fromkeys(_BINARY, ("binary",)),
     **dict.fromkeys(("pool_max", "pool_average"), ("pool",)),
 }
-_CODE_BYTES = {"conv": 2500, "softmax": 520, "dense": 240, "dense_sparse": 200, "add_linear": 200}
+_CODE_BYTES = {
+    **dict.fromkeys(("base", "rescale", "binary", "weights_bytes"), 0),
+    **dict.fromkeys(("conv_types", "conv_m0", "conv_portable"), 0),
+    **{"conv": 450, "conv_strip": 1160, "conv_dsp": 610, "coded": 125},
+    **{"weights_dense": 215, "weights_gaps4": 190, "weights_coded": 270},
+    **{"dense": 250, "dense_sparse": 215, "dense_coded": 310},
+    **{"softmax": 490, "add_linear": 220, "copy": 50, "gather": 50},
+}
+_UNUSUAL_BYTES = 600
 _STACK_BYTES = {"conv": 448, "pool": 384}
 
 
-def code_bytes(kernels: Iterable[str]) -> int:
-    """About what they take on a Cortex-M4, with gcc at -O2."""
-    return sum(_CODE_BYTES.get(kernel, 130) for kernel in set(kernels))
+def code_bytes(kernels: Iterable[str], macros: Container[str] = ()) -> int:
+    """About what they take with all that they need, on a Cortex-M4 with gcc at -O2."""
+    total = sum(_CODE_BYTES.get(kernel, 140) for kernel in in_order(set(kernels)))
+    return total + _UNUSUAL_BYTES * ("L0_UNUSUAL_ROWS" in macros)
 
 
 def stack_bytes(kernels: Iterable[str]) -> int:

@@ -2,16 +2,17 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 
-from keras_l0.export.c import fixed_point
+from keras_l0.export.c import coding, fixed_point
 
 LANE_LIMIT = 32767
 """The largest sum of |weight| for which two pixels' sums stay apart in one 64-bit accumulator."""
 LONGEST_LIST = 1024
-_LONGEST_SPAN = 8 * 4095  # A part's count has 15 bits.
-_UNUSUAL, _CONSTANT, _MORE = 0x40, 0x80, 0x8000
+_LONGEST_SPAN = 8 * 8191  # A part's count has 16 bits.
+_UNUSUAL, _MORE = 0x40, 0x80
 
 
 @dataclass(frozen=True)
@@ -35,6 +36,10 @@ class Rows:
     def results(self, sums: np.ndarray) -> np.ndarray:
         scaled = fixed_point.rescale(sums, self.multipliers, self.shifts)
         return fixed_point.saturate(scaled + self.zero_point)
+
+    def starts(self) -> np.ndarray:
+        """Each row's bias, or its very output if it has no weights."""
+        return np.where(self.weights.any(axis=1), self.biases, self.results(self.biases))
 
     def without_idle_weights(self) -> "Rows":
         """Empties the rows whose output is the same for every input."""
@@ -88,36 +93,56 @@ def _gaps8(run: np.ndarray) -> Coded:
     return np.column_stack([gaps, weights]).reshape(-1), len(gaps), int(at[-1]) + 1
 
 
+def _no_gaps(run: np.ndarray) -> Coded:
+    """Zeros are weights like any other. A gap that is always 0 is coded in no bits."""
+    return np.column_stack([np.zeros_like(run), run]).reshape(-1).view("u1"), len(run), len(run)
+
+
 @dataclass(frozen=True)
 class Layout:
     """A way to store a convolution's weights, and its decoder's instructions on a Cortex-M4.
 
     Attributes:
+        name: That of its decoder.
         skips: Whether zeros are left out of the list that it is decoded to.
+        is_coded: Whether the encoder's gaps and weights are then entropy-coded.
+        least_density: With a smaller share of non-zero weights, it is not worth trying.
     """
 
     name: str
     words: str
     encode: Callable[[np.ndarray], Coded]
-    per_weight: float
+    per_part: float
+    per_unit: float
     per_entry: float
     skips: bool = True
+    is_coded: bool = False
+    least_density: float = 0
 
 
 LAYOUTS = (
-    Layout("dense", "dense", _dense, 0, 5.2, skips=False),
-    Layout("bitmask", "bitmask", _bitmask, 0.8, 12),
-    Layout("gaps4", "4-bit gaps", _gaps4, 0.2, 12),
-    Layout("gaps8", "8-bit gaps", _gaps8, 0, 13),
+    Layout("dense", "dense", _dense, 100, 0, 5.2, skips=False),
+    Layout("bitmask", "bitmask", _bitmask, 100, 6.4, 12),
+    Layout("gaps4", "4-bit gaps", _gaps4, 100, 12, 7),
+    Layout("gaps8", "8-bit gaps", _gaps8, 100, 9, 4),
+    Layout("coded", "coded gaps", _gaps8, 210, 37, 7.5, is_coded=True),
+    Layout("coded", "coded", _no_gaps, 210, 37, 7.5, is_coded=True, least_density=0.4),
 )
+
+
+def suited(rows: Rows) -> list[Layout]:
+    """The layouts that may be the best for these. The dense one is always there, and works."""
+    density = np.count_nonzero(rows.weights) / max(rows.weights[rows.weights.any(axis=1)].size, 1)
+    return [layout for layout in LAYOUTS if density >= layout.least_density]
 
 
 @dataclass(frozen=True)
 class Stream:
-    """A convolution's weights in one layout.
+    """A layer's weights in one layout.
 
     Attributes:
-        scales: A bias and a multiplier for each row.
+        tables: What its decoder needs beside the data.
+        units: How many turns the decoder's loop takes.
         entries: How many weights get multiplied.
         longest: The most of those in one part.
         parts: How many parts all the rows have.
@@ -125,17 +150,33 @@ class Stream:
     """
 
     layout: Layout
+    tables: np.ndarray
     data: np.ndarray
-    scales: np.ndarray
+    units: int
     entries: int
     longest: int
     parts: int
-    unusual: int
+    unusual: int = 0
 
-    def decoding(self, row_length: int) -> float:
+    @property
+    def nbytes(self) -> int:
+        return self.tables.nbytes + self.data.nbytes
+
+    @property
+    def decoding(self) -> float:
         """The instructions that it takes to decode all of it once."""
-        each = 85 + self.layout.per_weight * min(row_length, 1024)
-        return self.parts * each + self.layout.per_entry * self.entries
+        x = self.layout
+        return x.per_part * self.parts + x.per_unit * self.units + x.per_entry * self.entries
+
+
+class _Part(NamedTuple):
+    """Some of a row's weights. A row with none has one part, of no units."""
+
+    row: int
+    head: int = 0
+    data: np.ndarray = np.zeros(0, np.uint8)
+    units: int = 0
+    entries: int = 0
 
 
 def _parts(row: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, int, int]] | None:
@@ -158,27 +199,55 @@ def _parts(row: np.ndarray, layout: Layout) -> list[tuple[np.ndarray, int, int]]
     return parts
 
 
+def _in_bytes(rows: Rows, parts: list[_Part]) -> tuple[np.ndarray, np.ndarray]:
+    heads = (np.array([x.head, x.units & 255, x.units >> 8], np.uint8) for x in parts)
+    pieces = (
+        [head, x.data] if x.units else [head[:1]] for head, x in zip(heads, parts, strict=True)
+    )
+    scales = np.column_stack([rows.starts(), rows.multipliers]).reshape(-1).astype(np.uint32)
+    return scales, np.concatenate([piece for pair in pieces for piece in pair])
+
+
+def _in_codes(rows: Rows, parts: list[_Part]) -> tuple[np.ndarray, np.ndarray]:
+    at, heads, units = np.array([(x.row, x.head, x.units) for x in parts]).T
+    multipliers, used = np.zeros(len(parts), np.int64), at[units > 0]
+    multipliers[units > 0], spare = fixed_point.shortened(
+        rows.multipliers[used], rows.shifts[used], rows.zero_point
+    )
+    gaps, weights = np.concatenate([x.data for x in parts]).reshape(-1, 2).T
+    fields = np.column_stack([units, rows.starts()[at], heads, multipliers])
+    return coding.pack(fields, spare, gaps, weights)
+
+
+def _packed(rows: Rows, layout: Layout, parts: list[_Part], unusual: int = 0) -> Stream:
+    tables, data = (_in_codes if layout.is_coded else _in_bytes)(rows, parts)
+    units, counts = sum(x.units for x in parts), [x.entries for x in parts if x.units]
+    longest = max(counts, default=0)
+    return Stream(layout, tables, data, units, sum(counts), longest, len(counts), unusual)
+
+
 def stream(rows: Rows, layout: Layout) -> Stream | None:
-    """None if a row has more zeros on end than the layout can skip. The dense one always works."""
-    constants, reach = rows.results(rows.biases), rows.reach()
-    quick = (rows.shifts >= 1) & (rows.shifts <= 22) & (np.abs(rows.biases) + reach < 2**28)
-    biases, pieces, counts, unusual = rows.biases.copy(), [], [], 0
+    """A convolution's. None if a row has more zeros on end than the layout can skip."""
+    quick = (rows.shifts >= 1) & (rows.shifts <= 22) & (np.abs(rows.biases) + rows.reach() < 2**28)
+    parts, unusual = [], 0
     for index, row in enumerate(rows.weights):
-        if (parts := _parts(row, layout)) is None:
+        if (found := _parts(row, layout)) is None:
             return None
-        if not parts:
-            biases[index] = constants[index]
-            pieces.append(np.array([_CONSTANT], np.uint8))
-            continue
-        odd = len(parts) > 1 or not quick[index]
-        pieces.append(np.array([rows.shifts[index] + 32 + _UNUSUAL * odd], np.uint8))
-        for number, (data, units, entries) in enumerate(parts, 1):
-            pieces += [np.array([units + _MORE * (number < len(parts))], "<u2").view("u1"), data]
-            counts.append(entries)
-        unusual += odd
-    scales = np.column_stack([biases, rows.multipliers]).reshape(-1).astype(np.uint32)
-    data, longest = np.concatenate(pieces), max(counts, default=0)
-    return Stream(layout, data, scales, sum(counts), longest, len(counts), unusual)
+        is_odd = len(found) > 1 or (bool(found) and not quick[index])
+        head = int(rows.shifts[index]) + 32 + _UNUSUAL * is_odd
+        parts += [_Part(index, head + _MORE, *part) for part in found[:-1]]
+        parts.append(_Part(index, head, *found[-1]) if found else _Part(index))
+        unusual += is_odd
+    return _packed(rows, layout, parts, unusual)
+
+
+def dense_stream(rows: Rows, layout: Layout) -> Stream:
+    """What `l0_dense_coded` reads: one part for each row, with its shift as its head."""
+    parts = [
+        _Part(index, int(shift), *layout.encode(row)[:2]) if row.any() else _Part(index)
+        for index, (row, shift) in enumerate(zip(rows.weights, rows.shifts, strict=True))
+    ]
+    return _packed(rows, layout, parts)
 
 
 def _words(values: np.ndarray, multiple: int) -> np.ndarray:

@@ -1,7 +1,7 @@
 """Turns a graph into steps, or says which layer is in the way."""
 
 from keras_l0._utils.tables import printable
-from keras_l0.export.c import checking
+from keras_l0.export.c import checking, storage
 from keras_l0.export.c.builder import Builder
 from keras_l0.export.c.checking import Unsupported, blaming, require
 from keras_l0.export.c.ends import Core
@@ -34,7 +34,7 @@ def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
 
 
 def lower(core: Core) -> Network:
-    """The steps of a full int8 program.
+    """The steps of a full int8 program, with the usual choice of how to store their weights.
 
     Raises:
         ExportError: It has an operator without a kernel, or it contradicts itself.
@@ -71,4 +71,4 @@ def lower(core: Core) -> Network:
                 buffer = movement.copied(builder, "copy", buffer, movement.blank([buffer.size]))
             network.outputs.append(_end(tensor, buffer, scaling))
     network.steps = _live(builder.steps, network.outputs)
-    return network
+    return storage.applied(network, storage.usual(network))

@@ -6,8 +6,9 @@ from dataclasses import dataclass
 
 from keras_l0.export.c.steps import Buffer, Network, Step, Way
 
-_TIME_FOR_RAM = 6
-"""With no limit given, 1% more time is worth it for this many percent less RAM."""
+_TIME_FOR_RAM, _WITH_FEW_BITS = 6, 2.5
+"""With no limit given, 1% more time is worth it for this many percent less RAM. Coded weights make
+short strips dearer, and a model of few bits is for a device with little memory."""
 _LITTLE_RAM = 1024
 _TRIES = 200
 
@@ -31,6 +32,10 @@ class Plan:
     @property
     def instructions(self) -> float:
         return sum(way.instructions for way in self.ways)
+
+    @property
+    def macros(self) -> list[str]:
+        return sorted({macro for way in self.ways for macro in way.macros})
 
     @property
     def fullest(self) -> Step:
@@ -114,12 +119,20 @@ class Planner:
 
     def usual(self) -> Plan:
         """The plan for when there is no limit, which gives up a little time for much RAM."""
+        has_few_bits = any(step.has_few_bits for step in self.network.steps)
+        weight = _WITH_FEW_BITS if has_few_bits else _TIME_FOR_RAM
 
         def price(arena: int, instructions: float) -> float:
-            return math.log(arena + _LITTLE_RAM) + _TIME_FOR_RAM * math.log(instructions)
+            return math.log(arena + _LITTLE_RAM) + weight * math.log(instructions)
 
         levels = sorted(self._ladder(), key=lambda level: price(level, self._time(level)))
         return min(map(self._plan, levels[:3]), key=lambda x: price(x.arena, x.instructions))
+
+    def as_fast_as(self, instructions: float) -> Plan:
+        """The plan with the least RAM that is estimated to be so fast, or else the fastest."""
+        levels = self._ladder()
+        fast = (level for level in levels if self._time(level) <= instructions)
+        return self._plan(min(fast, default=levels[0]))
 
     def within(self, arena: int) -> Plan | None:
         """The fastest plan with an arena of at most this size."""

@@ -1,6 +1,6 @@
 """What a graph is lowered to: steps, each of which fills one buffer by calling kernels."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -82,6 +82,7 @@ class Way:
         lead: The output may share bytes with an input that dies here, if it starts at least this
             far before it. None if it may not.
         kind: Its own words for the step's kind, if its ways differ in that.
+        macros: What must be defined for its kernels, which leave out what no layer needs.
     """
 
     calls: tuple[Call, ...]
@@ -89,6 +90,7 @@ class Way:
     scratch: int = 0
     lead: int | None = None
     kind: str = ""
+    macros: tuple[str, ...] = ()
 
     def parts(self) -> list[object]:
         return list(dict.fromkeys(part for call in self.calls for part in call.parts()))
@@ -102,6 +104,24 @@ class Way:
         return arrays + records + sum(buffer.size for buffer in buffers)
 
 
+@dataclass(frozen=True, eq=False)
+class Storage:
+    """One form that a layer's weights can take in flash.
+
+    Attributes:
+        kind: The step's kind with it.
+        kernels: The files that read it.
+        instructions: An estimate, by which the forms of one layer are compared.
+        ways: Lists the step's ways with it, which takes a while.
+    """
+
+    kind: str
+    kernels: tuple[str, ...]
+    nbytes: int
+    instructions: float
+    ways: Callable[[], list[Way]]
+
+
 @dataclass(eq=False)
 class Step:
     """A layer, or a part of one.
@@ -110,6 +130,9 @@ class Step:
         kind: What it computes and how it stores its weights, in words.
         whole: Inputs that are read again and again, which the output must not overlap.
         weights: How many weights it has, and how many of them are not zero.
+        storages: The forms of its weights. The chosen one gives it its kind and its ways.
+        rate: The instructions that a byte of those is worth, unless instructions have a limit.
+        has_few_bits: Whether its weights take few values, as they do when trained for that.
     """
 
     layer: str
@@ -119,6 +142,9 @@ class Step:
     ways: list[Way]
     whole: tuple[Buffer, ...] = ()
     weights: tuple[int, int] | None = None
+    storages: tuple[Storage, ...] = ()
+    rate: float = 1
+    has_few_bits: bool = False
 
 
 Scaling = tuple[tuple[str, np.ndarray], ...]

@@ -128,7 +128,7 @@ class Strips:
 
     @property
     def scratch(self) -> int:
-        return 4 * self._places[-1] + self._channels
+        return 4 * (self._places[-1] + _ceil(self._channels, 4))
 
     @functools.cached_property
     def lead(self) -> int:
@@ -152,19 +152,42 @@ class Strips:
         phases, stages = self.y.count * self.x.count, _ceil(conv.groups, self.staged)
         words, lines = phases * self._plane(rows), phases * (self._height(rows) + self.y.halo)
         staging = stages * (70 + 28 * lines + 26 * words) + 5.8 * words * conv.in_channels
-        decoding = stream.decoding(conv.row_length) + 30 * conv.groups
+        decoding = stream.decoding + 30 * conv.groups
         ending = 54 if conv.rectified else 63
         block = 8.25 * stream.entries + ending * stream.parts + 170 * stream.unusual
         constants = 4 * max(conv.out_channels - stream.parts, 0) * rows * conv.x.outputs
         return staging + decoding + self._blocks(rows) * block + constants
 
+    @property
+    def _is_large(self) -> bool:
+        """Whether its settings need the wide types of `l0_conv`."""
+        y, x = self.conv.y, self.conv.x
+        sizes = y.inputs, x.inputs, y.outputs, x.outputs, self._places[-1]
+        return max(sizes) >= 2**16 or max(*self.y.fields(y), *self.x.fields(x)) >= 2**8
+
+    @property
+    def macros(self) -> tuple[str, ...]:
+        unusual = ("L0_UNUSUAL_ROWS",) * bool(self.conv.stream.unusual)
+        return unusual + ("L0_LARGE_LAYERS",) * self._is_large
+
     def record(self) -> Record:
         conv, layout = self.conv, self.conv.stream.layout.name
         offsets_at, list_at, totals_at, blocks_end = self._places
         fields: dict[str, int | tuple[int, ...] | Array | Function] = {
-            "scales": Array("scales", conv.stream.scales),
+            "tables": Array("tables", conv.stream.tables),
             "weights": Array("weights", conv.stream.data),
             "decode": Function(f"l0_decode_{layout}", f"weights_{layout}"),
+            "y": self.y.fields(conv.y),
+            "x": self.x.fields(conv.x),
+            "in_zero": conv.in_zero,
+            "out_zero": conv.out_zero,
+            "side_by_side": int(self.side_by_side),
+            "rectified": int(conv.rectified),
+            "in_channels": conv.in_channels,
+            "out_channels": conv.out_channels,
+            "group_inputs": conv.in_channels // conv.groups,
+            "group_outputs": conv.out_channels // conv.groups,
+            "staged_channels": self._channels,
             "in_height": conv.y.inputs,
             "in_width": conv.x.inputs,
             "out_height": conv.y.outputs,
@@ -176,19 +199,8 @@ class Strips:
             "list_at": list_at,
             "totals_at": totals_at,
             "blocks_end": blocks_end,
-            "y": self.y.fields(conv.y),
-            "x": self.x.fields(conv.x),
-            "in_channels": conv.in_channels,
-            "out_channels": conv.out_channels,
-            "group_inputs": conv.in_channels // conv.groups,
-            "group_outputs": conv.out_channels // conv.groups,
-            "staged_channels": self._channels,
-            "in_zero": conv.in_zero,
-            "out_zero": conv.out_zero,
-            "side_by_side": int(self.side_by_side),
-            "rectified": int(conv.rectified),
         }
-        return Record("l0_conv", fields, 104)
+        return Record("l0_conv", fields, 104 if self._is_large else 64)
 
 
 def _row_counts(conv: Convolution) -> list[int]:

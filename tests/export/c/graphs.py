@@ -111,17 +111,17 @@ def convolution(d, x, grouped=False):
     return d.add("CONV_2D", [x, kernel, bias], shape, after, "Conv2D", **fields)
 
 
-def plain_weights(d, x, shape, density):
+def plain_weights(d, x, shape, density, most=40):
     """A kernel and a bias with nothing extreme about them."""
-    values = d.random.choice([*range(-40, 0), *range(1, 41)], shape)
+    values = d.random.choice([*range(-most, 0), *range(1, most + 1)], shape)
     values = (values * (d.random.random(shape) < density)).astype(np.int8)
     scale = Quantization.of(0.002 * x.quantization.scale)
     bias = Tensor(shape[:1], np.int32, "", scale, np.zeros(shape[0], np.int32))
     return [Tensor(shape, np.int8, "", Quantization.of(0.002), values), bias]
 
 
-def plain_convolution(d, x, outputs, density):
-    inputs = [x, *plain_weights(d, x, (outputs, 3, 3, x.shape[3]), density)]
+def plain_convolution(d, x, outputs, density, most=40):
+    inputs = [x, *plain_weights(d, x, (outputs, 3, 3, x.shape[3]), density, most)]
     fields = {"padding": codes.SAME, "strideH": 1, "strideW": 1}
     return d.add("CONV_2D", inputs, (*x.shape[:3], outputs), None, "Conv2D", **fields)
 

@@ -8,7 +8,7 @@ import numpy as np
 import pytest
 
 from keras_l0.export import ir
-from keras_l0.export.c import emulator, ends, lowering, toolchain
+from keras_l0.export.c import emulator, ends, lowering, storage, toolchain
 from keras_l0.export.c.memory import Planner
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
@@ -50,9 +50,17 @@ def planner_of(program):
     return Planner(lowering.lower(ends.core_of(ir.read(ir.write(program)))))
 
 
+def stored(program, pick):
+    """A planner, with the storage that `pick` takes from those of each layer."""
+    network = planner_of(program).network
+    choice = tuple(pick(step.storages) for step in network.steps if step.storages)
+    return Planner(storage.applied(network, choice))
+
+
 def any_plan(program, seed):
-    """With each step done in a way picked at random, so that the slow and lean ones run too."""
-    planner, random = planner_of(program), np.random.default_rng(seed)
+    """With each storage and way picked at random, so that the slow and lean ones run too."""
+    random = np.random.default_rng(seed)
+    planner = stored(program, lambda options: options[random.integers(len(options))])
     return planner.place([x.ways[random.integers(len(x.ways))] for x in planner.network.steps])
 
 

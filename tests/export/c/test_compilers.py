@@ -19,9 +19,11 @@ def every_kernel():
     """One layer for each kernel, with float32 around the first."""
     d = graphs.Draft(4)
     x, graph = d.input((1, 9, 7, 24), Quantization.of(0.05, 3)), d.graph
-    for density in (1, 0.45, 0.15, 0.01):
+    for density in (1, 0.45, 0.15, 0.01, 0.3):
         graph.outputs.append(graphs.plain_convolution(d, x, 40, density))
-    for density in (1, 0.05):
+    # The first channel's scale is too coarse for the quick ending.
+    graph.ops[1].inputs[1].quantization = Quantization.of([0.9] + [2e-3] * 39)
+    for density in (1, 0.05, 0.3):
         graph.outputs.append(graphs.dense(d, d.reshape(x, (1, 1, 1, x.size)), 9, x.size, density))
     for kind in ("ADD", "SUB", "MUL", "MAXIMUM", "MINIMUM", "PRELU"):
         options = {"MAX": "MaximumMinimum", "MIN": "MaximumMinimum", "PRE": ""}
@@ -37,7 +39,10 @@ def every_kernel():
 def everything():
     """That program, its plan, inputs, and TFLite Micro's outputs."""
     program = every_kernel()
-    plan, inputs = runs.planner_of(program).usual(), runs.noise(program, 3)
+    places = iter([0, 1, 2, 3, 4, 0, 0, 1])
+    plan = runs.stored(program, lambda options: options[next(places)]).usual()
+    assert plan.macros == ["L0_UNUSUAL_ROWS"]
+    inputs = runs.noise(program, 3)
     scaling = (("*", np.float32([2, 1e-9])), (">", np.float32([0])))
     for found in (plan.network.inputs, plan.network.outputs):
         found[0] = dataclasses.replace(found[0], scaling=scaling)

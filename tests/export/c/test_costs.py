@@ -7,26 +7,28 @@ from keras_l0.export.c import ends, fitting, thumb
 from keras_l0.export.ir import Quantization
 
 
-def convolutions(density, count=3):
+def convolutions(density, count=3, most=40):
     d = graphs.Draft(0)
     x = d.input((1, 20, 20, 24), Quantization.of(0.1))
     for _ in range(count):
-        x = graphs.plain_convolution(d, x, 24, density)
+        x = graphs.plain_convolution(d, x, 24, density, most)
     d.graph.outputs.append(x)
     return d.program()
 
 
-def dense(density):
+def dense(density, most=40, count=1):
     d = graphs.Draft(0)
     x = d.input((1, 512), Quantization.of(0.1))
-    inputs = [x, *graphs.plain_weights(d, x, (128, 512), density)]
-    d.graph.outputs.append(d.add("FULLY_CONNECTED", inputs, (1, 128), None, "FullyConnected"))
+    for _ in range(count):
+        inputs = [x, *graphs.plain_weights(d, x, (128, x.size), density, most)]
+        x = d.add("FULLY_CONNECTED", inputs, (1, 128), None, "FullyConnected")
+    d.graph.outputs.append(x)
     return d.program()
 
 
-def cost(program, cpu="cortex-m4", ram=None):
+def cost(program, cpu="cortex-m4", ram=None, instructions=None):
     runs.need(*["unicorn", "arm-none-eabi-gcc"] * bool(cpu))
-    return fitting.cost(ends.core_of(program), cpu, ram)
+    return fitting.cost(ends.core_of(program), cpu, ram, instructions)
 
 
 @pytest.mark.parametrize(("cpu", "most"), [("cortex-m4", 1.25), ("cortex-m0plus", 3.4)])
@@ -46,7 +48,47 @@ def test_a_dense_layer_gets_the_faster_loop():
     assert sparse.instructions < whole.instructions / 5 and sparse.ram_bytes < 100
 
 
-@pytest.mark.parametrize("program", [convolutions(0.3), dense(1), dense(0.1)], ids=list("abc"))
+@pytest.mark.parametrize(
+    ("build", "weights"), [(convolutions, 3 * 9 * 24 * 24), (dense, 512 * 128)]
+)
+def test_few_bits_are_coded_unasked(build, weights):
+    found = cost(build(0.25, most=4), None).layers
+    assert all("coded gaps" in layer.kind for layer in found)
+    entropy = weights * (0.811 + 0.25 * 3) / 8
+    assert entropy < sum(layer.flash_bytes for layer in found) < 1.2 * entropy
+
+
+@pytest.mark.parametrize("cpu", [None, "cortex-m4"])
+def test_flash_is_traded_for_instructions_down_to_the_least_that_is_named(cpu):
+    program = convolutions(0.3, 2, most=4)
+    with pytest.raises(
+        fitting.OverLimit, match=r"at least [\d,]+ instructions.*'conv_2d"
+    ) as caught:
+        cost(program, cpu, None, 1000)
+    fastest, smallest = caught.value.nearest, cost(program, cpu, None, 10**9)
+    assert smallest.flash_bytes < 0.8 * fastest.flash_bytes
+    for limit in (fastest.instructions, (fastest.instructions + smallest.instructions) // 2):
+        found = cost(program, cpu, None, limit)
+        assert found.instructions <= limit < smallest.instructions
+        assert smallest.flash_bytes <= found.flash_bytes <= fastest.flash_bytes
+    assert found.flash_bytes < fastest.flash_bytes
+    slow = cost(program, cpu, 18_000, 10**9)
+    both = cost(program, cpu, 18_000, slow.instructions - 1)
+    assert both.ram_bytes <= 18_000 and both.instructions < slow.instructions
+    with pytest.raises(fitting.OverLimit, match="bytes of RAM"):
+        cost(program, cpu, 1000, 10**9)
+
+
+def test_a_limit_that_allows_it_codes_a_dense_layer_of_eight_bits():
+    usual, small = (cost(dense(0.1), None, None, limit) for limit in (None, 10**6))
+    assert "coded" in small.layers[0].kind and small.flash_bytes < 0.8 * usual.flash_bytes
+
+
+@pytest.mark.parametrize(
+    "program",
+    [convolutions(0.3), convolutions(0.3, most=4), dense(1), dense(0.1), dense(0.2, 2, count=2)],
+    ids=list("abcde"),
+)
 def test_estimates_are_near_the_measurements(program):
     guess, found = cost(program, None), cost(program)
     assert guess.instructions == pytest.approx(found.instructions, rel=0.05)
@@ -58,14 +100,14 @@ def test_estimates_are_near_the_measurements(program):
 @pytest.mark.parametrize("cpu", [None, "cortex-m4"])
 def test_ram_is_traded_for_time_down_to_the_least_that_is_named(cpu):
     program = convolutions(0.2)
-    with pytest.raises(fitting.TooLittleRam, match=r"at least [\d,]+ bytes.*'conv_2d_1'") as caught:
+    with pytest.raises(fitting.OverLimit, match=r"at least [\d,]+ bytes.*'conv_2d_1'") as caught:
         cost(program, cpu, 1000)
-    least = caught.value.least
+    least = caught.value.nearest.ram_bytes
     lean, ample = cost(program, cpu, least), cost(program, cpu, 10**6)
     assert lean.ram_bytes == least < 0.6 * ample.ram_bytes
     assert lean.instructions > ample.instructions
     assert least < 2 * 20 * 20 * 24  # So an output overlaps its input.
-    with pytest.raises(fitting.TooLittleRam, match=f"at least {least:,} "):
+    with pytest.raises(fitting.OverLimit, match=f"at least {least:,} "):
         cost(program, cpu, least - 1)
 
 

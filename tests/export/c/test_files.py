@@ -111,6 +111,8 @@ def test_bad_arguments_and_paths():
     refused(ValueError, "cortex-m4", source, cpu="m4")
     for ram in (0, 1.5, "32k", True, np.nan):
         refused(ValueError, "`ram` must be", source, ram=ram)
+    refused(ValueError, "`instructions` must be", source, instructions=-1)
+    refused(ValueError, "needs a `cpu`", source, instructions=10**6)
     refused(ExportError, "needs at least", source, ram=100)
     refused(ValueError, "`tolerance` is for a Keras model", source, tolerance=0.1)
     refused(ValueError, "`source` must be", Path(source).read_bytes())

@@ -9,6 +9,7 @@ import numpy as np
 import pytest
 import tensorflow as tf
 from export.c import runs
+from export.tools import few_bits
 from helpers import randomize
 from keras import layers
 
@@ -87,9 +88,9 @@ def sequence():
     return pruned(signal, layers.Dense(4, "softmax")(x))
 
 
-def perceptron():
+def perceptron(sparsity=0.93):
     row = keras.Input((200,))
-    return pruned(row, layers.Dense(8)(layers.Dense(100, "relu")(row)), 0.93)
+    return pruned(row, layers.Dense(8)(layers.Dense(100, "relu")(row)), sparsity)
 
 
 def samples(model, count=60):
@@ -109,6 +110,16 @@ def test_a_model_gives_c_that_does_its_job_and_a_file_with_the_same_bytes(build)
     twin = Path("twin.tflite").read_bytes()
     inputs = runs.noise(ir.read(twin))
     np.testing.assert_array_equal(call(*inputs), *runs.in_micro(twin, inputs))
+
+
+def test_a_model_of_few_bits_takes_less_flash():
+    model = perceptron(0.7)
+    x = samples(model)
+    before = keras_l0.export_c(model, "model.c", samples=x)
+    few_bits(model, 3)
+    after = keras_l0.export_c(model, "model.c", samples=x)
+    assert after.is_exact and after.flash_bytes < 0.5 * before.flash_bytes
+    assert_near(call(x), model, x)
 
 
 @pytest.mark.parametrize(

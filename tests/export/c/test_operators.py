@@ -56,9 +56,9 @@ def convolution(d, x, matrix, factors, bias=0, padding=codes.SAME):
     d.graph.outputs.append(d.add("CONV_2D", [x, kernel, biases], shape, scale, "Conv2D", **fields))
 
 
-@pytest.mark.parametrize("layout", layouts.LAYOUTS, ids=lambda layout: layout.name)
+@pytest.mark.parametrize("layout", layouts.LAYOUTS, ids=lambda layout: layout.words)
 def test_the_limits_of_each_layout(layout, monkeypatch):
-    monkeypatch.setattr(layouts, "LAYOUTS", [layout])
+    monkeypatch.setattr(layouts, "suited", lambda rows: [layout])
     d = graphs.Draft(0)
     x, matrix = d.input((1, 3, 3, 700), Quantization.of(1.0, 5)), np.zeros((12, 2100), int)
     matrix[0, :258], matrix[0, 258] = 127, 1  # The most that the lanes hold,
@@ -79,10 +79,12 @@ def test_the_limits_of_each_layout(layout, monkeypatch):
 
 
 def test_a_row_with_more_zeros_on_end_than_a_gap_can_skip():
-    d, matrix = graphs.Draft(0), np.zeros((1, 3 * 12000), int)
+    d, matrix = graphs.Draft(0), np.zeros((1, 3 * 22000), int)
     matrix[0, -2:] = 90, -70
-    convolution(d, d.input((1, 3, 1, 12000), Quantization.of(1.0)), matrix, 0.01)
-    runs.assert_exact(d.program(), runs.planner_of(d.program()).usual(), cpus=())
+    convolution(d, d.input((1, 3, 1, 22000), Quantization.of(1.0)), matrix, 0.01)
+    plan = runs.planner_of(d.program()).usual()
+    assert "L0_LARGE_LAYERS" in plan.macros
+    runs.assert_exact(d.program(), plan)
 
 
 def test_scales_whose_ratio_rounds_otherwise_in_float32():

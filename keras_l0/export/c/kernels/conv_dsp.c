@@ -13,9 +13,11 @@ static __attribute__((naked, noinline, aligned(4))) void l0_run_job( /* ADR need
         "adr.w r7, 4f + 1\n"
         "cbz r2, 0f\n"
         "adr.w r7, 3f + 1\n"
+#ifdef L0_UNUSUAL_ROWS
         "cmp r2, #1\n"
         "beq 0f\n"
         "adr.w r7, 8f + 1\n"
+#endif
         "0: push {r7, lr}\n"
         /* The loop is eight weights long, and is entered so that it ends with the list. */
         "subs r2, r0, r1\n"
@@ -98,6 +100,7 @@ static __attribute__((naked, noinline, aligned(4))) void l0_run_job( /* ADR need
         "7: add sp, #72\n"
         "pop {r4-r11, pc}\n"
 
+#ifdef L0_UNUSUAL_ROWS
         /* The sums are added to eight totals. */
         "8: ldr lr, [sp, #68]\n"
         ".irp sum, r0, r2, r4, r6\n"
@@ -111,7 +114,9 @@ static __attribute__((naked, noinline, aligned(4))) void l0_run_job( /* ADR need
         ".endr\n"
         "str lr, [sp, #68]\n"
         "add r12, r12, #32\n"
-        "b 6b\n");
+        "b 6b\n"
+#endif
+    );
 }
 
 L0_INLINE void l0_run(l0_job *job, const int32_t *planes)

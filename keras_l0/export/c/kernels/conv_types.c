@@ -25,14 +25,6 @@
 /* A block is its offset in a plane, and then the offsets of its outputs, last pixel first. */
 #define L0_BLOCK_WORDS 9
 
-typedef struct {
-    const uint8_t *stream;  /* the next coded byte */
-    const int32_t *offsets; /* where the next weight's input is, in bytes from the first plane */
-} l0_cursor;
-
-/* Decodes `count` units of one layout into `list`, and returns the list's end. */
-typedef int32_t *l0_decoder(l0_cursor *cursor, uint32_t count, int32_t *list);
-
 #define L0_APPEND(offset, weight) \
     (list[0] = (offset) - last, list[1] = L0_WEIGHT(weight), last = (offset) + L0_ADVANCE, \
      list += 2)
@@ -53,27 +45,51 @@ typedef struct {
     void *output;
 } l0_job;
 
+/* An output channel's weights come in parts, whose sums cannot overflow their lanes. A part's head
+ * is 32 plus the channel's shift, with these flags. */
+#define L0_UNUSUAL 0x40 /* several parts, or a shift or a bias too large for the quick ending */
+#define L0_MORE 0x80    /* another part follows */
+#define L0_CONSTANT 0   /* the whole head of a channel with no weights, whose bias is its output */
+
+typedef struct {
+    const void *tables;
+    const uint8_t *stream;
+    uint32_t at;            /* how far the decoder has come, in units of its own */
+    const int32_t *offsets; /* where the next weight's input is, in bytes from the first plane */
+} l0_cursor;
+
+/* Decodes the next part into the job's list, bias and multiplier, and returns its head. */
+typedef uint32_t l0_decoder(l0_cursor *cursor, l0_job *job);
+
+#ifdef L0_LARGE_LAYERS
+typedef int32_t l0_size;
+typedef uint16_t l0_small;
+#else
+typedef uint16_t l0_size;
+typedef uint8_t l0_small;
+#endif
+
 /* Taps that a stride or a dilation sets apart read different phases, each of which is staged as
  * a plane of its own. Adjacent outputs then always read adjacent words. */
 typedef struct {
-    uint16_t taps, stride, dilation, padding;
-    uint16_t phases, phase_step; /* phase p starts p * phase_step inputs in */
-    uint16_t halo;               /* words that a plane has beyond its outputs */
-    uint16_t per_tap;            /* whether each tap has a phase to itself */
+    l0_small taps, stride, dilation, padding;
+    l0_small phases, phase_step; /* phase p starts p * phase_step inputs in */
+    l0_small halo;               /* words that a plane has beyond its outputs */
+    l0_small per_tap;            /* whether each tap has a phase to itself */
 } l0_axis;
 
 typedef struct {
-    const uint32_t *scales; /* a bias and a multiplier for each output channel */
+    const void *tables; /* what the decoder needs beside the weights */
     const uint8_t *weights;
     l0_decoder *decode;
-    int32_t in_height, in_width, out_height, out_width;
-    int32_t strip_rows;
-    int32_t pitch, plane; /* words in a row of a plane, and in a plane */
-    int32_t offsets_at, list_at, totals_at, blocks_end; /* words into the scratch space */
     l0_axis y, x;
-    uint16_t in_channels, out_channels, group_inputs, group_outputs;
-    uint16_t staged_channels;
     int8_t in_zero, out_zero;
     uint8_t side_by_side; /* whether the halves are left and right, and not top and bottom */
     uint8_t rectified;    /* whether outputs below out_zero get clamped */
+    uint16_t in_channels, out_channels, group_inputs, group_outputs;
+    uint16_t staged_channels;
+    l0_size in_height, in_width, out_height, out_width;
+    l0_size strip_rows;
+    l0_size pitch, plane; /* words in a row of a plane, and in a plane */
+    l0_size offsets_at, list_at, totals_at, blocks_end; /* words into the scratch space */
 } l0_conv;

@@ -1,9 +1,12 @@
 /* For every eight weights, a byte that marks the non-zero ones, and then those. */
-static int32_t *l0_decode_bitmask(l0_cursor *cursor, uint32_t count, int32_t *list)
+static uint32_t l0_decode_bitmask(l0_cursor *cursor, l0_job *job)
 {
+    uint32_t count;
+    const uint32_t head = l0_byte_head(cursor, job, &count);
     const uint8_t *stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
-    int32_t last = 0;
+    int32_t *list = job->list, last = 0;
+    if (head == L0_CONSTANT) return head;
     do {
         uint32_t mask = *stream++;
 #ifdef L0_DSP
@@ -24,5 +27,6 @@ static int32_t *l0_decode_bitmask(l0_cursor *cursor, uint32_t count, int32_t *li
     } while (--count);
     cursor->stream = stream;
     cursor->offsets = offsets;
-    return list;
+    job->end = list;
+    return head;
 }

@@ -1,9 +1,12 @@
 /* A byte for each weight. The few zeros among them stay in the list. */
-static int32_t *l0_decode_dense(l0_cursor *cursor, uint32_t count, int32_t *list)
+static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
 {
+    uint32_t count;
+    const uint32_t head = l0_byte_head(cursor, job, &count);
     const int8_t *values = (const int8_t *)cursor->stream;
     const int32_t *offsets = cursor->offsets, *const end = offsets + count;
-    int32_t last = 0, offset;
+    int32_t *list = job->list, last = 0, offset;
+    if (head == L0_CONSTANT) return head;
     cursor->stream += count;
     cursor->offsets = end;
     for (count &= 3; count; count--) offset = *offsets++, L0_APPEND(offset, *values++);
@@ -29,5 +32,6 @@ static int32_t *l0_decode_dense(l0_cursor *cursor, uint32_t count, int32_t *list
 #else
     while (offsets != end) offset = *offsets++, L0_APPEND(offset, *values++);
 #endif
-    return list;
+    job->end = list;
+    return head;
 }

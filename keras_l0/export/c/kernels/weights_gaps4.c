@@ -1,10 +1,13 @@
 /* A byte with two gaps of four bits, and then their weights. A gap counts the zeros before its
  * weight, except that 15 skips that many and has no weight. */
-static int32_t *l0_decode_gaps4(l0_cursor *cursor, uint32_t count, int32_t *list)
+static uint32_t l0_decode_gaps4(l0_cursor *cursor, l0_job *job)
 {
+    uint32_t count;
+    const uint32_t head = l0_byte_head(cursor, job, &count);
     const uint8_t *stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
-    int32_t last = 0;
+    int32_t *list = job->list, last = 0;
+    if (head == L0_CONSTANT) return head;
     do {
         const uint32_t first = *stream & 15, second = *stream >> 4;
         stream++;
@@ -22,5 +25,6 @@ static int32_t *l0_decode_gaps4(l0_cursor *cursor, uint32_t count, int32_t *list
     } while (--count);
     cursor->stream = stream;
     cursor->offsets = offsets;
-    return list;
+    job->end = list;
+    return head;
 }

@@ -1,9 +1,12 @@
 /* A byte that counts the zeros before a weight, and then the weight, which is 0 in a long gap. */
-static int32_t *l0_decode_gaps8(l0_cursor *cursor, uint32_t count, int32_t *list)
+static uint32_t l0_decode_gaps8(l0_cursor *cursor, l0_job *job)
 {
+    uint32_t count;
+    const uint32_t head = l0_byte_head(cursor, job, &count);
     const uint8_t *stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
-    int32_t last = 0;
+    int32_t *list = job->list, last = 0;
+    if (head == L0_CONSTANT) return head;
     do {
         const int32_t offset = offsets[stream[0]], weight = (int8_t)stream[1];
         offsets += stream[0] + 1;
@@ -12,5 +15,6 @@ static int32_t *l0_decode_gaps8(l0_cursor *cursor, uint32_t count, int32_t *list
     } while (--count);
     cursor->stream = stream;
     cursor->offsets = offsets;
-    return list;
+    job->end = list;
+    return head;
 }

@@ -1,5 +1,6 @@
 """Convolutions and dense layers. Their shapes and zeros choose the kernel, not their kind."""
 
+import functools
 from dataclasses import replace
 
 import numpy as np
@@ -9,14 +10,13 @@ from keras_l0.export.c.builder import Builder, bounds
 from keras_l0.export.c.checking import Unsupported, require
 from keras_l0.export.c.layouts import Rows
 from keras_l0.export.c.rules import windows
-from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Scratch, Way
+from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Scratch, Storage, Way
 from keras_l0.export.c.strips import Axis
 from keras_l0.export.ir import ABSENT, Op
 
-_DECODER_BYTES = 110
 _USUAL_STRIP = 200
-_INSTRUCTIONS_A_BYTE = 100
-"""A byte of flash is spent if it saves this many instructions."""
+_DENSE_RATE, _CONVOLUTION_RATE = 10, 100
+"""The instructions that a byte of flash is worth. Dense layers take few of them for their size."""
 _FEWEST_PIXELS = 4
 """From this many rows of input on, a dense layer runs faster as a convolution."""
 
@@ -72,8 +72,24 @@ def _dense_ways(rows: Rows, source: Buffer, result: Buffer) -> tuple[Way, Way]:
     return plain, Way((call,), batch * cost, kind="dense, 8-bit gaps")
 
 
-def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
+def _coded_way(rows: Rows, layout: layouts.Layout, source: Buffer, result: Buffer) -> Way:
     outputs, inputs = rows.weights.shape
+    stream, batch = layouts.dense_stream(rows, layout), source.size // inputs
+    arrays = Array("tables", stream.tables), Array("weights", stream.data)
+    places = Place(source, 0, (inputs,)), Place(result, 0, (outputs,))
+    function = Function("l0_dense_coded", "dense_coded")
+    call = Call(function, (*arrays, *places, outputs, rows.zero_point), (batch,))
+    return Way((call,), batch * (37 * stream.units + 150 * outputs), kind=f"dense, {layout.words}")
+
+
+def _storage(ways: list[Way]) -> Storage:
+    way = min(ways, key=lambda way: way.instructions)
+    kernels = (way.calls[0].function.kernel or "",)
+    return Storage(way.kind, kernels, way.constant_bytes, way.instructions, lambda: ways)
+
+
+def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
+    weights, (outputs, inputs) = rows.weights, rows.weights.shape
     result = Buffer(source.size // inputs * outputs)
     plain, sparse = _dense_ways(rows, source, result)
     ways, gathering = [plain, sparse], 0
@@ -82,30 +98,33 @@ def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
         origin, picked = builder.selections[source]
         gathering = 5 * inputs
         if len(np.unique(picked)) == inputs:
-            spread = np.zeros((outputs, origin.size), np.int8)
-            spread[:, picked] = rows.weights
-            direct = _dense_ways(replace(rows, weights=spread), origin, result)[1]
+            spread = replace(rows, weights=np.zeros((outputs, origin.size), np.int8))
+            spread.weights[:, picked] = weights
+            direct = _dense_ways(spread, origin, result)[1]
             if direct.instructions < gathering + min(way.instructions for way in ways):
-                source, ways = origin, [direct]
+                source, ways, rows = origin, [direct], spread
     if len(ways) == 2 and sparse.instructions <= plain.instructions:
         ways = [sparse]
     elif len(ways) == 2 and sparse.constant_bytes > plain.constant_bytes + plain.scratch:
         ways = [plain]  # The RAM that the other saves is not worth its flash.
-    return builder.add("dense", [source], result, ways, weights=rows.weights)
+    coded = ([_coded_way(rows, x, source, result)] for x in layouts.suited(rows) if x.is_coded)
+    storages = list(map(_storage, [ways, *coded]))
+    return builder.add_weighted(source, result, weights, storages, _DENSE_RATE)
 
 
-def _stream(builder: Builder, rows: Rows, pixels: int) -> layouts.Stream:
-    """In the layout that costs the least, with its decoder if no earlier layer has that."""
-    streams = filter(None, (layouts.stream(rows, layout) for layout in layouts.LAYOUTS))
-
-    def price(stream: layouts.Stream) -> float:
-        nbytes = len(stream.data) + _DECODER_BYTES * (stream.layout.name not in builder.layouts)
-        decoding = max(pixels / _USUAL_STRIP, 1) * stream.decoding(rows.weights.shape[1])
-        return nbytes + (decoding + pixels * stream.entries) / _INSTRUCTIONS_A_BYTE
-
-    best = min(streams, key=price)
-    builder.layouts.add(best.layout.name)
-    return best
+def _ways(conv: strips.Convolution, source: Buffer, result: Buffer, batch: int) -> list[Way]:
+    places = (Place(x, 0, (x.size // batch,)) for x in (source, result))
+    function, arguments = Function("l0_convolve", "conv"), (*places, Scratch())
+    return [
+        Way(
+            (Call(function, (way.record(), *arguments), (batch,)),),
+            batch * way.instructions,
+            way.scratch,
+            way.lead if batch == 1 else None,
+            macros=way.macros,
+        )
+        for way in strips.choices(conv)
+    ]
 
 
 def _convolve(
@@ -123,24 +142,23 @@ def _convolve(
         batch, y, x = 1, Axis(pixels, pixels), Axis(1, 1)
     elif y.inputs == 1 and y.is_plain:  # A sequence is cut into strips along its length.
         y, x = x, Axis(1, 1)
-    before, after = y.inputs * x.inputs * channels, y.outputs * x.outputs * outputs
-    result = Buffer(batch * after)
-    stream = _stream(builder, rows, result.size // outputs)
+    pixels = batch * y.outputs * x.outputs
+    result, storages = Buffer(pixels * outputs), []
     zeros = op.inputs[0].zero_point, rows.zero_point
     rectified = bounds(op)[0] >= rows.zero_point
-    conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified, stream)
-    places = Place(source, 0, (before,)), Place(result, 0, (after,))
-    ways = [
-        Way(
-            (Call(Function("l0_convolve", "conv"), (way.record(), *places, Scratch()), (batch,)),),
-            batch * way.instructions,
-            way.scratch,
-            way.lead if batch == 1 else None,
-        )
-        for way in strips.choices(conv)
-    ]
     kind = "depthwise" if 1 < groups == channels else "convolution"
-    return builder.add(f"{kind}, {stream.layout.words}", [source], result, ways, (), rows.weights)
+    for stream in filter(None, (layouts.stream(rows, x) for x in layouts.suited(rows))):
+        conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified, stream)
+        storages.append(
+            Storage(
+                f"{kind}, {stream.layout.words}",
+                (f"weights_{stream.layout.name}",),
+                stream.nbytes,
+                max(pixels / _USUAL_STRIP, batch) * stream.decoding + pixels * stream.entries,
+                functools.cache(functools.partial(_ways, conv, source, result, batch)),
+            )
+        )
+    return builder.add_weighted(source, result, rows.weights, storages, _CONVOLUTION_RATE)
 
 
 def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis, Axis]:

@@ -1,0 +1,74 @@
+/* Entropy-coded weights are a stream of bits, most significant first. Each output has a head of
+ * four fields, and then for each weight a code for the zeros before it and a code for its value.
+ *
+ * A layer's tables are bytes. For each field they have its least value in four, and its width.
+ * Then come the multipliers' dropped bits, the number of classes in each of the two codes, those
+ * classes, and the values in the order of their codes. The zeros that start a code give its class,
+ * which has the code's length, and what to add to the code to get its symbol. */
+enum { L0_COUNT, L0_BIAS, L0_HEAD, L0_MULTIPLIER, L0_FIELDS };
+
+typedef struct {
+    const uint8_t *gaps, *ranks;
+    const int8_t *values;
+    uint32_t gap_stop, rank_stop; /* The last class has no 1 after its zeros, so this adds one. */
+} l0_codes;
+
+L0_INLINE uint32_t l0_word(const uint8_t *x)
+{
+    return (uint32_t)x[0] << 24 | (uint32_t)x[1] << 16 | (uint32_t)x[2] << 8 | x[3];
+}
+
+/* At least 25 bits from bit `at` on. */
+L0_INLINE uint32_t l0_peek(const uint8_t *stream, uint32_t at)
+{
+    return l0_word(stream + (at >> 3)) << (at & 7);
+}
+
+/* Reads a head at bit `at`, and returns its end. Without weights it has only two fields. */
+L0_APART uint32_t l0_coded_head(const uint8_t *tables, const uint8_t *stream, uint32_t at,
+                                uint32_t *fields)
+{
+    int32_t i = 0;
+    do {
+        uint32_t width = tables[4], value = 0;
+        if (width > 24) value = l0_peek(stream, at) >> 24 << (width - 8), at += 8, width -= 8;
+        fields[i] = l0_word(tables) + value + (l0_peek(stream, at) >> 1 >> (31 - width));
+        at += width, tables += 5;
+    } while (++i < (fields[L0_COUNT] ? L0_FIELDS : L0_HEAD));
+    if (i == L0_FIELDS) fields[L0_MULTIPLIER] <<= tables[0];
+    return at;
+}
+
+L0_INLINE void l0_find_codes(const uint8_t *tables, l0_codes *codes)
+{
+    const uint32_t gaps = tables[5 * L0_FIELDS + 1], ranks = tables[5 * L0_FIELDS + 2];
+    codes->gaps = tables + 5 * L0_FIELDS + 3;
+    codes->ranks = codes->gaps + 2 * gaps;
+    codes->values = (const int8_t *)codes->ranks + 2 * ranks;
+    codes->gap_stop = 1u << (32 - gaps);
+    codes->rank_stop = 1u << (32 - ranks);
+}
+
+/* Takes one code off the top of `bits`, and moves `at` past it. */
+L0_INLINE uint32_t l0_symbol(const uint8_t *classes, uint32_t stop, uint32_t *bits, uint32_t *at)
+{
+    uint32_t code = *bits | stop, length;
+#ifdef L0_DSP
+    classes += 2 * __builtin_clz(code);
+#else
+    for (; !(code >> 31); code <<= 1) classes += 2;
+#endif
+    length = classes[0];
+    code = *bits >> 1 >> (31 - length);
+    *bits <<= length, *at += length;
+    return (code + classes[1]) & 255;
+}
+
+/* The weight at bit `at`, and the zeros before it. It is 0 in a gap of more than 255. */
+L0_INLINE int32_t l0_next_weight(const l0_codes *codes, const uint8_t *stream, uint32_t *at,
+                                 uint32_t *gap)
+{
+    uint32_t bits = l0_peek(stream, *at);
+    *gap = l0_symbol(codes->gaps, codes->gap_stop, &bits, at);
+    return codes->values[l0_symbol(codes->ranks, codes->rank_stop, &bits, at)];
+}
