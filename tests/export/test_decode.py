@@ -3,15 +3,17 @@
 import numpy as np
 import pytest
 from ai_edge_litert.interpreter import Interpreter
-from export.tools import SHARES, pruned, run_micro
+from export.c.runs import in_micro
+from export.tools import SHARES, few_bits, pruned, run_micro
 from helpers import assert_close, inputs_for, run_tflite
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 from keras import layers
 
 import keras_l0
-from keras_l0.export.codecs import bitmask
+from keras_l0.export import ir
+from keras_l0.export.codecs import bitmask, huffman
 from keras_l0.export.passes import decode
 from keras_l0.export.verify import micro
 
@@ -34,6 +36,53 @@ def test_a_bitmask_decodes_and_has_the_bytes_foretold(array):
     np.testing.assert_array_equal(bitmask.decode((mask, table), array.shape, array.dtype), array)
     foretold = bitmask.bytes_for(array, array.itemsize)
     assert mask.nbytes + table.nbytes == foretold
+
+
+def test_huffman_codes_have_the_layout_that_the_runtime_reads():
+    stream, table = huffman.encode(np.array([0, -1, 0, 5, 0], np.int8))
+    assert list(stream) == [0b0_11_0_10_0_0, 0, 0, 0]
+    assert list(table[:16]) == [1, 1, 0, 0, 1, 0x10, *[0] * 10]
+    assert list(table[16:].view("<u2")) == [0x8800, 0x8800, 0x9005, 0x90FF]
+    with pytest.raises(ValueError, match="past the end"):
+        huffman.decode((stream, table), (99,), np.dtype("int8"))
+
+
+@settings(max_examples=40)
+@given(st.integers(0, 999), st.sampled_from([0, 0.3, 3, 200]), st.sampled_from([1, 32, 61, 9000]))
+def test_tflite_micro_decodes_any_huffman_codes(seed, spread, size):
+    values = (
+        np.random.default_rng(seed).laplace(seed % 3, spread, size).clip(-128, 127).astype("i1")
+    )
+    x, decoded, y = (ir.Tensor((size,), np.int8, "", ir.Quantization.of(1.0)) for _ in range(3))
+    strings = list(map(ir.Tensor.constant, huffman.encode(values)))
+    ops = [ir.Op(bitmask.DECODE, strings, [decoded]), ir.Op("MAXIMUM", [x, decoded], [y])]
+    content = ir.write(ir.Program([ir.Graph([x], [y], ops)], has_signature=False))
+    np.testing.assert_array_equal(in_micro(content, [np.full((1, size), -128, "i1")])[0][0], values)
+
+
+def test_the_longest_huffman_code_is_limited():
+    counts = [1, 1]
+    while len(counts) < 27:
+        counts.append(sum(counts[-2:]))
+    values = np.repeat(np.arange(27, dtype=np.int8), counts)
+    assert np.array_equal(
+        huffman.decode(huffman.encode(values), (999,), values.dtype), values[:999]
+    )
+
+
+def test_huffman_codes_are_taken_where_they_are_smaller(path):
+    stack = [layers.Dense(8, name="small"), layers.Dense(512, name="few"), layers.Dense(128)]
+    model = pruned(*stack, shape=(200,), sparsity=0)
+    keras_l0.prune(model, sparsity=0.9, layers=["small"])
+    options = {"target": "micro", "quantize": "int8", "samples": (x := inputs_for(model, 32))}
+    before = keras_l0.export_tflite(model, path, sparse=True, **options)
+    assert "bitmask" in before.tensors[0].encoding and "Huffman" in before.tensors[2].encoding
+    few_bits(model, 3)
+    after = keras_l0.export_tflite(model, path, sparse=True, **options)
+    assert after.tensors[2].bytes < 3.25 / 8 * 512 * 128  # Nine values take 3.22 bits at most.
+    assert after.bytes < 0.55 * before.bytes
+    assert after.oldest_runtime == "TFLite Micro of 2025-10-31"
+    assert_close(run_micro(path, x), model(x), SHARES["int8"])
 
 
 def convolutions():
@@ -79,7 +128,8 @@ def test_the_file_is_smaller_and_gives_the_very_same_outputs(path, build, quanti
     assert_close(outputs, model(x), SHARES[quantize])
     assert report.bytes == path.stat().st_size < 0.7 * dense.bytes
     assert encoding in report.tensors[0].encoding
-    assert report.oldest_runtime == "TFLite Micro of 2025-10-23" != dense.oldest_runtime
+    date = "2025-10-31" if any("Huffman" in x.encoding for x in report.tensors) else "2025-10-23"
+    assert report.oldest_runtime == f"TFLite Micro of {date}" != dense.oldest_runtime
     assert "TFLM_DECODE" in report.operators and "TFLM_DECODE" not in dense.operators
 
 

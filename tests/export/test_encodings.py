@@ -53,10 +53,16 @@ def test_the_smallest_encoding_decodes_and_no_other_is_smaller(array):
 @settings(max_examples=30)
 @given(arrays(), st.sampled_from(sorted(CODECS)), st.sampled_from(["float32", "int8"]))
 def test_every_codec_gives_its_array_back(array, name, dtype):
+    dtype = "int8" if name == "huffman" else dtype
     codec, array = CODECS[name], (30 * array).clip(-127, 127).astype(dtype)
     encoded = codec.encode(array)
     np.testing.assert_array_equal(codec.decode(encoded, array.shape, array.dtype), array)
-    assert codec.nbytes(encoded) >= np.count_nonzero(array) * array.itemsize
+    if name == "huffman":  # Within a bit of the entropy, beside its header and tables.
+        counts = np.unique(array, return_counts=True)[1]
+        entropy = -counts @ np.log2(counts / array.size) / 8
+        assert entropy < codec.nbytes(encoded) <= entropy + array.size / 8 + 4 * len(counts) + 24
+    else:
+        assert codec.nbytes(encoded) >= np.count_nonzero(array) * array.itemsize
 
 
 def test_indices_widen_at_the_limits_of_their_types():

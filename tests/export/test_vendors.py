@@ -54,7 +54,7 @@ def test_each_reader_of_a_shared_kernel_has_its_own_decode(path):
     assert len(readers) == 2
     assert all(ops[x - 1][0] == "TFLM_DECODE" and ops[x][1][1] in ops[x - 1][2] for x in readers)
     assert "18 KB of code" in str(report) and "Ethos-U" in str(report)
-    assert report.oldest_runtime.endswith("2025-10-23")
+    assert report.oldest_runtime.endswith("2025-10-31")  # Its kernel is Huffman-coded.
 
 
 def test_a_saving_above_the_decoders_code_gets_no_note_on_it(path):

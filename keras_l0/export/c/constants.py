@@ -7,7 +7,7 @@ import numpy as np
 from keras_l0.export.c import checking, free_sizes
 from keras_l0.export.c.checking import Unsupported, require
 from keras_l0.export.c.rules import movement
-from keras_l0.export.codecs import bitmask, csr
+from keras_l0.export.codecs import bitmask, csr, huffman
 from keras_l0.export.ir import ABSENT, Graph, Op, Quantization, Tensor
 
 _MOST_WEIGHTS = 2**27
@@ -25,11 +25,12 @@ _ON_SIZES: dict[str, Callable[[Op, list[np.ndarray]], np.ndarray]] = {
 
 def _decoded(op: Op) -> list[np.ndarray]:
     found = []
-    for result, mask, table in zip(op.outputs, op.inputs[::2], op.inputs[1::2], strict=True):
-        if table.values.tobytes()[:1] != bitmask.HEADER[:1]:
-            raise Unsupported("its weights are compressed in another way than by pruning")
-        require(result.size <= 8 * mask.values.size, "its mask is too short")
-        found.append(bitmask.decode((mask.values, table.values), result.shape, result.dtype))
+    for result, data, table in zip(op.outputs, op.inputs[::2], op.inputs[1::2], strict=True):
+        codec = huffman if huffman.is_kind(table.values) else bitmask
+        if codec is bitmask and table.values.tobytes()[:1] != bitmask.HEADER[:1]:
+            raise Unsupported("its weights have neither a bitmask nor 16-bit Huffman tables")
+        require(result.size <= 8 * data.values.size, "its encoded weights are too short")
+        found.append(codec.decode((data.values, table.values), result.shape, result.dtype))
     return found
 
 

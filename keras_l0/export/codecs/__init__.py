@@ -1,10 +1,10 @@
-"""Ways to store an array with many zeros. Each is a `Codec`, of pure functions on arrays."""
+"""Ways to store an array with many zeros or few values. Each is a `Codec`, of pure functions."""
 
 from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
-from keras_l0.export.codecs import bitmask, csr
+from keras_l0.export.codecs import bitmask, csr, huffman
 
 Encoded = TypeVar("Encoded")
 
@@ -22,4 +22,4 @@ class Codec(Protocol[Encoded]):
         """The layout, for the report."""
 
 
-CODECS: dict[str, Codec[Any]] = {"bitmask": bitmask, "csr": csr}
+CODECS: dict[str, Codec[Any]] = {"bitmask": bitmask, "csr": csr, "huffman": huffman}

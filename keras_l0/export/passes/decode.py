@@ -1,4 +1,4 @@
-"""Stores pruned tensors for TFLite Micro's `TFLM_DECODE`, and reads them back.
+"""Stores tensors as bitmasks or in Huffman codes for TFLite Micro's `TFLM_DECODE`.
 
 A decoded tensor takes its full size in the arena while its layer runs. So a large layer is decoded
 and computed a slice of its output channels at a time, and the results are joined.
@@ -10,8 +10,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.export import arena, ir
-from keras_l0.export.codecs import bitmask
-from keras_l0.export.codecs.bitmask import DECODE
+from keras_l0.export.codecs import bitmask, huffman
+from keras_l0.export.codecs.bitmask import DECODE, Strings
 from keras_l0.export.errors import ExportError
 from keras_l0.export.ir import ABSENT, Graph, Op, Program, Quantization, Tensor
 from keras_l0.export.passes import Job, slicing
@@ -28,7 +28,7 @@ _SLICE_PRICE = 1200, 0.1
 
 
 @dataclass(frozen=True)
-class _Pruned:
+class _Encoded:
     """A constant that is smaller encoded.
 
     Attributes:
@@ -36,6 +36,7 @@ class _Pruned:
         axis: Its axis of output channels.
         ram: What it takes in the arena, in one slice.
         most_slices: How many slices it can take and still be smaller in the file.
+        is_coded: Whether Huffman codes are smaller than a bitmask.
     """
 
     tensor: Tensor
@@ -43,6 +44,7 @@ class _Pruned:
     axis: int
     ram: int
     most_slices: int
+    is_coded: bool
 
 
 def decode_weights(program: Program, job: Job) -> None:
@@ -54,22 +56,27 @@ def decode_weights(program: Program, job: Job) -> None:
         candidates = (
             _examine(graph, x) for x in graph.tensors() if x.origin in stored and x.is_constant
         )
-        found, decoded = list(filter(None, candidates)), set[Tensor]()
-        for pruned, slices in zip(found, _plan(graph, found), strict=True):
-            parts = _slice(graph, pruned, slices) if slices > 1 else [pruned.tensor]
-            strings = [bitmask.encode(part.values) for part in parts]
-            decoded.update(parts)
-            stored[pruned.tensor.origin] = replace(
-                stored[pruned.tensor.origin],
-                layout=bitmask.describe(strings[0]),
+        found, decoded = list(filter(None, candidates)), dict[Tensor, Strings]()
+        for one, slices in zip(found, _plan(graph, found), strict=True):
+            parts = _slice(graph, one, slices) if slices > 1 else [one.tensor]
+            codec, arrays = huffman if one.is_coded else bitmask, [part.values for part in parts]
+            strings = (
+                huffman.encode_together(arrays) if one.is_coded else [*map(codec.encode, arrays)]
+            )
+            decoded.update(zip(parts, strings, strict=True))
+            stored[one.tensor.origin] = replace(
+                stored[one.tensor.origin],
+                layout=codec.describe(strings[0]),
                 slices=slices,
-                nbytes=sum(map(bitmask.nbytes, strings)),
+                nbytes=sum({id(x): x.nbytes for pair in strings for x in pair}.values()),
             )
         _decode_before_readers(graph, decoded)
     _drop_what_only_litert_reads(encoded)
     content = ir.write(encoded)
     if stored == job.weights or (saved := len(ir.write(program)) - len(content)) <= 0:
-        job.notes.append("Weights are dense: none has enough zeros to be smaller as a bitmask.")
+        job.notes.append(
+            "Weights are dense: none has enough zeros or repeats to be smaller encoded."
+        )
         return
     batches = job.inputs.batches(litert.few(program))
     got, wanted = (litert.run(x, batches, delegate=False) for x in (dense_twin(content), program))
@@ -92,11 +99,10 @@ def dense_twin(content: bytes) -> Program:
     """The file with each decoded tensor as a constant, which LiteRT's builtin kernels can run."""
     program = ir.read(content)
     for graph, op in program.ops(DECODE):
-        for result, mask, table in zip(op.outputs, op.inputs[::2], op.inputs[1::2], strict=True):
+        for result, data, table in zip(op.outputs, op.inputs[::2], op.inputs[1::2], strict=True):
+            codec = huffman if huffman.is_kind(table.values) else bitmask
             try:
-                result.store(
-                    bitmask.decode((mask.values, table.values), result.shape, result.dtype)
-                )
+                result.store(codec.decode((data.values, table.values), result.shape, result.dtype))
             except (ValueError, IndexError) as error:
                 raise ExportError(f"A pruned tensor was encoded wrongly: {error}") from error
         graph.ops.remove(op)
@@ -108,12 +114,13 @@ def dense_twin(content: bytes) -> Program:
     return program
 
 
-def _examine(graph: Graph, tensor: Tensor) -> _Pruned | None:
+def _examine(graph: Graph, tensor: Tensor) -> _Encoded | None:
     values, readers = tensor.values, graph.readers(tensor)
-    saved = values.nbytes - bitmask.least_bytes(values, values.itemsize)
-    saved -= bitmask.OPERATOR_BYTES * (len(readers) - 1)
+    masked = values.nbytes if tensor.zero_point else bitmask.bytes_for(values, values.itemsize)
+    coded = huffman.nbytes(huffman.encode(values)) if values.dtype == np.int8 else masked
+    saved = values.nbytes - min(masked, coded) - bitmask.OPERATOR_BYTES * len(readers)
     scale_axis = tensor.quantization.axis if tensor.quantization else 0
-    if saved <= 0 or tensor.zero_point or scale_axis not in (0, values.ndim - 1):
+    if saved <= 0 or scale_axis not in (0, values.ndim - 1):
         return None
     if any(op.kind == "WHILE" for op in readers):  # A DECODE inside the loop could overwrite it.
         return None
@@ -135,18 +142,20 @@ def _examine(graph: Graph, tensor: Tensor) -> _Pruned | None:
         )
     # A slice of one channel would have one scale, and with it other rounding.
     most = min(1 + saved // (2 * _SLICE_BYTES), values.shape[axis] // 2, slicing.MOST_JOINED**2)
-    return _Pruned(tensor, chain, axis, ram, max(most, 1) if splits and alone else 1)
+    return _Encoded(
+        tensor, chain, axis, ram, max(most, 1) if splits and alone else 1, coded < masked
+    )
 
 
-def _plan(graph: Graph, found: list[_Pruned]) -> list[int]:
+def _plan(graph: Graph, found: list[_Encoded]) -> list[int]:
     """How many slices each tensor gets: the arena's peak is traded against their number."""
     live = arena.live_bytes(graph)
-    for pruned in found:
-        if len(pruned.chain) == 2:  # `ram` counts the dequantized weights too.
-            first, last = map(graph.ops.index, pruned.chain)
-            live[first : last + 1] -= pruned.chain[0].output.nbytes
-    beside = [int(live[graph.ops.index(pruned.chain[-1])]) for pruned in found]
-    joined = [pruned.chain[-1].output.nbytes for pruned in found]
+    for one in found:
+        if len(one.chain) == 2:  # `ram` counts the dequantized weights too.
+            first, last = map(graph.ops.index, one.chain)
+            live[first : last + 1] -= one.chain[0].output.nbytes
+    beside = [int(live[graph.ops.index(one.chain[-1])]) for one in found]
+    joined = [one.chain[-1].output.nbytes for one in found]
 
     def need(number: int, slices: int) -> int:
         return beside[number] + max(found[number].ram // slices, joined[number] * (slices > 1))
@@ -166,30 +175,30 @@ def _plan(graph: Graph, found: list[_Pruned]) -> list[int]:
     return best
 
 
-def _slice(graph: Graph, pruned: _Pruned, count: int) -> list[Tensor]:
+def _slice(graph: Graph, one: _Encoded, count: int) -> list[Tensor]:
     """Replaces a layer by `count` narrower ones. Returns their weights."""
-    user = pruned.chain[-1]
+    user = one.chain[-1]
     result, position = user.output, kernels.INPUTS[user.kind][0]
     weights, parts = [], []
-    for channels in np.array_split(np.arange(pruned.tensor.shape[pruned.axis]), count):
-        weights.append(slicing.take(pruned.tensor, channels, pruned.axis))
+    for channels in np.array_split(np.arange(one.tensor.shape[one.axis]), count):
+        weights.append(slicing.take(one.tensor, channels, one.axis))
         inputs = list(user.inputs)
-        inputs[position] = graph.dequantize(user, weights[-1]) if pruned.chain[1:] else weights[-1]
+        inputs[position] = graph.dequantize(user, weights[-1]) if one.chain[1:] else weights[-1]
         inputs[2:] = [slicing.take(bias, channels, 0) for bias in inputs[2:]]
         part = result.like((*result.shape[:-1], len(channels)))
         parts.append(graph.insert(user, user.kind, inputs, part, user.options, user.version))
     slicing.join(graph, user, parts, result)
-    for op in pruned.chain:
+    for op in one.chain:
         graph.ops.remove(op)
     return weights
 
 
-def _decode_before_readers(graph: Graph, decoded: set[Tensor]) -> None:
+def _decode_before_readers(graph: Graph, decoded: dict[Tensor, Strings]) -> None:
     """Each reader gets its own DECODE: with alternate memory, the next one overwrites a result."""
-    strings = {x: list(map(Tensor.constant, bitmask.encode(x.values))) for x in decoded}
+    constants = {id(x): Tensor.constant(x) for pair in decoded.values() for x in pair}
     for op in graph.ops[:]:
         if results := {x: x.like() for x in op.inputs if x in decoded}:
-            inputs = [string for tensor in results for string in strings[tensor]]
+            inputs = [constants[id(string)] for tensor in results for string in decoded[tensor]]
             graph.ops.insert(
                 graph.ops.index(op), Op(DECODE, inputs, [*results.values()], layers=op.layers)
             )

@@ -1,6 +1,7 @@
 """TFLite Micro, with the reference kernels or a vendor's."""
 
 from keras_l0.export import arena, ir
+from keras_l0.export.codecs import huffman
 from keras_l0.export.codecs.bitmask import DECODE
 from keras_l0.export.errors import ExportError
 from keras_l0.export.frontend.inputs import Inputs
@@ -35,6 +36,7 @@ OPERATORS = frozenset(
     UNIDIRECTIONAL_SEQUENCE_LSTM UNPACK VAR_HANDLE WHILE ZEROS_LIKE""".split()
 )
 _SINCE = {DECODE: "2025-10-23", "DYNAMIC_UPDATE_SLICE": "2025-11-10", "REDUCE_ALL": "2026-01-08"}
+_HUFFMAN_SINCE = "2025-10-31"
 _BATCHES = 100
 """The reference kernels are slow, and LiteRT has run all the samples by then."""
 
@@ -60,6 +62,8 @@ def _require_operators(program: ir.Program, job: Job) -> None:
 
 def _oldest(program: ir.Program) -> str:
     dates = [_SINCE[kind] for kind in program.kinds() if kind in _SINCE]
+    tables = (table for _, op in program.ops(DECODE) for table in op.inputs[1::2])
+    dates += [_HUFFMAN_SINCE for table in tables if huffman.is_kind(table.values)]
     return f"TFLite Micro of {max(dates)}" if dates else "TFLite Micro with these operators"
 
 
