@@ -38,6 +38,7 @@ BASELINE = {  # instructions, flash, arena
     ("Keyword spotting", M4): (7_850_000, 109_092, 22_820),
     ("Visual wake words", M4): (24_740_000, 388_444, 100_708),
 }
+LIMITS = {"Pruned ResNet-8": 4_500_000, "Pruned LeNet-300-100": 200_000}
 LAYERS: dict[str, tuple[tuple[int, ...], Any, float]] = {  # and CMSIS-NN's for a multiply-add
     "3x3 convolution, 32 to 32 channels, 16x16": (
         (16, 16, 32),
@@ -49,22 +50,40 @@ LAYERS: dict[str, tuple[tuple[int, ...], Any, float]] = {  # and CMSIS-NN's for 
 DENSITIES = (1, 0.75, 0.5, 0.35, 0.25, 0.15, 0.1, 0.05, 0.02)
 
 
-def row(name: str, report: CReport, accuracy: float | None = None) -> list[Value]:
+def row(name: str, report: CReport, accuracy: float | None = None, remark: str = "") -> list[Value]:
     ours = [report.instructions, report.cycles, report.flash_bytes, report.ram_bytes]
     theirs = [x or "" for x in BASELINE[name, report.cpu or ""]]
     share = "" if accuracy is None else f"{accuracy:.1%}"
-    return [name, report.cpu, *ours, share, "yes" if report.is_exact else "not compared", *theirs]
+    exact = "yes" if report.is_exact else "not compared"
+    return [name + remark, report.cpu, *ours, share, exact, *theirs]
+
+
+def accuracy_of(written: api.Written, data: datasets.Data) -> float:
+    """That of the C itself, on the whole test set."""
+    (outputs,), _ = running.run(written.program, written.plan, [[x[None]] for x in data.x_test])
+    return float(np.mean(outputs[:, 0].argmax(-1) == data.y_test))
 
 
 def pruned_rows(
     name: str, model: keras.Model, weights: Path, data: datasets.Data, folder: Path
 ) -> Iterator[list[Value]]:
-    """From Keras, with the accuracy of the C itself on the whole test set."""
+    """From Keras, and then its int8 file on other cores, within a limit, and for TFLite Micro."""
     model.set_weights(list(np.load(weights).values()))
-    for cpu in (cpu for title, cpu in BASELINE if title == name):
-        written = api.write(model, folder / "model.c", data.x[:300], cpu, None, None, None)
-        (outputs,), _ = running.run(written.program, written.plan, [[x[None]] for x in data.x_test])
-        yield row(name, written.report, np.mean(outputs[:, 0].argmax(-1) == data.y_test))
+    path, twin, samples = folder / "model.c", folder / "twin.tflite", data.x[:300]
+    written = api.write(model, path, samples, M4, None, twin, None)
+    accuracy = accuracy_of(written, data)
+    yield row(name, written.report, accuracy)
+    if (name, M0) in BASELINE:
+        yield row(name, keras_l0.export_c(twin, path, cpu=M0), accuracy)
+    report = keras_l0.export_c(twin, path, cpu=M4, instructions=LIMITS[name])
+    yield row(name, report, accuracy, f", instructions={LIMITS[name]:,}")
+
+    form: dict[str, Any] = {"target": "micro", "quantize": "int8", "sparse": True}
+    file = keras_l0.export_tflite(model, twin, samples=samples, **form)
+    # The C gives this file's outputs in TFLite Micro exactly, and far sooner.
+    share = f"{accuracy_of(api.write(twin, path, None, None, None, None, None), data):.1%}"
+    title = f"{name}, as a sparse file for {file.oldest_runtime}"
+    yield [title, "", "", "", file.bytes, file.arena_bytes, share, "", "", "", ""]
 
 
 def model_rows(args: argparse.Namespace, folder: Path) -> Iterator[list[Value]]:

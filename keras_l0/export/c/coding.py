@@ -96,5 +96,5 @@ def pack(
     sizes = [spare, len(gap_code.widths), len(value_code.widths)]
     tables = [fields.ravel(), sizes, gap_code.table(), value_code.table(), values]
     # The decoder reads four bytes at a time, even for a code of no bits at the very end.
-    stream = np.pad(bits.pack(codes, lengths), (0, 4))
+    stream = np.pad(bits.pack(codes, lengths), (0, 3 + (lengths.sum() % 8 == 0)))
     return np.concatenate(tables).astype(np.uint8), stream

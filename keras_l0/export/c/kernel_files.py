@@ -19,10 +19,10 @@ NEEDS: dict[str, tuple[str, ...]] = {
 _CODE_BYTES = {
     **dict.fromkeys(("base", "rescale", "binary", "weights_bytes"), 0),
     **dict.fromkeys(("conv_types", "conv_m0", "conv_portable"), 0),
-    **{"conv": 450, "conv_strip": 1160, "conv_dsp": 610, "coded": 125},
+    **{"conv": 420, "conv_strip": 980, "conv_dsp": 610, "coded": 125},
     **{"weights_dense": 215, "weights_gaps4": 190, "weights_coded": 270},
     **{"dense": 250, "dense_sparse": 215, "dense_coded": 310},
-    **{"softmax": 490, "add_linear": 220, "copy": 50, "gather": 50},
+    **{"softmax": 450, "add_linear": 220, "copy": 50, "gather": 50},
 }
 _UNUSUAL_BYTES = 600
 _STACK_BYTES = {"conv": 448, "pool": 384}

@@ -6,11 +6,11 @@ from dataclasses import dataclass
 
 from keras_l0.export.c.steps import Buffer, Network, Step, Way
 
-_TIME_FOR_RAM, _WITH_FEW_BITS = 6, 2.5
+_TIME_FOR_RAM, _WITH_FEW_BITS = 5, 2.5
 """With no limit given, 1% more time is worth it for this many percent less RAM. Coded weights make
 short strips dearer, and a model of few bits is for a device with little memory."""
 _LITTLE_RAM = 1024
-_TRIES = 200
+_TRIES, _MOST_PLANS = 200, 10
 
 
 @dataclass(frozen=True)
@@ -126,7 +126,11 @@ class Planner:
             return math.log(arena + _LITTLE_RAM) + weight * math.log(instructions)
 
         levels = sorted(self._ladder(), key=lambda level: price(level, self._time(level)))
-        return min(map(self._plan, levels[:3]), key=lambda x: price(x.arena, x.instructions))
+        best = self._plan(levels[0])
+        for level in levels[1:_MOST_PLANS]:  # Gaps can make an arena larger than its level.
+            if price(level, self._time(level)) < price(best.arena, best.instructions):
+                best = min(best, self._plan(level), key=lambda x: price(x.arena, x.instructions))
+        return best
 
     def as_fast_as(self, instructions: float) -> Plan:
         """The plan with the least RAM that is estimated to be so fast, or else the fastest."""

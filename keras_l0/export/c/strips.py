@@ -117,18 +117,17 @@ class Strips:
         return self.staged * self.conv.in_channels // self.conv.groups
 
     @functools.cached_property
-    def _places(self) -> list[int]:
-        """The words at which the offsets, the list and the totals start, and the blocks end."""
-        planes = self._plane(self.rows) * self.y.count * self.x.count * self._channels
-        blocks = self._blocks(self.rows)
+    def _places(self) -> tuple[int, int]:
+        """The words at which the offsets start, and the blocks end."""
         # The last block may read three words past the planes.
-        sizes = [planes + 3, self.conv.row_length, 2 * self.conv.stream.longest]
-        totals = 8 * bool(self.conv.stream.unusual)
-        return list(itertools.accumulate([*sizes, (totals + _BLOCK_WORDS) * blocks + 1]))
+        planes = self._plane(self.rows) * self.y.count * self.x.count * self._channels + 3
+        lists = self.conv.row_length + 2 * self.conv.stream.longest
+        return planes, planes + lists + _BLOCK_WORDS * self._blocks(self.rows) + 1
 
     @property
     def scratch(self) -> int:
-        return 4 * (self._places[-1] + _ceil(self._channels, 4))
+        totals = 8 * self._blocks(self.rows) * bool(self.conv.stream.unusual)
+        return 4 * (self._places[-1] + _ceil(self._channels, 4) + totals)
 
     @functools.cached_property
     def lead(self) -> int:
@@ -172,7 +171,7 @@ class Strips:
 
     def record(self) -> Record:
         conv, layout = self.conv, self.conv.stream.layout.name
-        offsets_at, list_at, totals_at, blocks_end = self._places
+        offsets_at, blocks_end = self._places
         fields: dict[str, int | tuple[int, ...] | Array | Function] = {
             "tables": Array("tables", conv.stream.tables),
             "weights": Array("weights", conv.stream.data),
@@ -182,7 +181,7 @@ class Strips:
             "in_zero": conv.in_zero,
             "out_zero": conv.out_zero,
             "side_by_side": int(self.side_by_side),
-            "rectified": int(conv.rectified),
+            "ending": int(not conv.rectified),
             "in_channels": conv.in_channels,
             "out_channels": conv.out_channels,
             "group_inputs": conv.in_channels // conv.groups,
@@ -196,11 +195,9 @@ class Strips:
             "pitch": self._pitch,
             "plane": self._plane(self.rows),
             "offsets_at": offsets_at,
-            "list_at": list_at,
-            "totals_at": totals_at,
             "blocks_end": blocks_end,
         }
-        return Record("l0_conv", fields, 104 if self._is_large else 64)
+        return Record("l0_conv", fields, 96 if self._is_large else 60)
 
 
 def _row_counts(conv: Convolution) -> list[int]:

@@ -3,7 +3,7 @@
 import pytest
 from export.c import graphs, runs
 
-from keras_l0.export.c import ends, fitting, thumb
+from keras_l0.export.c import emitter, ends, fitting, thumb
 from keras_l0.export.ir import Quantization
 
 
@@ -82,6 +82,16 @@ def test_flash_is_traded_for_instructions_down_to_the_least_that_is_named(cpu):
 def test_a_limit_that_allows_it_codes_a_dense_layer_of_eight_bits():
     usual, small = (cost(dense(0.1), None, None, limit) for limit in (None, 10**6))
     assert "coded" in small.layers[0].kind and small.flash_bytes < 0.8 * usual.flash_bytes
+
+
+def test_a_small_dense_layer_borrows_the_convolutions_decoder():
+    d = graphs.Draft(0)
+    x = graphs.plain_convolution(d, d.input((1, 3, 3, 64), Quantization.of(0.1)), 16, 0.4, most=4)
+    inputs = [x, *graphs.plain_weights(d, x, (6, x.size), 0.4, most=4)]
+    d.graph.outputs.append(d.add("FULLY_CONNECTED", inputs, (1, 6), None, "FullyConnected"))
+    plan = runs.planner_of(d.program()).usual()
+    assert set(emitter.kernels_of(plan)) == {"conv", "weights_coded"}
+    runs.assert_exact(d.program(), plan)
 
 
 @pytest.mark.parametrize(

@@ -94,7 +94,7 @@ def test_pip_alone_is_enough_to_measure(monkeypatch):
 def test_a_wrong_kernel_is_caught_and_nothing_is_written(monkeypatch):
     runs.need("gcc", "tflite_micro")
     text = kernel_files.text
-    monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("(uint32_t)zero", "9u"))
+    monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("0) >> 31", "0) >> 30"))
     refused(ExportError, "differs from TFLite Micro", saved(small()))
 
 

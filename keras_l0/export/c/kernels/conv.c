@@ -16,6 +16,7 @@ L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *jo
         l0_run(job, planes);
         if (!(head & L0_MORE)) break;
     }
+    job->ending = conv->ending;
     for (blocks = job->blocks; *blocks++ >= 0;) {
         for (count = 8; count; count--)
             output[*blocks++] =
@@ -24,10 +25,10 @@ L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *jo
 }
 #endif
 
-/* Computes one group's output channels for a strip. */
-L0_INLINE void l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *job,
-                             const int32_t *planes, int8_t *output, int32_t pixels,
-                             int32_t *scratch)
+/* Computes one group's output channels for a strip, and returns where the next group's start. */
+L0_INLINE int8_t *l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *job,
+                                const int32_t *planes, int8_t *output, int32_t pixels,
+                                int32_t *scratch)
 {
     const int8_t *const last = output + conv->group_outputs;
     do {
@@ -36,50 +37,52 @@ L0_INLINE void l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *job
         head = conv->decode(cursor, job);
         if (head == L0_CONSTANT) {
             const int32_t step = conv->out_channels, value = (int32_t)job->bias;
-            int32_t i;
-            for (i = (pixels - 1) * step; i >= 0; i -= step) output[i] = (int8_t)value;
+            int32_t i = pixels * step;
+            do output[i -= step] = (int8_t)value;
+            while (i);
             continue;
         }
         job->shift = (int32_t)(head & 63) - 32;
 #ifdef L0_UNUSUAL_ROWS
         if (head & L0_UNUSUAL) {
-            uint32_t *const totals = (uint32_t *)scratch + conv->totals_at;
-            l0_conv_unusual(conv, cursor, job, head, planes, totals, output);
+            const int32_t totals = conv->blocks_end + ((conv->staged_channels + 3) >> 2);
+            l0_conv_unusual(conv, cursor, job, head, planes, (uint32_t *)scratch + totals, output);
             continue;
         }
 #endif
-        job->ending = conv->rectified ? L0_RECTIFIED : L0_SIGNED;
         job->rounding = (int32_t)((uint32_t)(2 * conv->out_zero + 1) << (job->shift - 1));
         job->output = output;
         l0_run(job, planes);
     } while (++output != last);
+    return output;
 }
 
-/* The scratch space starts with the planes. The output may trail the input in the same bytes. */
+/* The scratch space has the planes, the offsets, the list, the blocks, a pixel of padding and any
+ * totals. The output may trail the input in the same bytes. */
 L0_APART void l0_convolve(const l0_conv *conv, const int8_t *input, int8_t *output, void *space)
 {
     int32_t *const scratch = (int32_t *)space;
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
     const int32_t group_words = conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;
-    int32_t top, rows = 0;
+    int32_t top = 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
     l0_cursor cursor;
     l0_job job;
     cursor.tables = conv->tables;
-    job.list = scratch + conv->list_at;
-    for (top = 0; top < conv->staged_channels; top += 4)
-        blank[top >> 2] = (uint8_t)conv->in_zero * 0x01010101u;
-    l0_conv_offsets(conv, scratch + conv->offsets_at);
-    for (top = 0; top < conv->out_height; top += rows) {
-        const int32_t left = conv->out_height - top;
-        const int32_t *planes = scratch;
-        int32_t in = 0, out = 0, staged = 0;
+    job.ending = conv->ending;
+    do blank[word] = (uint8_t)conv->in_zero * 0x01010101u;
+    while (word--);
+    job.list = l0_conv_offsets(conv, scratch + conv->offsets_at);
+    do {
+        const int32_t left = conv->out_height - top, *planes = scratch;
+        int8_t *to = output + top * conv->out_width * conv->out_channels;
+        int32_t in = 0, staged = 0;
         cursor.stream = conv->weights;
         cursor.at = 0;
-        if (!top || left < rows) {
+        if (left < rows) {
             rows = left < conv->strip_rows ? left : conv->strip_rows;
             job.blocks = l0_conv_blocks(conv, rows, scratch + conv->blocks_end);
         }
-        for (; in < conv->in_channels; in += conv->group_inputs, out += conv->group_outputs) {
+        do {
             if (in == staged) {
                 staged += conv->staged_channels;
                 if (staged > conv->in_channels) staged = conv->in_channels;
@@ -87,10 +90,8 @@ L0_APART void l0_convolve(const l0_conv *conv, const int8_t *input, int8_t *outp
                               scratch);
                 planes = scratch;
             }
-            l0_conv_group(conv, &cursor, &job, planes, output + out, rows * conv->out_width,
-                          scratch);
+            to = l0_conv_group(conv, &cursor, &job, planes, to, rows * conv->out_width, scratch);
             planes += group_words;
-        }
-        output += rows * conv->out_width * conv->out_channels;
-    }
+        } while ((in += conv->group_inputs) < conv->in_channels);
+    } while ((top += rows) < conv->out_height);
 }

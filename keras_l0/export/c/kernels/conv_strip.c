@@ -1,5 +1,5 @@
 /* Where a tap reads along one axis, given the words from one phase and one output to the next. */
-static int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
+L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
 {
     int32_t distance = tap * axis->dilation, offset = 0;
     if (axis->per_tap) return tap * phase;
@@ -7,19 +7,22 @@ static int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, in
     return offset + distance * phase;
 }
 
-/* Where each weight of an output channel reads, in the order channel, row, column. */
-L0_APART void l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
+/* Where each weight of an output channel reads, in the order channel, row, column. Returns the
+ * end of those. */
+L0_APART int32_t *l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
 {
-    const int32_t row_phase = conv->x.phases * conv->plane, taps = conv->y.taps * conv->x.taps;
-    const int32_t channel = 4 * conv->y.phases * row_phase;
-    const int32_t *const end = offsets + taps * conv->group_inputs;
-    int32_t y, x;
-    for (y = 0; y < conv->y.taps; y++) {
-        const int32_t row = l0_tap_offset(&conv->y, y, row_phase, conv->pitch);
-        for (x = 0; x < conv->x.taps; x++)
-            *offsets++ = 4 * (row + l0_tap_offset(&conv->x, x, conv->plane, 1));
-    }
-    for (; offsets != end; offsets++) *offsets = offsets[-taps] + channel;
+    const int32_t row_phase = conv->x.phases * conv->plane;
+    int32_t y = 0, x = 0, taps = 0, channel;
+    const int32_t *end;
+    do {
+        offsets[taps++] = 4 * (l0_tap_offset(&conv->y, y, row_phase, conv->pitch) +
+                               l0_tap_offset(&conv->x, x, conv->plane, 1));
+        if (++x == conv->x.taps) x = 0, y++;
+    } while (y < conv->y.taps);
+    channel = 4 * conv->y.phases * row_phase;
+    end = offsets + taps * conv->group_inputs;
+    for (offsets += taps; offsets != end; offsets++) *offsets = offsets[-taps] + channel;
+    return offsets;
 }
 
 /* Covers a strip's outputs with blocks, which it writes backwards from `blocks`. The strip's first
@@ -32,7 +35,7 @@ L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blo
     const int32_t channels = conv->out_channels, apart = (down * full + right) * channels;
     int32_t y = 0, x = 0, lane;
     *--blocks = -1;
-    while (y < height) {
+    do {
         blocks -= L0_BLOCK_WORDS;
         blocks[0] = 4 * (y * pitch + x);
         for (lane = 8; lane; lane -= 2) {
@@ -42,7 +45,7 @@ L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blo
             if (++x == pitch) x = 0, y++;
         }
         if (x >= width) x = 0, y++;
-    }
+    } while (y < height);
     return blocks;
 }
 
@@ -70,29 +73,26 @@ L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8
     const int32_t channels = conv->in_channels, stride = conv->x.stride * channels;
     const int32_t down = conv->side_by_side ? 0 : height * conv->y.stride;
     const int32_t right = conv->side_by_side ? (pitch - conv->x.halo) * stride : 0;
-    const uint32_t in_height = (uint32_t)conv->in_height;
     const uint32_t row = (uint32_t)(conv->in_width * channels);
-    int32_t y_phase, x_phase, left;
-    for (y_phase = 0; y_phase < conv->y.phases; y_phase++) {
-        for (x_phase = 0; x_phase < conv->x.phases; x_phase++, planes += conv->plane) {
-            const int32_t first = (x_phase * conv->x.phase_step - conv->x.padding) * channels;
-            int32_t y = top * conv->y.stride + y_phase * conv->y.phase_step - conv->y.padding;
-            int32_t *to = planes;
-            for (left = height + conv->y.halo; left; left--, y += conv->y.stride) {
-                /* A row outside the input has no bytes. As unsigned, so is a negative place. */
-                const uint32_t a_bytes = (uint32_t)y < in_height ? row : 0;
-                const uint32_t b_bytes = (uint32_t)(y + down) < in_height ? row : 0;
-                const int8_t *const a = input + (uint32_t)y * a_bytes;
-                const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
-                const int32_t *const end = to + pitch;
-                int32_t x = first;
-                do {
-                    l0_stage_pixels((uint32_t)x < a_bytes ? a + x : blank,
-                                    (uint32_t)(x + right) < b_bytes ? b + (x + right) : blank,
-                                    count, to, step);
-                    x += stride;
-                } while (++to != end);
-            }
-        }
-    }
+    int32_t y_phase = 0, x_phase = 0, line = 0;
+    do { /* One loop over the phases and their lines is less code than three. */
+        const int32_t first = y_phase * conv->y.phase_step - conv->y.padding;
+        const int32_t y = first + (top + line) * conv->y.stride;
+        /* A row outside the input has no bytes. As unsigned, so is a negative place. */
+        const uint32_t a_bytes = (uint32_t)y < (uint32_t)conv->in_height ? row : 0;
+        const uint32_t b_bytes = (uint32_t)(y + down) < (uint32_t)conv->in_height ? row : 0;
+        const int8_t *const a = input + (uint32_t)y * a_bytes;
+        const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
+        int32_t x = (x_phase * conv->x.phase_step - conv->x.padding) * channels;
+        int32_t *to = planes + line * pitch, *const end = to + pitch;
+        do {
+            l0_stage_pixels((uint32_t)x < a_bytes ? a + x : blank,
+                            (uint32_t)(x + right) < b_bytes ? b + (x + right) : blank, count, to,
+                            step);
+            x += stride;
+        } while (++to != end);
+        if (++line < height + conv->y.halo) continue;
+        line = 0, planes += conv->plane;
+        if (++x_phase == conv->x.phases) x_phase = 0, y_phase++;
+    } while (y_phase < conv->y.phases);
 }

@@ -85,11 +85,11 @@ typedef struct {
     l0_axis y, x;
     int8_t in_zero, out_zero;
     uint8_t side_by_side; /* whether the halves are left and right, and not top and bottom */
-    uint8_t rectified;    /* whether outputs below out_zero get clamped */
+    uint8_t ending;       /* L0_RECTIFIED if outputs below out_zero get clamped, or L0_SIGNED */
     uint16_t in_channels, out_channels, group_inputs, group_outputs;
     uint16_t staged_channels;
     l0_size in_height, in_width, out_height, out_width;
     l0_size strip_rows;
     l0_size pitch, plane; /* words in a row of a plane, and in a plane */
-    l0_size offsets_at, list_at, totals_at, blocks_end; /* words into the scratch space */
+    l0_size offsets_at, blocks_end; /* words into the scratch space */
 } l0_conv;

@@ -17,6 +17,7 @@ L0_APART void l0_dense_coded(const uint8_t *tables, const uint8_t *stream, const
             sum += (uint32_t)(weight * x[gap]);
             x += gap + 1;
         } while (--count);
-        *output = l0_requantize(sum, (int32_t)fields[L0_MULTIPLIER], (int32_t)fields[L0_HEAD], zero);
+        *output =
+            l0_requantize(sum, (int32_t)fields[L0_MULTIPLIER], (int32_t)fields[L0_HEAD], zero);
     }
 }

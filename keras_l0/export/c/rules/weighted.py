@@ -1,6 +1,7 @@
 """Convolutions and dense layers. Their shapes and zeros choose the kernel, not their kind."""
 
 import functools
+from collections.abc import Iterator
 from dataclasses import replace
 
 import numpy as np
@@ -17,6 +18,7 @@ from keras_l0.export.ir import ABSENT, Op
 _USUAL_STRIP = 200
 _DENSE_RATE, _CONVOLUTION_RATE = 10, 100
 """The instructions that a byte of flash is worth. Dense layers take few of them for their size."""
+_SMALL_DENSE = 256
 _FEWEST_PIXELS = 4
 """From this many rows of input on, a dense layer runs faster as a convolution."""
 
@@ -85,7 +87,21 @@ def _coded_way(rows: Rows, layout: layouts.Layout, source: Buffer, result: Buffe
 def _storage(ways: list[Way]) -> Storage:
     way = min(ways, key=lambda way: way.instructions)
     kernels = (way.calls[0].function.kernel or "",)
-    return Storage(way.kind, kernels, way.constant_bytes, way.instructions, lambda: ways)
+    return Storage(way.kind, kernels, way.constant_bytes, way.instructions, ways.copy)
+
+
+def _borrowed(rows: Rows, source: Buffer, result: Buffer) -> Iterator[Storage]:
+    """A small dense layer after convolutions can use their kernel in place of one of its own."""
+    outputs, inputs = rows.weights.shape
+    pixels = Axis(source.size // inputs, source.size // inputs)
+    for layout in layouts.suited(rows) if max(inputs, outputs) <= _SMALL_DENSE else ():
+        if layout.is_coded and (stream := layouts.stream(rows, layout)) and not stream.unusual:
+            conv = strips.Convolution(
+                pixels, Axis(1, 1), inputs, outputs, 1, 0, rows.zero_point, False, stream
+            )
+            ways = _ways(conv, source, result, 1)
+            costs = ways[0].constant_bytes, ways[0].instructions
+            yield Storage(f"dense, {layout.words}", ("weights_coded",), *costs, ways.copy)
 
 
 def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
@@ -109,6 +125,8 @@ def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
         ways = [plain]  # The RAM that the other saves is not worth its flash.
     coded = ([_coded_way(rows, x, source, result)] for x in layouts.suited(rows) if x.is_coded)
     storages = list(map(_storage, [ways, *coded]))
+    if any("weights_coded" in x.kernels for step in builder.steps for x in step.storages):
+        storages += _borrowed(rows, source, result)
     return builder.add_weighted(source, result, weights, storages, _DENSE_RATE)
 
 
