@@ -12,7 +12,8 @@ from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Step, 
 from keras_l0.export.ir import Op, Tensor, codes
 
 EVERY_VALUE = np.arange(-128, 128, dtype=np.int64)
-_FEW_VALUES = 2**6 + 1
+_FEW_LEVELS = 32
+"""Weights of up to six bits are at most this many times their output's step."""
 ACTIVATION_RANGES = {
     codes.ACTIVATIONS["NONE"]: (-math.inf, math.inf),
     codes.ACTIVATIONS["RELU"]: (0, math.inf),
@@ -77,11 +78,11 @@ class Builder:
         rate: float,
     ) -> Buffer:
         """The step gets its kind and its ways once every layer's storages are known."""
-        nonzero = int(np.count_nonzero(weights))
-        values = np.count_nonzero(np.bincount(weights.view(np.uint8).reshape(-1)))
+        nonzero, sizes = int(np.count_nonzero(weights)), np.abs(weights.astype(np.int16))
+        is_coarse = sizes.max(axis=1) <= _FEW_LEVELS * np.gcd.reduce(sizes, axis=1)
         step = Step(self.layer, "", (reads,), writes, [], (), (weights.size, nonzero))
         step.storages, step.rate = tuple(storages), rate
-        step.has_few_bits = bool(values <= min(_FEW_VALUES, nonzero / 4))
+        step.has_few_bits = bool(is_coarse.all()) and nonzero > 2 * len(weights)
         self.steps.append(step)
         return writes
 

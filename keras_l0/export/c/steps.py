@@ -132,7 +132,7 @@ class Step:
         weights: How many weights it has, and how many of them are not zero.
         storages: The forms of its weights. The chosen one gives it its kind and its ways.
         rate: The instructions that a byte of those is worth, unless instructions have a limit.
-        has_few_bits: Whether its weights take few values, as they do when trained for that.
+        has_few_bits: Whether each output's weights are small multiples of one step.
     """
 
     layer: str

@@ -79,6 +79,13 @@ def test_flash_is_traded_for_instructions_down_to_the_least_that_is_named(cpu):
         cost(program, cpu, 1000, 10**9)
 
 
+def test_the_largest_weights_of_eight_bits_are_not_taken_for_few_bits():
+    program = dense(0.1, most=8)
+    kernel = program.main.ops[0].inputs[1]
+    kernel.store(kernel.values + np.int8(119) * np.sign(kernel.values))
+    assert cost(program, None).layers[0].kind == "dense, 8-bit gaps"
+
+
 def test_a_limit_that_allows_it_codes_a_dense_layer_of_eight_bits():
     usual, small = (cost(dense(0.1), None, None, limit) for limit in (None, 10**6))
     assert "coded" in small.layers[0].kind and small.flash_bytes < 0.8 * usual.flash_bytes
