@@ -141,6 +141,7 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument(
             "--max-ram", "--ram", type=_amount, help="the most arena, and for C the stack too"
         )
+        sub.add_argument("--max-instructions", type=_amount, help="of one run in C, on --cpu")
 
     def exporting(sub: Any) -> None:
         sub.add_argument(
@@ -159,7 +160,6 @@ def build_parser() -> argparse.ArgumentParser:
             type=_amount,
             help="as in 36k or 36KiB, for the file that --target, --quantize and --sparse describe",
         )
-        sub.add_argument("--max-instructions", type=_amount, help="of one run in C, on --cpu")
         form(sub)
         sub.add_argument(
             "--unfold",

@@ -54,7 +54,7 @@ def test_options_that_do_not_fit_are_refused(refusal):
     assert "and --max-ram is 10" in refusal(*EXPORT, "-o", "a.c", "--ram", "10")
     assert "needs a --cpu" in refusal(*COMPRESS, "--max-instructions", "9k")
     assert "--max-instructions needs a --cpu" in refusal(
-        *EXPORT, "-o", "a.c", "--instructions", "9"
+        *EXPORT, "-o", "a.c", "--max-instructions", "9"
     )
     Path("model.h").write_text("int mine;")
     assert "did not write it" in refusal(*COMPRESS, "--compression", "2")

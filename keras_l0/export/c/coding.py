@@ -93,7 +93,7 @@ def pack(
     codes = np.insert(first << second_length | second, places, ((heads - least) * present).ravel())
     lengths = np.insert(first_length + second_length, places, (widths * present).ravel())
     fields = np.column_stack([least.astype(">u4").view(np.uint8).reshape(4, 4), widths])
-    sizes = [spare, len(gap_code.widths), len(value_code.widths)]
+    sizes = np.array([spare, len(gap_code.widths), len(value_code.widths)])
     tables = [fields.ravel(), sizes, gap_code.table(), value_code.table(), values]
     # The decoder reads four bytes at a time, even for a code of no bits at the very end.
     stream = np.pad(bits.pack(codes, lengths), (0, 3 + (lengths.sum() % 8 == 0)))

@@ -14,6 +14,10 @@ _RATES = [1e9, *(2 ** (power / 2) for power in range(24, -1, -1)), 1e-9]
 Choice = tuple[Storage, ...]
 
 
+def _code_bytes(choice: Choice) -> int:
+    return kernel_files.code_bytes({kernel for x in choice for kernel in x.kernels})
+
+
 def _cheapest(network: Network, rate: float | None) -> Choice:
     """At one rate, or at each step's own. Layers share a kernel, so each set of them is tried."""
     steps = [step for step in network.steps if step.storages]
@@ -24,16 +28,12 @@ def _cheapest(network: Network, rate: float | None) -> Choice:
     ranked = [sorted(step.storages, key=prices.__getitem__) for step in steps]
     kernels = sorted({x.kernels for x in prices})
 
-    def price(choice: Choice) -> float:
-        code = kernel_files.code_bytes({kernel for x in choice for kernel in x.kernels})
-        return code + sum(prices[x] for x in choice)
-
     choices: dict[Choice, None] = {}
     for mask in itertools.product((True, False), repeat=len(kernels)):
         allowed = set(itertools.compress(kernels, mask))
         found = (next((x for x in row if x.kernels in allowed), row[0]) for row in ranked)
         choices[tuple(found)] = None
-    return min(choices, key=price)
+    return min(choices, key=lambda choice: _code_bytes(choice) + sum(prices[x] for x in choice))
 
 
 def usual(network: Network) -> Choice:
@@ -42,8 +42,9 @@ def usual(network: Network) -> Choice:
 
 
 def ladder(network: Network) -> list[Choice]:
-    """Choices from the least flash to the fewest instructions."""
-    return list(dict.fromkeys(_cheapest(network, rate) for rate in _RATES))
+    """Choices from the least flash to the fewest instructions. The usual one is among them."""
+    choices = dict.fromkeys(_cheapest(network, rate) for rate in (None, *_RATES))
+    return sorted(choices, key=lambda choice: _code_bytes(choice) + sum(x.nbytes for x in choice))
 
 
 def applied(network: Network, choice: Choice) -> Network:

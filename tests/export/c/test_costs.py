@@ -1,5 +1,6 @@
 """Zeros save instructions and flash, `ram` is kept, and the counts are right."""
 
+import numpy as np
 import pytest
 from export.c import graphs, runs
 

@@ -131,11 +131,11 @@ def _dense(builder: Builder, rows: Rows, source: Buffer) -> Buffer:
 
 
 def _ways(conv: strips.Convolution, source: Buffer, result: Buffer, batch: int) -> list[Way]:
-    places = (Place(x, 0, (x.size // batch,)) for x in (source, result))
-    function, arguments = Function("l0_convolve", "conv"), (*places, Scratch())
+    places = [Place(x, 0, (x.size // batch,)) for x in (source, result)]
+    function = Function("l0_convolve", "conv")
     return [
         Way(
-            (Call(function, (way.record(), *arguments), (batch,)),),
+            (Call(function, (way.record(), *places, Scratch()), (batch,)),),
             batch * way.instructions,
             way.scratch,
             way.lead if batch == 1 else None,
