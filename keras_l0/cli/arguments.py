@@ -179,6 +179,7 @@ def build_parser() -> argparse.ArgumentParser:
     goal.add_argument("--fraction", type=float, help="the share of each layer's units to remove")
     budget(sub)
     sub.add_argument("--multiple-of", type=_count, help="rounds the widths of narrowed layers")
+    sub.add_argument("--bits", type=int, help="rounds each weight to 2 to 8 bits; needs --data")
     data(sub, required=False)
     method(sub)
     sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these layers")

@@ -92,7 +92,11 @@ def _prune(args: Namespace) -> Result:
     if not narrows:
         _refuse(args, ("multiple_of", "unfold"), "is for removing units, as with --max-flops.")
     elif not by_weights:
-        _refuse(args, ("method", "pattern"), "is for single weights, and this removes units.")
+        _refuse(
+            args, ("method", "pattern", "bits"), "is for single weights, and this removes units."
+        )
+    if args.data is None:
+        _refuse(args, ["bits"], "needs --data, whose inputs make up for the rounding.")
     model = dense = models.load(args.model, args.unsafe, "if able", args.weights)
     common = {"layers": args.layers, "samples": data.samples(args, model)}
     if narrows:
@@ -103,7 +107,7 @@ def _prune(args: Namespace) -> Result:
         report = keras_l0.report(model, baseline=dense)
         report.calibration = getattr(model, "calibration", None)
     if not narrows or by_weights:
-        names = ("compression", "sparsity", "method", "pattern", "seed")
+        names = ("compression", "sparsity", "method", "pattern", "seed", "bits")
         options = {name: getattr(args, name) for name in names} | common
         with warnings.catch_warnings():
             if narrows:

@@ -11,7 +11,7 @@ from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.oneshot import weighing
-from keras_l0.pruning import calibration, patterns
+from keras_l0.pruning import calibration, patterns, steps
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target, exactly_one, target_for
 
@@ -28,6 +28,7 @@ def prune(
     samples: Any = None,
     verbose: bool = True,
     budget: Budget | None = None,
+    bits: int | None = None,
 ) -> Report:
     """Cuts the weights that matter least, in place. Later training keeps the zeros.
 
@@ -55,6 +56,13 @@ def prune(
     25
     """
     grouping = patterns.parse(pattern)
+    if bits is not None:
+        steps.check_bits(bits)
+        if samples is None:
+            raise ValueError(
+                "`bits` needs `samples`, a few hundred unlabelled inputs, to make up for the "
+                "rounding. With labels, `compress` trains for it."
+            )
     if budget is None:
         target = target_for(grouping, compression, sparsity)
     else:
@@ -67,13 +75,13 @@ def prune(
     if meter is None:
         cutter.check(target)
     elif weighing.is_met(model, meter):
-        if grouping.sparsity is None:
+        if grouping.sparsity is None and bits is None:
             warn_of_no_need(model)
             return Report(meter.promised(model), cutter.skipped)
-        goal = Target(sparsity=grouping.sparsity)
+        goal = Target(sparsity=grouping.sparsity or 0.0)
     movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
     with (
-        calibration.calibrating(model, source, cutter.kernels, movable, verbose)
+        calibration.calibrating(model, source, cutter.kernels, movable, verbose, bits)
         if source
         else nullcontext()
     ) as calibrator:

@@ -203,6 +203,37 @@ def test_wide_layers_are_treated_in_blocks(monkeypatch):
     assert ours < 0.3 * magnitude
 
 
+def test_a_large_model_is_cut_by_the_quick_methods(monkeypatch):
+    for module, name in [
+        (calibration, "_LARGE"),
+        (calibration.removals, "_EXACT_WORK"),
+        (calibration.removals, "_ALWAYS_EXACT"),
+        (calibration, "_MANY_WEIGHTS"),
+    ]:
+        monkeypatch.setattr(module, name, 0)
+    monkeypatch.setattr(calibration, "_FLOATS_IN_A_BATCH", 2000)
+    convolutions = [layers.Conv2D(8, 3, 2, activation="relu"), layers.Conv2D(16, 1, 2)]
+    model = stack((12, 12, 8), *convolutions, layers.Flatten(), layers.Dense(4))
+    ours, magnitude, report = both_errors(model, correlated(256, 12, 12, 8), sparsity=0.5)
+    assert ours < 0.5 * magnitude
+    assert (report.calibration.fitted, report.calibration.held_out) == (168, 24)
+
+
+def test_a_layer_with_more_inputs_than_samples_is_refitted():
+    model = stack((300,), layers.Dense(8))
+    ours, magnitude, _ = both_errors(model, correlated(64, 300), sparsity=0.7)
+    assert ours < 0.3 * magnitude
+
+
+def test_no_gradient_of_a_refitted_kernel_is_taken(monkeypatch):
+    from tensorflow.python.ops import gen_nn_ops
+
+    monkeypatch.delattr(gen_nn_ops, "conv2d_backprop_filter")
+    model = stack((6, 6, 8), layers.Conv2D(8, 3), layers.Conv2D(4, 1, 2))
+    ours, magnitude, _ = both_errors(model, correlated(64, 6, 6, 8), sparsity=0.5)
+    assert ours < 0.6 * magnitude
+
+
 def test_every_source_of_the_same_samples_gives_the_same_model():
     x, dense = correlated(64, 8), mlp()
     labelled = tf.data.Dataset.from_tensor_slices((x, x[:, 0])).batch(10)

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from keras_l0._utils.spool import Spool
-from keras_l0.pruning.calibration import algebra
+from keras_l0.pruning.calibration import algebra, removals
 
 RANDOM = np.random.default_rng(0)
 
@@ -35,7 +35,7 @@ def greedy(matrix, weights, channels):
 
 def test_weight_losses_follow_the_greedy_removals():
     matrix, kernel = problem(60, 2)  # More inputs than are removed at once.
-    got = algebra.weight_losses(matrix[None], kernel[None].astype("float32"), block=60)[0]
+    got = removals.exact(matrix[None], kernel[None].astype("float32"))[0]
     wanted = [greedy(matrix, column, np.arange(60)) for column in kernel.T]
     np.testing.assert_allclose(got.T, wanted, rtol=2e-3, atol=1e-6)
 
@@ -50,7 +50,7 @@ def test_channel_losses_follow_the_greedy_removals():
 
 def test_of_two_equal_inputs_one_is_free_and_the_other_is_not():
     matrix = np.array([[[1.001, 1], [1, 1.001]]])
-    losses = algebra.weight_losses(matrix, np.array([[[1.0], [1.1]]], "float32"), block=2)
+    losses = removals.exact(matrix, np.array([[[1.0], [1.1]]], "float32"))
     assert losses.ravel() == pytest.approx([0, 2.1**2], abs=0.01)
 
 
@@ -112,3 +112,35 @@ def test_an_output_that_is_solved_early_stays_solved():
     side = matrix @ kernel
     left = (side - matrix @ algebra.refit(matrix, side, kernel, keep)) * keep
     assert np.abs(left).max() < 1e-3 * np.abs(side).max()
+
+
+@pytest.mark.parametrize("share", [0.5, 0.75])
+def test_a_cut_by_the_staged_losses_lies_between_the_exact_one_and_magnitude(share):
+    random = np.random.default_rng(0)
+    x = random.normal(size=(2000, 96)) * np.geomspace(1, 0.03, 96) @ random.normal(size=(96, 96))
+    matrix = (np.corrcoef(x.T) + 0.01 * np.eye(96))[None].astype("float32")
+    kernel = (random.normal(size=(1, 96, 32)) * np.geomspace(1, 3, 32)).astype("float32")
+
+    def loss(scores):
+        keep = scores > np.quantile(scores, share)
+        change = algebra.refit(matrix, matrix @ kernel, kernel, keep) - kernel
+        return np.sum(change * (matrix @ change))
+
+    staged = loss(removals.staged(matrix, kernel))
+    assert staged < 2.2 * loss(removals.exact(matrix, kernel))
+    assert staged < 0.8 * loss(np.abs(kernel))
+
+
+def test_few_rows_give_the_same_equations_as_their_products():
+    x, kernel = (
+        RANDOM.normal(size=(2, 12, 30)).astype("float32") + 3,
+        RANDOM.normal(size=(2, 30, 4)),
+    )
+    shares, kernel, found = RANDOM.random(12).astype("float32"), kernel.astype("float32"), []
+    for keeps_rows in (False, True):
+        moments = algebra.Moments(True, keeps_rows)
+        for part in np.split(np.arange(12), 2):
+            moments.add(shares[part], x[:, part], x[:, part] @ kernel)
+        matrix, side, scale = moments.system(kernel)
+        found.append(np.concatenate([matrix @ kernel, side, scale], -1))
+    np.testing.assert_allclose(*found, atol=1e-3)

@@ -1,7 +1,6 @@
 """Scores and refits a model's kernels on unlabelled samples. The model itself is only read."""
 
 import itertools
-import math
 from collections.abc import Container, Iterator, Mapping, Sequence
 from contextlib import closing, contextmanager
 from typing import Any
@@ -16,9 +15,17 @@ from keras_l0.measure.agreement import Calibration, Output
 from keras_l0.model import internals, probing, weights
 from keras_l0.model.samples import Batch, Samples
 from keras_l0.model.weights import Kernel
-from keras_l0.pruning.calibration import algebra, examples, sensitivity, statistics
+from keras_l0.pruning import steps
+from keras_l0.pruning.calibration import (
+    algebra,
+    examples,
+    fitting,
+    removals,
+    sensitivity,
+    statistics,
+)
 from keras_l0.pruning.calibration.network import Network, Use
-from keras_l0.pruning.calibration.stepping import Values, Walk
+from keras_l0.pruning.calibration.stepping import Walk
 from keras_l0.pruning.calibration.taps import as_array
 
 Arrays = dict[int, np.ndarray]
@@ -29,7 +36,11 @@ MOST_SAMPLES = 8192
 _ALWAYS_SAMPLES = 512
 _FLOATS_IN_ALL = 2**29
 _FLOATS_IN_A_BATCH = 2**25
-_SCORING_WORK = 1e11
+_LARGE = 2**20
+"""With more numbers than this for one image, only a part of the samples gets gradients."""
+_ALWAYS_MEASURED = 16
+_MANY_WEIGHTS = 2**23
+"""With more than these, kernels are fitted in narrower blocks and in fewer steps."""
 
 
 @contextmanager
@@ -39,10 +50,11 @@ def calibrating(
     kernels: Sequence[Kernel],
     movable: Container[int],
     verbose: bool,
+    bits: int | None = None,
 ) -> Iterator["Calibrator"]:
     """A `Calibrator`, whose temporary files go at the end."""
     with closing(Spool()) as spool, np.errstate(over="ignore", invalid="ignore"):
-        yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool)
+        yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool, bits)
 
 
 def movable_with(kernels: Sequence[Kernel], layers: Sequence[Any]) -> set[int]:
@@ -61,6 +73,7 @@ class Calibrator:
         samples: Whatever `Samples` reads.
         kernels: Those to score.
         movable: The `id`s of the kernels, biases and BatchNormalization means that may be refitted.
+        bits: If given, a refit also rounds each kernel, before it fits the next one.
 
     Raises:
         ValueError: If the samples are too few, constant or not finite, or the model fails on them.
@@ -74,6 +87,7 @@ class Calibrator:
         movable: Container[int],
         progress: Progress,
         spool: Spool,
+        bits: int | None = None,
     ) -> None:
         if internals.is_keras_2(model):
             raise ValueError(
@@ -81,7 +95,7 @@ class Calibrator:
                 "`strip_pruning`, and open the file with `keras_l0.load_model`."
             )
         self._model, self._kernels, self._movable = model, kernels, movable
-        self.progress, self._spool = progress, spool
+        self.progress, self._spool, self._bits = progress, spool, bits
         source = Samples(model, samples, MOST_SAMPLES)
         self._nest, fixed = source.signature.nest, source.signature.shapes[0][0]
         few = itertools.islice(source.batches(fixed or 2), 32)
@@ -93,14 +107,35 @@ class Calibrator:
         size = max(self._network.size, 1)
         source = Samples(model, source, max(_FLOATS_IN_ALL // size, _ALWAYS_SAMPLES))
         batch_size = fixed or int(np.clip(_FLOATS_IN_A_BATCH // size, 1, 128))
-        self._fitted, self._held = examples.split(source, batch_size, bool(fixed), spool)
-        self._outputs = self._described(math.ceil(16 / batch_size))
+        # Sequences all get gradients, since those tell their padding from the rest.
+        is_partial = size > _LARGE and all(x.ndim > 3 for x in trials[0])
+        # A tape holds every activation, so a run without one has room for more examples.
+        growth = 4 if is_partial and not fixed else 1
+        self._fitted, self._held = examples.split(source, growth * batch_size, bool(fixed), spool)
+        self._batch_size = batch_size
+        self._outputs = self._described(8 if is_partial else 16)
         self._uses = {key: use for key, use in self._network.uses.items() if key in movable}
-        others = [kernel.variable for kernel in kernels if id(kernel.variable) not in self._uses]
+        self._sensitivity = self._measured(is_partial)
+        weighing = {} if is_partial else self._sensitivity.weights
+        self._sizes = {key: weights.size(use.linear.kernel) for key, use in self._uses.items()}
+        self._widest, self._work = statistics.WIDEST, algebra.SOLVER_WORK
+        if sum(self._sizes.values()) > _MANY_WEIGHTS:
+            self._widest, self._work = self._widest // 4, self._work / 20
+        recorder = statistics.Recorder(
+            self._network, self._uses, weighing, self._fitted.count, self._widest
+        )
+        for batch in progress.through(self._fitted.batches, "Running batches"):
+            recorder.add([array() for array in batch], spool)
+        self._drawn = recorder.drawn
+
+    def _measured(self, is_partial: bool) -> sensitivity.Sensitivity:
+        others = [x.variable for x in self._kernels if id(x.variable) not in self._uses]
         meter = sensitivity.Meter(self._network, self._uses, others, self._outputs)
-        for batch in progress.through(self._fitted.batches, "Measuring batches"):
-            meter.add([array() for array in batch], spool)
-        self._sensitivity = meter.result
+        count = max(self._fitted.count // 8, _ALWAYS_MEASURED) if is_partial else None
+        pieces = self._fitted.pieces(self._batch_size, count)
+        for piece in self.progress.through(pieces, "Measuring batches"):
+            meter.add(piece(), self._spool)
+        return meter.result
 
     def _dense(self, batch: Batch) -> list[Any]:
         try:
@@ -113,8 +148,9 @@ class Calibrator:
             raise ValueError(statistics.NOT_FINITE)
         return outputs
 
-    def _described(self, batches: int) -> list[Output]:
-        results = zip(*map(self._dense, itertools.islice(self._fitted, batches)), strict=True)
+    def _described(self, count: int) -> list[Output]:
+        pieces = self._fitted.pieces(self._batch_size, count)
+        results = zip(*(self._dense(piece()) for piece in pieces), strict=True)
         outputs = [
             Output.of(index, list(map(as_array, values)))
             for index, values in enumerate(results)
@@ -129,14 +165,14 @@ class Calibrator:
 
     def weight_scores(self) -> list[np.ndarray]:
         """For each kernel, what the loss of each entry would cost the model's outputs."""
-        total = sum(weights.size(use.linear.kernel) for use in self._uses.values())
-        block = int(np.clip(math.sqrt(_SCORING_WORK / max(total, 1)), 64, 640))
-        scores = {}
-        for key, systems in self._dense_systems("Scoring kernels"):
+        walks, scores = removals.walks(self._sizes), {}
+        blocks = {key: block for key, (_, block) in walks.items()}
+        for key, systems in self._dense_systems("Scoring kernels", blocks):
             layout, gains = self._uses[key].linear.layout, self._sensitivity.outputs[key]
             # An output that no sample moves may matter for other inputs.
-            gains = gains + 1e-3 * np.median(gains) if np.any(gains) else np.ones_like(gains)
-            losses = [algebra.weight_losses(*x[1:], block, layout.unit) for x in systems]
+            unseen = 1e-3 * np.median(gains) + np.mean(gains) / self._sensitivity.positions[key]
+            gains = gains + unseen if np.any(gains) else np.ones_like(gains)
+            losses = [walks[key][0](matrix, kernel) for _, matrix, kernel in systems]
             scores[key] = layout.kernel(np.concatenate(losses, 1) * gains.astype(np.float32))
         return list(_comparable(scores | self._magnitudes(), self._unreached(), self._kernels))
 
@@ -148,7 +184,8 @@ class Calibrator:
             channels: How many there are.
         """
         losses: Arrays = {}
-        for key, systems in self._dense_systems("Scoring channels", readers):
+        blocks = dict.fromkeys(readers, self._widest)
+        for key, systems in self._dense_systems("Scoring channels", blocks):
             read = self._uses[key].linear.layout.matrices(readers[key])[..., 0]
             losses[key], sketch = np.zeros(channels), self._sensitivity.sketches[key]
             for span, matrices, kernels in systems:
@@ -173,15 +210,15 @@ class Calibrator:
         return {key for key, gain in gains.items() if not np.any(gain)}
 
     def _dense_systems(
-        self, stage: str, only: Container[int] | None = None
+        self, stage: str, blocks: Mapping[int, int]
     ) -> Iterator[tuple[int, list[tuple[slice, np.ndarray, np.ndarray]]]]:
-        """Each kernel's blocks of inputs, with their equations and their scaled weights."""
-        walk = self._walk()
-        keys = [key for key in self._uses if only is None or key in only]
-        for key in self.progress.through(keys, stage):
+        """These kernels' blocks of inputs, with their equations and their scaled weights."""
+        for key in self.progress.through([key for key in self._uses if key in blocks], stage):
             use, systems = self._uses[key], []
             kernel = _matrices(use)
-            for span, moments in self._moments(use, kernel, (walk, {})):
+            spans = statistics.blocks(kernel, use.linear.layout.unit, blocks[key])
+            found = statistics.of_dense(self._drawn[key], spans, bool(self._offset(use)))
+            for span, moments in zip(spans, found, strict=True):
                 matrix, _, scale = moments.system(kernel[:, span])
                 if not np.isfinite(matrix.sum()):
                     raise ValueError(statistics.NOT_FINITE)
@@ -208,21 +245,28 @@ class Calibrator:
 
         for key in {*masks, *changed} - self._uses.keys():
             give(key, changed[key] if key in changed else weights.read(variables[key]))
-        walks = [(self._walk(), values), (self._walk(), {})]
+        if bits := self._bits:
+            for key in {id(x.variable) for x in self._kernels} - self._uses.keys():
+                array = result.get(key, weights.read(variables[key])).astype(np.float32)
+                # Which axis holds its outputs is not known, and one step for all serves any.
+                step = steps.fit(array, bits)
+                give(key, steps.multiples(array, step, bits) * step)
+        walk = Walk(self._network.program, self._fitted.batches, self._spool)
         for key in self.progress.through(list(self._uses), "Refitting kernels"):
             use = self._uses[key]
             kernel, layout = _matrices(use), use.linear.layout
             keep = (kernel != 0) & (layout.matrices(masks[key]) if key in masks else True)
-            if not result and np.array_equal(keep, kernel != 0):
+            if not result and not bits and np.array_equal(keep, kernel != 0):
                 continue  # Nothing before it has changed.
-            fitted, shift = np.zeros_like(kernel), np.zeros(())
-            for span, moments in self._moments(use, kernel, *walks):
-                matrix, side, scale = moments.system(kernel[:, span])
-                part = algebra.refit(matrix, side, kernel[:, span] * scale, keep[:, span]) / scale
-                inputs, targets = moments.means()
-                fitted[:, span], shift = part, shift + targets - inputs @ part
+            drawn, found = self._drawn[key], self._offset(use)
+            rows = statistics.of_pruned(self._network, use, drawn, walk, values)
+            spans = statistics.blocks(kernel, layout.unit, self._widest)
+            few, centred = statistics.are_few(drawn, kernel), found is not None
+            fitted, shift = fitting.fit(
+                kernel, keep, None if few else spans, rows, centred, self._work, bits
+            )
             give(key, layout.kernel(fitted))
-            if found := self._offset(use):
+            if found:
                 offset, sign = found
                 give(id(offset), weights.read(offset) + sign * shift.reshape(tuple(offset.shape)))
         if not all(np.isfinite(as_array(tensor)).all() for tensor in values.values()):
@@ -236,15 +280,6 @@ class Calibrator:
         after = self._network.normalization_after(use.linear)
         return (after.moving_mean, -1) if after and id(after.moving_mean) in self._movable else None
 
-    def _walk(self) -> Walk:
-        return Walk(self._network.program, self._fitted.batches, self._spool)
-
-    def _moments(
-        self, use: Use, kernel: np.ndarray, *walks: tuple[Walk, Values]
-    ) -> list[tuple[slice, algebra.Moments]]:
-        calls, centred = self._sensitivity.calls[id(use.linear.kernel)], bool(self._offset(use))
-        return statistics.of_blocks(self._network, use, kernel, calls, walks, centred)
-
     def outcome(self, pruned: keras.Model, values: Arrays | None = None) -> Calibration:
         """Compares `pruned`, with these values for its weights, with the dense model."""
         stand_ins = [(x, values[id(x)]) for x in pruned.weights if values and id(x) in values]
@@ -254,7 +289,8 @@ class Calibrator:
             flat = map(keras.tree.flatten, results)
             return tuple([as_array(side[x.index]) for x in self._outputs] for side in flat)
 
-        same, error = agreement.compare(self._outputs, map(both, self._held))
+        pieces = self._held.pieces(self._batch_size)
+        same, error = agreement.compare(self._outputs, (both(piece()) for piece in pieces))
         others = tuple(x.name for x in self._kernels if id(x.variable) not in self._uses)
         same = None if _is_regressor(self._model) else same
         return Calibration(self._fitted.count, self._held.count, same, error, others)

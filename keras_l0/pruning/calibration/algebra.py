@@ -1,12 +1,13 @@
 """The linear algebra of a calibrated cut. Pure NumPy.
 
 A kernel is a stack of matrices `[group, input, output]`, and what it reads is `[group, row,
-input]`. A *loss* is the squared change of the outputs that is left after the best refit. The
-scores follow Optimal Brain Compression (Frantar et al., 2022).
+input]`. A *loss* is the squared change of the outputs that is left after the best refit.
 """
 
 import itertools
 import math
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import scipy.sparse
@@ -15,12 +16,12 @@ DAMPING = 1e-3
 """The share of an input's variance that holds its weights to the dense model's."""
 DAMPING_PER_INPUT = 0.3
 """More of that, times inputs over rows: few rows show correlations that are not there."""
+SOLVER_WORK = 2e10
 
-_REMOVALS_AT_ONCE = 48
-_FLOATS_AT_ONCE = 2**22
 _MOST_ROUNDS = 64
 _SKETCH_ROWS = 512
-_SOLVER_WORK = 2e10
+_FEWEST_STEPS = 8
+_OUTPUTS_AT_ONCE = 512
 
 
 def spans(size: int, most: int, unit: int = 1) -> list[slice]:
@@ -40,15 +41,41 @@ def sketch(rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
     return np.asarray(mixed).reshape(-1, groups, width).swapaxes(0, 1)
 
 
+@dataclass(frozen=True)
+class LowRank:
+    """The matrix `rows.T @ rows + diag(held)`. With few rows, they are less to multiply by."""
+
+    rows: np.ndarray
+    held: np.ndarray
+
+    @property
+    def size(self) -> int:
+        return 2 * self.rows.size
+
+    def __matmul__(self, other: np.ndarray) -> np.ndarray:
+        return self.rows.swapaxes(1, 2) @ (self.rows @ other) + self.held * other
+
+
+def block(matrix: np.ndarray | LowRank, part: slice) -> np.ndarray:
+    """The rows and columns of these inputs, written out."""
+    if not isinstance(matrix, LowRank):
+        return matrix[:, part, part]
+    square = matrix.rows[..., part].swapaxes(1, 2) @ matrix.rows[..., part]
+    np.einsum("gii->gi", square)[...] += matrix.held[:, part, 0]
+    return np.asarray(square)
+
+
 class Moments:
     """Weighted means and products of a layer's inputs, and of its targets if it has any.
 
     Args:
         centred: Whether a bias will take the change in the outputs' mean.
+        keeps_rows: Whether the products of the inputs are left as a `LowRank` matrix.
     """
 
-    def __init__(self, centred: bool) -> None:
-        self._centred = centred
+    def __init__(self, centred: bool, keeps_rows: bool = False) -> None:
+        self._centred, self._keeps_rows = centred, keeps_rows
+        self._rows: list[tuple[np.ndarray, np.ndarray]] = []
         self._origins: list[np.ndarray] = []
         self._sums: list[np.ndarray] = []
         self._products: list[np.ndarray] = []
@@ -60,23 +87,25 @@ class Moments:
             # Sums about a point near the mean keep their digits in single precision.
             self._origins = [x.mean(1, keepdims=True) * self._centred for x in columns]
         root = np.sqrt(weights, dtype=np.float32)[:, None]
-        scaled = [(x - origin) * root for x, origin in zip(columns, self._origins, strict=True)]
-        first = not self._sums
-        for index, x in enumerate(scaled):
-            total, product = (root.T @ x).astype(float), scaled[0].swapaxes(1, 2) @ x
-            if first:
-                self._sums.append(total)
-                self._products.append(product)
-            else:
-                self._sums[index] += total
-                self._products[index] += product
+        scaled = [x - origin for x, origin in zip(columns, self._origins, strict=True)]
+        for x in scaled:
+            x *= root
+        sums = [(root.T @ x).astype(float) for x in scaled]
+        products = [scaled[0].swapaxes(1, 2) @ x for x in scaled[self._keeps_rows :]]
+        if self._keeps_rows:
+            self._rows.append((root, scaled[0]))
+        if self._sums:
+            for total, part in zip(self._sums + self._products, sums + products, strict=True):
+                total += part
+        else:
+            self._sums, self._products = sums, products
         self._total += float(weights.sum(dtype=float))
         self._squares += float(np.square(weights, dtype=float).sum())
 
     def means(self) -> list[np.ndarray]:
         return [x + y / self._total for x, y in zip(self._origins, self._sums, strict=True)]
 
-    def system(self, kernel: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    def system(self, kernel: np.ndarray) -> tuple[Any, np.ndarray, np.ndarray]:
         """The damped normal equations for inputs of unit variance. It uses up the products.
 
         Returns:
@@ -84,67 +113,28 @@ class Moments:
             by, as `[group, input, 1]`.
         """
         offsets = [(x / self._total).astype(np.float32) * self._centred for x in self._sums]
-        for product, offset in zip(self._products, offsets, strict=True):
+        for product, offset in zip(self._products, offsets[self._keeps_rows :], strict=True):
             product /= np.float32(self._total)
             product -= offsets[0].swapaxes(1, 2) * offset
-        matrix, *sides = self._products
-        variance = np.maximum(np.einsum("gii->gi", matrix), 0)[..., None]
+        if self._keeps_rows:
+            rows = np.concatenate([x - root * offsets[0] for root, x in self._rows], 1)
+            rows /= np.float32(math.sqrt(self._total))
+            sides, variance = self._products, np.einsum("gri,gri->gi", rows, rows)[..., None]
+        else:
+            matrix, *sides = self._products
+            variance = np.maximum(np.einsum("gii->gi", matrix), 0)[..., None]
         # An input that the samples hardly move may be moved by other inputs of the model.
         scale = np.sqrt(variance + 1e-3 * np.median(variance) + 1e-7 * variance.mean() + 1e-30)
-        rows = self._total**2 / self._squares
-        damping = np.float32(DAMPING + DAMPING_PER_INPUT * matrix.shape[1] / rows)
+        count = self._total**2 / self._squares
+        damping = np.float32(DAMPING + DAMPING_PER_INPUT * scale.shape[1] / count)
+        held = 1 + damping - variance / np.square(scale)
+        side = sides[0] / scale + held * scale * kernel if sides else np.zeros(0)
+        if self._keeps_rows:
+            return LowRank(rows / scale.swapaxes(1, 2), held), side, scale
         matrix /= scale
         matrix /= scale.swapaxes(1, 2)
-        diagonal = np.einsum("gii->gi", matrix)
-        held = 1 + damping - diagonal[..., None]
-        diagonal[...] = 1 + damping
-        side = sides[0] / scale + held * kernel * scale if sides else np.zeros(0)
+        np.einsum("gii->gi", matrix)[...] = 1 + damping
         return matrix, side, scale
-
-
-def weight_losses(matrix: np.ndarray, kernel: np.ndarray, block: int, unit: int = 1) -> np.ndarray:
-    """What each weight costs when its output loses one after the other, the cheapest first.
-
-    Weights make up for each other within blocks of this many inputs.
-    """
-    losses = np.empty(kernel.shape, np.float32)
-    groups, _, outputs = kernel.shape
-    for span in spans(kernel.shape[1], block, unit):
-        inverse = np.linalg.inv(matrix[:, span, span].astype(float)).astype(np.float32)
-        for part in spans(groups * outputs, max(_FLOATS_AT_ONCE // inverse[0].size, 1)):
-            group, output = np.divmod(np.arange(part.start, part.stop), outputs)
-            losses[group, span, output] = _removals(inverse[group], kernel[group, span, output])
-    return losses
-
-
-def _removals(inverse: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    """The losses of `[problem, input]` weights. The inverses are updated many removals at once."""
-    every, losses = np.arange(len(weights)), np.empty_like(weights)
-    places = np.broadcast_to(np.arange(weights.shape[1]), weights.shape)
-    highest = np.zeros(len(weights), np.float32)
-    least = np.einsum("pii->pi", inverse).min() * 1e-6
-    while size := weights.shape[1]:
-        diagonal = np.einsum("pii->pi", inverse).copy()
-        updates = np.empty((len(every), min(size, _REMOVALS_AT_ONCE), size), np.float32)
-        gone = np.zeros_like(weights)
-        for step in range(updates.shape[1]):
-            costs = np.square(weights) / np.maximum(diagonal, least, out=diagonal) + gone
-            index = costs.argmin(1)
-            # A later removal never scores less, so that any threshold gives a state of this walk.
-            highest = np.maximum(highest * np.float32(1 + 1e-6), costs[every, index])
-            losses[every, places[every, index]] = highest
-            earlier = updates[every, None, :step, index] @ updates[:, :step]
-            root = np.sqrt(diagonal[every, index])[:, None]
-            updates[:, step] = column = (inverse[every, index] - earlier[:, 0]) / root
-            weights = weights - column * (weights[every, index][:, None] / root)
-            diagonal -= np.square(column)
-            gone[every, index] = np.inf
-        left = np.nonzero(gone == 0)[1].reshape(len(every), -1)
-        weights, places = (np.take_along_axis(x, left, 1) for x in (weights, places))
-        updates = np.take_along_axis(updates, left[:, None], 2)
-        inverse = np.take_along_axis(inverse[every[:, None], left], left[:, None], 2)
-        inverse -= np.ascontiguousarray(updates.swapaxes(1, 2)) @ updates
-    return losses
 
 
 def channel_losses(
@@ -185,26 +175,43 @@ def channel_losses(
     return names, losses
 
 
-def refit(matrix: np.ndarray, side: np.ndarray, start: np.ndarray, keep: np.ndarray) -> np.ndarray:
+def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+    """`a / b`, or zero where `b` is."""
+    return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
+
+
+def refit(
+    matrix: np.ndarray | LowRank,
+    side: np.ndarray,
+    start: np.ndarray,
+    keep: np.ndarray,
+    work: float = SOLVER_WORK,
+) -> np.ndarray:
     """The least-squares weights that are zero outside `keep`.
 
     Every output has other weights left, so they share no factorization. Conjugate gradients
-    solves for all of them with one matrix product a step.
+    solves for many of them with one matrix product a step, until `work` is spent.
     """
+    steps = int(np.clip(work / (matrix.size * keep.shape[2]), _FEWEST_STEPS, 200))
+    parts = spans(keep.shape[2], _OUTPUTS_AT_ONCE)
+    solved = [_solve(matrix, side[..., x], start[..., x], keep[..., x], steps) for x in parts]
+    return np.concatenate(solved, 2)
 
+
+def _solve(
+    matrix: np.ndarray | LowRank, side: np.ndarray, start: np.ndarray, keep: np.ndarray, steps: int
+) -> np.ndarray:
     def dot(a: np.ndarray, b: np.ndarray) -> np.ndarray:
         return np.einsum("gio,gio->go", a, b)[:, None]
 
-    def ratio(a: np.ndarray, b: np.ndarray) -> np.ndarray:
-        return np.divide(a, b, out=np.zeros_like(a), where=b > 0)
-
+    keep = keep.astype(start.dtype)
     weights = start * keep
     residual = (side - matrix @ weights) * keep
     # At a size of 1, and with each output stopped once it is solved, no square can underflow.
     size = np.abs(residual).max(1, keepdims=True)
     direction = residual = ratio(residual, size)
     first = error = dot(residual, residual)
-    for _ in range(int(np.clip(_SOLVER_WORK / (matrix.size * keep.shape[2]), 25, 200))):
+    for _ in range(steps):
         if not (unsolved := error > 1e-9 * first).any():
             break
         change = (matrix @ direction) * keep

@@ -1,8 +1,10 @@
 """Reads the samples once, checks them, and holds some out from the fit."""
 
 import hashlib
-from collections.abc import Iterator
+import math
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 
@@ -20,8 +22,18 @@ class Examples:
     batches: list[list[Stored]] = field(default_factory=list)
     count: int = 0
 
-    def __iter__(self) -> Iterator[Batch]:
-        return ([array() for array in batch] for batch in self.batches)
+    def pieces(self, size: int, count: int | None = None) -> list[Callable[[], Batch]]:
+        """Every example, or about `count` from all over, in batches of at most `size`."""
+
+        def piece(batch: list[Stored], start: int) -> Batch:
+            return [array()[start : start + size] for array in batch]
+
+        sizes = [len(batch[0]()) for batch in self.batches]
+        places = sorted((x, i) for i, length in enumerate(sizes) for x in range(0, length, size))
+        return [
+            partial(piece, self.batches[i], x)
+            for x, i in places[: count and math.ceil(count / size)]
+        ]
 
     def _add(self, batch: Batch, size: int, exact: bool, spool: Spool) -> None:
         for start in range(0, len(batch[0]), size):

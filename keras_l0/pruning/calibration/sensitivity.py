@@ -14,6 +14,7 @@ from keras import ops
 
 from keras_l0._utils.spool import Spool, Stored
 from keras_l0.measure.agreement import Output
+from keras_l0.model import internals
 from keras_l0.model.samples import Batch
 from keras_l0.pruning.calibration import algebra
 from keras_l0.pruning.calibration.network import Network
@@ -24,14 +25,6 @@ TEMPERING = 0.25
 divergence, which a few doubtful samples decide. The weights of positions are tempered alike."""
 
 
-@dataclass(frozen=True)
-class Call:
-    """One use of a kernel on one batch: its result's shape, and the weight of each position."""
-
-    shape: tuple[int, ...]
-    weights: Stored
-
-
 @dataclass
 class Sensitivity:
     """Squared gradients, summed over the samples, by the kernel's `id`.
@@ -40,13 +33,15 @@ class Sensitivity:
         outputs: For a kernel that can be refitted, a sum for each output, as `[group, 1, output]`.
         sketches: For such a kernel, `[group, row, output]` whose rows have about the same sums of
             products as the gradients. They say which changes of several outputs cancel.
-        calls: For such a kernel, its calls in each batch.
+        weights: For such a kernel, the weight of each position of each call in each batch.
+        positions: For such a kernel, how many there were.
         entries: For any other kernel, the mean sum over its entries.
     """
 
     outputs: dict[int, Any] = field(default_factory=dict)
     sketches: dict[int, Any] = field(default_factory=dict)
-    calls: dict[int, list[list[Call]]] = field(default_factory=dict)
+    weights: dict[int, list[list[Stored]]] = field(default_factory=dict)
+    positions: dict[int, int] = field(default_factory=dict)
     entries: dict[int, float] = field(default_factory=dict)
 
 
@@ -66,6 +61,7 @@ class Meter:
             dict.fromkeys(self._tapped, 0.0),
             dict.fromkeys(self._tapped, np.float32(0)),
             {key: [] for key in self._tapped},
+            dict.fromkeys(self._tapped, 0),
             dict.fromkeys(map(id, self._others), 0.0),
         )
 
@@ -90,7 +86,7 @@ class Meter:
         differentiate = _with_jax if keras.backend.backend() == "jax" else _with_tensorflow
         tensors = [ops.convert_to_tensor(x.numpy()) for x in self._others]
         of_results, of_kernels = differentiate(objective, tensors)
-        for calls in self.result.calls.values():
+        for calls in self.result.weights.values():
             calls.append([])
         for linear, gradient in zip(met, of_results, strict=True):
             key, rows = id(linear.kernel), linear.layout.outputs(_finite(gradient))
@@ -98,7 +94,8 @@ class Meter:
             squares = np.square(rows)
             self.result.outputs[key] += squares.sum(1, keepdims=True).astype(float)
             weights = spool.put(squares.sum((0, 2)) ** TEMPERING)
-            self.result.calls[key][-1].append(Call(tuple(gradient.shape), weights))
+            self.result.weights[key][-1].append(weights)
+            self.result.positions[key] += rows.shape[1]
         for kernel, gradient in zip(self._others, of_kernels, strict=True):
             self.result.entries[id(kernel)] += float(np.square(_finite(gradient)).mean(dtype=float))
 
@@ -138,7 +135,8 @@ def _with_tensorflow(objective: Objective, tensors: list[Any]) -> tuple[Any, Any
     with tf.GradientTape(watch_accessed_variables=False) as tape:
         tape.watch(tensors)
         value = objective(watch, tensors)
-    found = tape.gradient(value, (watched, tensors), unconnected_gradients="zero")
+    with internals.only_needed_gradients():
+        found = tape.gradient(value, (watched, tensors), unconnected_gradients="zero")
     first, second = ([tf.convert_to_tensor(x) for x in part] for part in found)
     return first, second
 

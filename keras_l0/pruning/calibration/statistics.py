@@ -1,73 +1,164 @@
-"""Gathers one kernel's statistics from the samples. Nothing else is held in memory meanwhile."""
+"""Draws rows of what each kernel reads, and makes one kernel's normal equations of them."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
+from keras_l0._utils.spool import Spool, Stored
+from keras_l0.model.samples import Batch
 from keras_l0.pruning.calibration import algebra
 from keras_l0.pruning.calibration.network import Network, Use
-from keras_l0.pruning.calibration.sensitivity import Call
 from keras_l0.pruning.calibration.stepping import Values, Walk
+from keras_l0.pruning.calibration.taps import Apply, Linear, as_array
 
 WIDEST = 4608
-"""A kernel with more inputs than this is treated in independent blocks."""
+"""A kernel with more inputs than this is treated in blocks."""
 NOT_FINITE = (
     "The model computes NaN or infinity on `samples`. Check that they are prepared as for "
     "`predict`."
 )
 
-_ROWS = 16384
-_ROWS_PER_INPUT = 16
-_ROWS_AT_ONCE = 1024
+_ROWS, _FEWEST_ROWS = 16384, 2048
+_FLOATS = 2**27
+"""What the rows of all kernels hold together, as long as that leaves some for each input."""
+_ROWS_PER_INPUT = 4
+_FLOATS_AT_ONCE = 2**25
 
 
-def of_blocks(
-    network: Network,
-    use: Use,
-    kernel: np.ndarray,
-    batches: Sequence[Sequence[Call]],
-    walks: Sequence[tuple[Walk, Values]],
-    centred: bool,
-) -> list[tuple[slice, algebra.Moments]]:
-    """The moments of each block of inputs in the first walk, with targets from a second."""
-    layout, size = use.linear.layout, kernel.shape[1]
-    spans = algebra.spans(size, size if size <= WIDEST else WIDEST // 2, layout.unit)
-    blocks = [(span, algebra.Moments(centred)) for span in spans]
-    wanted = max(_ROWS, _ROWS_PER_INPUT * spans[0].stop)
-    draw = _drawing([call for calls in batches for call in calls], wanted)
-    waiting: list[tuple[np.ndarray, ...]] = []
-    for index, calls in enumerate(batches):
-        read = [
-            network.inputs_of(use, walk.at(index, use.first, values), len(calls), values)
-            for walk, values in walks
-        ]
-        if not all(np.isfinite(x.sum()) for inputs in read for x in inputs):
-            raise ValueError(NOT_FINITE)
-        for call, *inputs in zip(calls, *read, strict=False):
-            chosen, shares = draw(call)
-            if len(chosen):
-                waiting.append((shares, *(layout.rows(x, call.shape, chosen) for x in inputs)))
-        # Few rows at a time would spend more on adding up their products than on making them.
-        if waiting and (sum(len(x[0]) for x in waiting) >= _ROWS_AT_ONCE or calls is batches[-1]):
-            weights, *parts = zip(*waiting, strict=True)
-            rows, *dense = (np.concatenate(part, 1) for part in parts)
-            for span, moments in blocks:
-                targets = (x[..., span] @ kernel[:, span] for x in dense)
-                moments.add(np.concatenate(weights), rows[..., span], *targets)
-            waiting = []
-    return blocks
+@dataclass(frozen=True)
+class Drawn:
+    """Some positions of one call on one batch: their weights, and what the dense model read."""
+
+    shape: tuple[int, ...]
+    chosen: np.ndarray
+    shares: np.ndarray
+    rows: Stored
 
 
-def _drawing(calls: Sequence[Call], wanted: int) -> Callable[[Call], tuple[np.ndarray, np.ndarray]]:
-    """Draws about `wanted` positions in all, the weightier more often, and weighs them to match."""
-    total = sum(float(call.weights().sum(dtype=float)) for call in calls)
-    count = sum(len(call.weights()) for call in calls)
-    random = np.random.default_rng(0)
+Rows = tuple[np.ndarray, ...]
+"""A weight for each of some positions, and then arrays of `[group, position, input]`."""
 
-    def draw(call: Call) -> tuple[np.ndarray, np.ndarray]:
-        shares = call.weights() * (count / total) if total else call.weights() + 1
-        chances = np.minimum(shares * (wanted / count), 1) if wanted < count else shares > 0
-        chosen = np.flatnonzero(random.random(len(shares)) < chances)
+Batches = list[list[Drawn]]
+"""A kernel's calls in each batch."""
+
+
+class Recorder:
+    """Runs the dense model once on each batch, and keeps some rows of each kernel's inputs.
+
+    Args:
+        network: The model.
+        uses: The kernels, by their `id`.
+        weights: For each of them, the weight of each position of each call in each batch. Without
+            an entry, all positions weigh the same.
+        examples: How many there will be.
+        widest: The most inputs that will be fitted together.
+    """
+
+    def __init__(
+        self,
+        network: Network,
+        uses: Mapping[int, Use],
+        weights: Mapping[int, Sequence[Sequence[Stored]]],
+        examples: int,
+        widest: int,
+    ) -> None:
+        self._network, self._weights, self._examples = network, weights, examples
+        self._widest = widest
+        self._random = np.random.default_rng(0)
+        self._means = {key: _mean(batches) for key, batches in weights.items()}
+        self.drawn: dict[int, Batches] = {key: [] for key in uses}
+
+    def add(self, batch: Batch, spool: Spool) -> None:
+        def listener(linear: Linear, x: Any, apply: Apply) -> Any:
+            z = apply(x)
+            if (batches := self.drawn.get(id(linear.kernel))) is not None:
+                shape = tuple(z.shape)
+                chosen, shares = self._draw(linear, shape, len(batch[0]))
+                rows = _finite(linear.layout.rows(as_array(x), shape, chosen))
+                batches[-1].append(Drawn(shape, chosen, shares, spool.put(rows)))
+            return z
+
+        for batches in self.drawn.values():
+            batches.append([])
+        with self._network.taps.listening(listener):
+            outputs = self._network.program(batch, {})
+        for output in (x for x in outputs if x is not None and "float" in str(x.dtype)):
+            _finite(as_array(output))
+
+    def _draw(
+        self, linear: Linear, shape: tuple[int, ...], examples: int
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Positions, the weightier more often, and weights that make up for their chances."""
+        key, layout = id(linear.kernel), linear.layout
+        groups, inputs, outputs = layout.matrices(np.broadcast_to(False, linear.kernel.shape)).shape
+        count, batches = int(np.prod(shape)) // (groups * outputs), self.drawn[key]
+        shares = np.ones(count, np.float32)
+        if self._means.get(key):
+            shares = self._weights[key][len(batches) - 1][len(batches[-1])]() / self._means[key]
+        room = _FLOATS // (len(self.drawn) * groups * inputs)
+        wanted = max(min(_ROWS, room), _ROWS_PER_INPUT * min(inputs, self._widest), _FEWEST_ROWS)
+        rate = wanted * examples / max(self._examples * count, 1)
+        chances = np.minimum(shares * rate, 1) if rate < 1 else shares > 0
+        chosen = np.flatnonzero(self._random.random(count) < chances)
         return chosen, (shares[chosen] / chances[chosen]).astype(np.float32)
 
-    return draw
+
+def _mean(batches: Sequence[Sequence[Stored]]) -> float:
+    sums = [(x.sum(dtype=float), len(x)) for calls in batches for x in (call() for call in calls)]
+    return float(sum(total for total, _ in sums) / max(sum(count for _, count in sums), 1))
+
+
+def _finite(array: np.ndarray) -> np.ndarray:
+    if not np.isfinite(array.sum()):
+        raise ValueError(NOT_FINITE)
+    return array
+
+
+def blocks(kernel: np.ndarray, unit: int, most: int) -> list[slice]:
+    size = kernel.shape[1]
+    return algebra.spans(size, most if size <= WIDEST else min(most, WIDEST // 2), unit)
+
+
+def of_dense(batches: Batches, spans: list[slice], centred: bool) -> list[algebra.Moments]:
+    """The moments of each block of the dense model's inputs."""
+    moments = [algebra.Moments(centred) for _ in spans]
+    for weights, rows in joined((x.shares, x.rows()) for calls in batches for x in calls):
+        for span, block in zip(spans, moments, strict=True):
+            block.add(weights, rows[..., span])
+    return moments
+
+
+def of_pruned(
+    network: Network, use: Use, batches: Batches, walk: Walk, values: Values
+) -> Iterator[Rows]:
+    """The drawn positions' weights, and what the pruned and the dense model read there."""
+    for index, calls in enumerate(batches):
+        read = network.inputs_of(use, walk.at(index, use.first, values), len(calls), values)
+        for call, x in zip(calls, read, strict=False):
+            rows = use.linear.layout.rows(x, call.shape, call.chosen)
+            yield call.shares, _finite(rows), call.rows()
+
+
+def are_few(batches: Batches, kernel: np.ndarray) -> bool:
+    """Whether the rows are less to multiply by than the products of the kernel's inputs."""
+    count = sum(len(call.chosen) for calls in batches for call in calls)
+    return bool(2 * count < min(kernel.shape[1], WIDEST))
+
+
+def joined(parts: Iterable[Rows]) -> Iterator[Rows]:
+    """Few rows at a time would spend more on adding up their products than on making them."""
+
+    def whole() -> Rows:
+        weights, *columns = zip(*waiting, strict=True)
+        return np.concatenate(weights), *(np.concatenate(x, 1) for x in columns)
+
+    waiting: list[Rows] = []
+    for part in (part for part in parts if len(part[0])):
+        waiting.append(part)
+        if sum(x[1].size for x in waiting) >= _FLOATS_AT_ONCE:
+            yield whole()
+            waiting = []
+    if waiting:
+        yield whole()
