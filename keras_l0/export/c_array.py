@@ -115,16 +115,16 @@ def micro_setup(name: str, program: Program, arena: int, measured: bool) -> str:
     states = ""
     if count := streaming.count_states(program):
         states = (
-            "// The model has a state. Give the interpreter `MicroResourceVariables::Create(allocator,\n"
-            "// state_count)`, and call its `Reset()` to start a new sequence.\n"
+            "// The model has a state. Its interpreter needs `MicroResourceVariables::Create(\n"
+            "// allocator, state_count)`. Call its `Reset()` to start a new sequence.\n"
             f"constexpr int {name}_state_count = {count};\n\n"
         )
     return (
         f"\n#ifdef __cplusplus\n{kernels}// {origin}\n"
         "// Other vendors' kernels can need more: see `arena_used_bytes()` on the device.\n"
         f"constexpr unsigned long {name}_arena_size = {arena};\n"
-        f"constexpr unsigned int {name}_op_count = {max(len(kinds), 1)};\n\n"
-        f"{states}// Fills a tflite::MicroMutableOpResolver<{name}_op_count>. Returns whether it could.\n"
+        f"constexpr unsigned int {name}_op_count = {max(len(kinds), 1)};\n\n{states}"
+        f"// Fills a tflite::MicroMutableOpResolver<{name}_op_count>. Returns whether it could.\n"
         f"template <typename Resolver>\nbool {name}_add_ops(Resolver& resolver) {{\n"
         f"{lines}  return true;\n}}\n#endif\n"
     )

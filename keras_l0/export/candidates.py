@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
-from keras_l0.export.frontend import complex_numbers
+from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.ir import Op, Program
 from keras_l0.export.passes import Job, loops
@@ -46,6 +46,7 @@ class Candidates:
         program = program.copy()
         if form.target.is_static:
             complex_numbers.lower(program)
+            volumes.lower(program)
         if form.target.is_static or form.is_calibrated:
             loops.fix_shapes(program)
         exact.mark_spectra(program.main)

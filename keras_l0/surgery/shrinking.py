@@ -84,7 +84,7 @@ class Explanation(Tabular):
 
 
 def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
-    """For each dense, convolution or recurrent layer, how many units `shrink` keeps and what holds them.
+    """For each layer that has units, how many of them `shrink` keeps and what holds them.
 
     `prune_neurons` is held back by the same layers. `unfold` is as in `shrink`. Each custom block
     that keeps its shapes has a row too, with the reason.

@@ -49,12 +49,54 @@ def test_pooling_in_three_dimensions(path):
     assert_close(run_batch(path, x), model(x))
 
 
+ARITHMETIC = {
+    "roots": lambda x: ops.power(ops.relu(x), np.float32([0.3, 1.5, 0.7, 2.2])),
+    "whole powers": lambda x: ops.power(x, 5.0) + ops.power(x + 9, -3.0),
+    "a constant base": lambda x: ops.power(10.0, x),
+    "sign": ops.sign,
+    "product": lambda x: ops.prod(1 + x / 9, (1, -1)),
+}
+
+
+@pytest.mark.parametrize("case", ARITHMETIC)
+def test_arithmetic_that_a_microcontroller_lacks(path, case):
+    model, x = graph((7, 4), ARITHMETIC[case]), normal(4, 7, 4).round(1)
+    x[:, 0, 0] = 0
+    keras_l0.export_tflite(model, path, target="micro")
+    np.testing.assert_allclose(run_micro(path, x), model(x), 1e-4, 1e-6)
+
+
+@pytest.mark.parametrize("quantize", [None, "int8"])
+def test_a_network_in_three_dimensions_on_a_microcontroller(path, quantize):
+    stack = [
+        layers.Conv3D(4, (4, 3, 2), (2, 1, 2), "same", activation="relu"),
+        layers.Conv3D(3, (3, 2, 2), use_bias=False),
+        layers.Conv3D(3, (1, 2, 1), padding="same"),
+        layers.Lambda(lambda x: x[:, ::-1, 1:, -1, ::2]),
+        layers.Reshape((3, 2, 2, 2)),
+        layers.TimeDistributed(layers.Conv2D(2, 2)),
+    ]
+    model = randomize(keras.Sequential([keras.Input((9, 6, 7, 2)), *stack]))
+    x = normal(16, 9, 6, 7, 2)
+    report = keras_l0.export_tflite(model, path, target="micro", quantize=quantize, samples=x)
+    assert "CONV_3D" not in report.operators
+    assert_close(run_micro(path, x), model(x), 0.05 if quantize else 1e-4)
+
+
+def in_tensorflow(function):
+    return lambda x: [layers.Lambda(function, x.shape[1:])(x)]
+
+
 TRANSFORMS = {
     "padded": (90, lambda x: ops.rfft(x, 100)),
     "cut": (90, lambda x: ops.rfft(x, 21)),
     "large prime": (131, ops.rfft),
     "a second of audio": (16_000, ops.rfft),
     "there and back": (45, lambda x: [ops.irfft(ops.rfft(x), 45), ops.irfft(ops.rfft(x), 44)]),
+    "no imaginary part": (30, lambda x: ops.fft((x, ops.zeros_like(x)))),
+    "a constant real part": (30, lambda x: ops.fft((ops.ones_like(x), x))),
+    "a whole spectrum": (32, in_tensorflow(lambda x: abs(tf.signal.fft(tf.cast(x, "complex64"))))),
+    "cosines": (20, in_tensorflow(tf.signal.mfccs_from_log_mel_spectrograms)),
     "complex": (10, lambda x: ops.fft2((x, ops.square(x)))),
 }
 
@@ -65,6 +107,13 @@ def test_a_fourier_transform_of_any_length(path, case):
     model, x = graph((3, length), lambda x: ops.concatenate(function(x), -1)), normal(2, 3, length)
     assert keras_l0.export_tflite(model, path, samples=x).bytes < 200_000
     assert_close(run_batch(path, x), model(x))
+
+
+def test_cepstral_coefficients_on_a_microcontroller(path):
+    function = in_tensorflow(tf.signal.mfccs_from_log_mel_spectrograms)
+    model, x = graph((3, 16), lambda x: function(x)[0]), normal(2, 3, 16)
+    keras_l0.export_tflite(model, path, target="micro")
+    assert_close(run_micro(path, x), model(x))
 
 
 @pytest.mark.parametrize("quantize", [None, "int8"])

@@ -3,6 +3,7 @@
 import keras
 import numpy as np
 import pytest
+import tf_keras
 from export.tools import normal, run_file, run_micro
 from helpers import assert_close
 from keras import layers
@@ -57,6 +58,16 @@ def test_a_pruned_stream_starts_again_after_a_reset(path):
         device.invoke()
         got.append(device.get_output(0)[0].copy())
     assert_close(np.array(got), np.tile(stream(small, x), (2, 1)))
+
+
+def test_a_stateful_keras_2_model_streams_once_it_is_loaded(path):
+    memory = tf_keras.layers.GRU(3, stateful=True, batch_input_shape=(1, 1, 3))
+    old, x = tf_keras.Sequential([memory]), normal(8, 1, 3)
+    with pytest.raises(keras_l0.ExportError, match="load_model"):
+        keras_l0.export_tflite(old, path)
+    old.save(saved := path.with_suffix(".keras"))
+    keras_l0.export_tflite(keras_l0.load_model(saved), path)
+    assert_close(run_file(path, x), np.concatenate([old(row[None]) for row in x]))
 
 
 def test_a_state_that_cannot_be_found_is_refused(path):

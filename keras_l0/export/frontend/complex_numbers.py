@@ -3,13 +3,21 @@
 from collections.abc import Callable
 
 import numpy as np
+from flatbuffers import flexbuffers
 
 from keras_l0.export.errors import ExportError
 from keras_l0.export.frontend import fourier
 from keras_l0.export.frontend.fourier import Pair, Writer
-from keras_l0.export.ir import Graph, Op, Program, Tensor, codes
+from keras_l0.export.ir import Graph, Op, Options, Program, Tensor, codes
 
 _MOVES = "EXPAND_DIMS GATHER PAD RESHAPE SLICE SQUEEZE STRIDED_SLICE TRANSPOSE".split()
+_MASKS = {
+    "begin_mask": "beginMask",
+    "end_mask": "endMask",
+    "ellipsis_mask": "ellipsisMask",
+    "new_axis_mask": "newAxisMask",
+    "shrink_axis_mask": "shrinkAxisMask",
+}
 
 
 def _is_complex(op: Op) -> bool:
@@ -20,8 +28,11 @@ def suits_litert(program: Program) -> bool:
     """LiteRT's only transform is of real inputs, at a power of two."""
     for op in (op for _, op in program.ops() if _is_complex(op)):
         lengths = op.inputs[1].data if op.kind == "RFFT2D" else None
-        if op.kind not in codes.OPERATORS or (
-            lengths is not None and (lengths & lengths - 1).any()
+        if op.kind not in codes.OPERATORS:
+            return False
+        # The converter also writes this operator for a whole spectrum, of which it gives half.
+        if lengths is not None and (
+            (lengths & lengths - 1).any() or op.output.shape[-1] != lengths[1] // 2 + 1
         ):
             return False
     return True
@@ -39,11 +50,15 @@ def lower(program: Program) -> None:
 
 def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
     source, result, writer = op.inputs[0], op.output, Writer(graph, op)
-    z = pairs.get(source, Pair(source, None))
-    is_known = op.kind in _RULES or op.kind in _MOVES
+    if op.kind == "StridedSlice":  # The converter leaves it as TensorFlow's.
+        settings = flexbuffers.Loads(op.custom_options)
+        masks = {name: settings[key] for key, name in _MASKS.items()}
+        op.kind, op.options, op.custom_options = "STRIDED_SLICE", Options(op.kind, **masks), b""
+    operands = [_parts(x, pairs) for x in op.inputs[: 1 + (op.kind == "MUL")]]
+    z, is_known = operands[0], op.kind in (*_RULES, *_MOVES, "MUL")
     if (
         not is_known
-        or not z.real.is_float
+        or not all(x.real.is_float for x in operands)
         or (result.dtype.kind == "c" and result in graph.outputs)
     ):
         raise ExportError(
@@ -58,7 +73,7 @@ def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
         graph.ops[graph.ops.index(op) : graph.ops.index(op)] = moved
         pairs[result] = Pair(moved[0].output, moved[1].output if z.imaginary else None)
         return
-    z = _RULES[op.kind](writer, op, z)
+    z = _product(writer, op, *operands) if op.kind == "MUL" else _RULES[op.kind](writer, op, z)
     if z.real.shape != result.shape:
         sizes = result.signature or result.shape
         if sizes.count(-1) > 1 or -1 in (source.signature or ())[-1:]:
@@ -73,6 +88,33 @@ def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
     else:
         for reader in graph.readers(result):
             reader.inputs = [z.real if x is result else x for x in reader.inputs]
+
+
+def _parts(tensor: Tensor, pairs: dict[Tensor, Pair]) -> Pair:
+    if tensor.data is not None and tensor.dtype == np.complex64:
+        return Pair(*(Tensor.constant(x.copy()) for x in (tensor.data.real, tensor.data.imag)))
+    return pairs.get(tensor, Pair(tensor, None))
+
+
+def _joined(writer: Writer, op: Op, z: Pair) -> Pair:
+    """The converter shrinks a part that is constant, such as `zeros_like`, to a single number."""
+    real, imaginary = op.inputs
+    if real.shape == op.output.shape and imaginary.data is not None and not imaginary.data.any():
+        return Pair(real, None)
+    if real.shape == imaginary.shape:
+        return Pair(real, imaginary)
+    both = writer.add("ADD", [real, imaginary], op.output.shape, "Add")
+    zeros = writer.add("ZEROS_LIKE", [both], both.shape)
+    return Pair(writer.combine("ADD", zeros, real), writer.combine("ADD", zeros, imaginary))
+
+
+def _product(writer: Writer, op: Op, x: Pair, y: Pair) -> Pair:
+    def times(first: Tensor, second: Tensor) -> Tensor:
+        return writer.add("MUL", [first, second], op.output.shape, "Mul")
+
+    (a, b), (c, d) = writer.whole(x), writer.whole(y)
+    real = writer.combine("SUB", times(a, c), times(b, d))
+    return Pair(real, writer.combine("ADD", times(a, d), times(b, c)))
 
 
 def _lengths(op: Op) -> list[int]:
@@ -92,7 +134,8 @@ def _down_columns(writer: Writer, z: Pair, rows: int, length: int, columns: int)
 def _of_reals(writer: Writer, op: Op, z: Pair) -> Pair:
     (height, length), (*_, rows, size) = _lengths(op), z.real.shape
     z = fourier.transform(writer, writer.fitted(writer.rows(z, size), length), length)
-    return _down_columns(writer, writer.fitted(z, length // 2 + 1), rows, height, length // 2 + 1)
+    bins = op.output.shape[-1]
+    return _down_columns(writer, writer.fitted(z, bins), rows, height, bins)
 
 
 def _to_reals(writer: Writer, op: Op, z: Pair) -> Pair:
@@ -128,7 +171,7 @@ _RULES: dict[str, Callable[[Writer, Op, Pair], Pair]] = {
     "IFFT": _inverse,
     "FFT2D": _in_two_axes,
     "COMPLEX_ABS": _magnitude,
-    "Complex": lambda writer, op, z: Pair(*op.inputs),
+    "Complex": _joined,
     "CAST": lambda writer, op, z: z,
     "REAL": lambda writer, op, z: Pair(z.real, None),
     "IMAG": lambda writer, op, z: Pair(writer.whole(z)[1], None),

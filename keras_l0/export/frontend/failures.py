@@ -23,7 +23,7 @@ def require_builtin(program: ir.Program) -> None:
 
 
 def explain(model: keras.Model, scopes: Scopes | None, log: str) -> str:
-    """From an error of the trace, or from the converter's log, which ends in a dump of the graph."""
+    """From an error of the trace, or from the converter's log, which ends in a dump of a graph."""
     log = quiet.without_colour(log)
     operations = sorted(set(re.findall(r"'tf\.(\w+)' op", log)))
     errors = [line for line in log.splitlines() if "error:" in line]

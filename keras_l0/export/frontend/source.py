@@ -36,8 +36,13 @@ class Source:
 def exportable(model: keras.Model) -> keras.Model:
     """The model, or a copy without TF-MOT's wrappers, which write to their weights when called."""
     for layer in internals.walk(model):
-        is_stateful = getattr(layer, "stateful", False) and not internals.is_keras_2(layer)
-        if is_stateful and not internals.recurrent_states(layer):
+        is_stateful, is_old = getattr(layer, "stateful", False), internals.is_keras_2(layer)
+        if is_stateful and is_old and hasattr(layer, "states"):
+            raise ExportError(
+                f"Layer {layer.name!r} is stateful and from tf_keras. Save the model, and export "
+                "what `keras_l0.load_model` makes of that file."
+            )
+        if is_stateful and not is_old and not internals.recurrent_states(layer):
             raise ExportError(
                 f"Layer {layer.name!r} is stateful, but has no variables in `states` as a "
                 "recurrent layer does, so the file would forget its state between calls. Pass "

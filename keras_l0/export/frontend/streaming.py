@@ -19,6 +19,7 @@ def keep_states(program: Program, count: int) -> None:
         reads += [handle, Op("READ_VARIABLE", [handle.output], [old], layers=layers)]
         graph.ops.append(Op("ASSIGN_VARIABLE", [handle.output, new], [], layers=layers))
     once = Op("CALL_ONCE", [], [], Options("CallOnce", initSubgraphIndex=len(program.graphs)))
+    once.layers = reads[0].layers
     graph.ops[:0] = [once, *reads]
     program.graphs.append(start)
 

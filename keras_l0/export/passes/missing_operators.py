@@ -7,12 +7,9 @@ from typing import Any
 import numpy as np
 
 from keras_l0.export.ir import Graph, Op, Options, Program, Quantization, Tensor
-from keras_l0.export.passes import Job
+from keras_l0.export.passes import Job, missing_arithmetic
 
 _MOVE_NO_BYTES = "GATHER RESIZE_NEAREST_NEIGHBOR REVERSE_V2 SLICE STRIDED_SLICE TRANSPOSE".split()
-_GELU = (-1.6426628e-05, -5.2083648e-04, 7.3498385e-02, 1.5953496)
-"""A least-squares fit, which is within 1.3e-5 of the exact function."""
-_GELU_BY_TANH = (0.071354816, 1.5957691)
 
 
 def move_bytes_as_int8(program: Program, job: Job) -> None:
@@ -32,6 +29,9 @@ def move_bytes_as_int8(program: Program, job: Job) -> None:
 def replace_missing_operators(program: Program, job: Job) -> None:
     for graph, op in program.ops(*_RULES):
         if _RULES[op.kind](graph, op):
+            graph.ops.remove(op)
+    for graph, op in program.ops(*missing_arithmetic.RULES):
+        if op.output.is_float and missing_arithmetic.RULES[op.kind](graph, op):
             graph.ops.remove(op)
 
 
@@ -106,55 +106,42 @@ def _any(graph: Graph, op: Op) -> bool:
     return True
 
 
-def _clip(graph: Graph, op: Op) -> bool:
-    source, lowest = op.inputs[0], 0 if op.kind == "RELU_0_TO_1" else -1
-    low, high = (Tensor.constant(np.array(bound, np.float32)) for bound in (lowest, 1))
-    raised = graph.insert(op, "MAXIMUM", [source, low], source.like())
-    graph.insert(op, "MINIMUM", [raised, high], op.output)
-    return True
-
-
-def _power(graph: Graph, op: Op) -> bool:
-    base, exponent = op.inputs[0], op.inputs[1].data
-    if exponent is None or exponent.size != 1 or exponent.item() not in (2, 3, 4):
+def _slice_many_axes(graph: Graph, op: Op) -> bool:
+    """It takes four axes at most, so each one that is cut gets a slice of three."""
+    current, *bounds = op.inputs
+    has_new_axes = op.options.get("ellipsisMask") or op.options.get("newAxisMask")
+    if len(current.shape) <= 4 or has_new_axes or any(x.data is None for x in bounds):
         return False
-    product = base
-    for left in reversed(range(int(exponent.item()) - 1)):
-        result = base.like() if left else op.output
-        product = graph.insert(op, "MUL", [product, base], result, Options("Mul"))
-    return True
-
-
-def _gelu(graph: Graph, op: Op) -> bool:
-    """`x * sigmoid(x * p(x * x))`, for a polynomial `p`."""
-    x = op.inputs[0]
-    if not x.is_float:
-        return False
-
-    def combined(kind: str, a: Tensor, b: Tensor | float, result: Tensor | None = None) -> Tensor:
-        b = b if isinstance(b, Tensor) else Tensor.constant(np.array(b, np.float32))
-        options = Options(kind.title() if kind != "MINIMUM" else "")
-        return graph.insert(op, kind, [a, b], result or x.like(), options)
-
-    first, *others = _GELU_BY_TANH if op.options.get("approximate") else _GELU
-    square, total = combined("MINIMUM", combined("MUL", x, x), 25.0), None
-    for coefficient in others:
-        total = combined("ADD", combined("MUL", square, total or first), coefficient)
-    gate = graph.insert(op, "LOGISTIC", [combined("MUL", x, total or first)], x.like())
-    combined("MUL", x, gate, op.output)
+    shape = list(current.shape)
+    for axis, (start, stop, stride) in enumerate(zip(*(x.values for x in bounds), strict=True)):
+        no_start, no_stop, is_single = (
+            op.options.get(f"{name}Mask", 0) >> axis & 1 for name in ("begin", "end", "shrinkAxis")
+        )
+        every = range(shape[axis])
+        if is_single:
+            kept = every[0 if no_start else start :][:1]
+        else:
+            kept = every[None if no_start else start : None if no_stop else stop : stride]
+        if kept == every:
+            continue
+        outer, inner = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
+        flat = graph.reshape(op, current, (outer, shape[axis], inner))
+        limits = [0, kept.start, 0], [outer, kept.stop, inner], [1, kept.step, 1]
+        options = Options("StridedSlice", endMask=2 * (kept.stop < 0))
+        current, shape[axis] = current.like((outer, len(kept), inner)), len(kept)
+        inputs, version = [flat, *map(Tensor.integers, limits)], 1 + (not current.is_float)
+        graph.insert(op, "STRIDED_SLICE", inputs, current, options, version)
+    graph.reshape(op, current, op.output)
     return True
 
 
 _RULES: dict[str, Callable[[Graph, Op], bool]] = {
     "CAST": _cast_bytes,
     "GATHER": _move_as_float,
-    "GELU": _gelu,
-    "POW": _power,
     "REDUCE_ANY": _any,
-    "RELU_0_TO_1": _clip,
-    "RELU_N1_TO_1": _clip,
     "SELECT": _select,
     "SELECT_V2": _select,
+    "STRIDED_SLICE": _slice_many_axes,
     "TILE": _tile,
     "TRANSPOSE": _move_as_float,
 }
