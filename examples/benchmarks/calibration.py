@@ -58,6 +58,8 @@ def compare(runner: Runner, name: str, dense: Callable[[], keras.Model], data: D
     for label in runner.sweep(*CUTS):
         runner.row(f"{name}, {label}, magnitude", partial(attempt, CUTS[label], False), once=True)
         runner.row(f"{name}, {label}, samples", partial(attempt, CUTS[label], True))
+    rounded = partial(by_weights, compression=2, bits=4)
+    runner.row(f"{name}, 2x in 4 bits, samples", partial(attempt, rounded, True))
 
 
 def trained(

@@ -4,7 +4,7 @@
 
 The networks are ResNet-50 with 128 samples of 224 by 224 pixels, and three Dense layers with 512
 samples, at two widths. The samples are noise in which neighbours are correlated. The peak memory
-is the whole process's, on Linux.
+is the whole process's, on Linux. To time another release, run this file with that one installed.
 """
 
 import argparse
