@@ -111,12 +111,14 @@ class Meter:
             f"is {costs[name]:,}.{place} {way_out}"
         )
 
-    def prices(self, model: keras.Model, kernels: Sequence[Kernel]) -> list[float]:
-        """What one weight of each kernel takes of the limits that the model is over, relatively."""
-        budget, over = self.budget, self.exceeded(model, self.budget.by_weights)
+    def prices(
+        self, model: keras.Model, kernels: Sequence[Kernel], over: Sequence[str], bits: int | None
+    ) -> list[float]:
+        """What one weight of each kernel takes of the limits that are `over`, relatively."""
+        budget, value_bytes = self.budget, bits / 8 if bits else self.budget.form.value_bytes
         if "instructions" not in over or (uses := flops.kernel_uses(model)) is None:
             return [1.0] * len(kernels)
-        stored = (budget.form.value_bytes + 0.5) / budget.limits["bytes"] if "bytes" in over else 0
+        stored = (value_bytes + 0.5) / budget.limits["bytes"] if "bytes" in over else 0
         found = [
             stored + uses.get(id(x.variable), 0) / budget.limits["instructions"] for x in kernels
         ]

@@ -197,6 +197,7 @@ def build_parser() -> argparse.ArgumentParser:
     training(sub)
     sub.add_argument("--teacher", metavar="MODEL", help="a trained model to distil from")
     sub.add_argument("--layers", nargs="+", metavar="NAME", help="only these, even if frozen")
+    sub.add_argument("--bits", type=int, help="trains each weight to take 2 to 8 bits")
     budget(sub)
     exporting(sub)
     sub.add_argument(
@@ -241,6 +242,7 @@ def parse(argv: Sequence[str] | None) -> argparse.Namespace:
         goals
         and all(getattr(args, name) is None for name in goals)
         and ":" not in (args.pattern or "")
+        and not (args.command == "compress" and args.bits)
     ):
         parser.error(f"one of the arguments {' '.join(map(flag, goals))} is required")
     given = [name for name in goals if getattr(args, name) is not None]

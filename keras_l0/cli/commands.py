@@ -158,6 +158,7 @@ def _compress_with(args: Namespace, backup: Any) -> Result:
         **sets.train.to_fit(args.batch_size),
         **{name: getattr(args, name) for name in names},
         budget=budget,
+        bits=args.bits,
         teacher=teacher,
         callbacks=[backup],
         validation_data=sets.validation and sets.validation.to_validate(args.batch_size),

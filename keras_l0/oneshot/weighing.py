@@ -81,7 +81,8 @@ def cut_within(
     model: keras.Model, cutter: Cutter, meter: Meter, losses: Any = None, calibrator: Any = None
 ) -> Cut:
     """The cut that leaves the most within a budget, by these `losses` or by the cutter's scores."""
-    prices, weigher = meter.prices(model, cutter.kernels), Weigher(model, meter)
+    over = meter.exceeded(model, meter.budget.by_weights)
+    prices, weigher = meter.prices(model, cutter.kernels, over, None), Weigher(model, meter)
     power = _PRICE_POWER * (1 if losses is None else 2)
     plan = planner(cutter, priced(cutter.scores(losses), prices, power))
     count = weigher.most(cutter, plan)

@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
@@ -18,6 +18,7 @@ from keras_l0.pruning.patterns import Pattern
 from keras_l0.pruning.schedules import Target
 from keras_l0.surgery import viewing
 from keras_l0.training.backup import Folder
+from keras_l0.training.grids import Grids
 from keras_l0.training.layer_choice import LayerChoice
 from keras_l0.training.methods.regrowth import Pricing
 
@@ -26,6 +27,9 @@ PRICE_POWER = 0.15
 _LEAST_DENSITY = 0.18
 """A bitmask takes a bit for every weight, pruned or not. With fewer than this share of the weights
 left, that is close to half of their bytes, and a narrower network stores more of them."""
+_USUAL_BITS = 4
+_FINER_BITS = (None, 6, 5)
+_ABOUT_AS_MANY = 0.95
 
 
 @dataclass(frozen=True)
@@ -46,6 +50,7 @@ class Fitter:
     pattern: Pattern
     unfold: bool | None
     verbose: bool
+    bits: int | None
 
     def narrowed(self, model: keras.Model, folder: Folder | None = None) -> keras.Model:
         """The model without the channels that the budget has no room for, or else `model` itself.
@@ -57,7 +62,7 @@ class Fitter:
         too_slow = budget.flops is not None and (report(model).flops or np.inf) > budget.flops
         over = meter.exceeded(model)
         if not (too_slow or over):
-            if self.pattern.sparsity is None:
+            if self.pattern.sparsity is None and not self.bits:
                 warn_of_no_need(model)
             return model
         has_bitmasks = "bytes" in over and "bytes" in budget.by_weights
@@ -125,19 +130,55 @@ class Fitter:
     def _entries_for_bitmasks(self, narrower: Narrower) -> int:
         budget = self.meter.budget
         room = (budget.bytes or 0) - self.meter.file_bytes(narrower.trial(narrower.narrowest()))
-        return max(round(room / (1 / 8 + _LEAST_DENSITY * budget.form.value_bytes)), 1)
+        is_coded = self.bits and budget.form.value_bytes == 1
+        value_bytes = (self.bits or 8) / 8 if is_coded else budget.form.value_bytes
+        return max(round(room / (1 / 8 + _LEAST_DENSITY * value_bytes)), 1)
 
     def _cutter(self, model: keras.Model, reclaim: bool = True) -> Cutter:
         return Cutter(model, layers=self.layers(model), pattern=self.pattern, reclaim=reclaim)
 
+    def _rounded(self, cutter: Cutter, cut: weighing.Cut) -> weighing.Cut:
+        return Grids(cutter.kernels, self.bits).after(cut) if self.bits else cut
+
+    def _uncut(self, model: keras.Model, cutter: Cutter) -> keras.Model:
+        """The model with all its weights, in the bits that they will have."""
+        if not self.bits:
+            return model
+        return weighing.Weigher(model, self.meter).after(self._rounded(cutter, ({}, {})))
+
     def _first_cut(self, model: keras.Model, cutter: Cutter) -> tuple[int, Aim]:
-        meter = self.meter
-        first, prices = meter.costs(model), meter.prices(model, cutter.kernels)
+        meter, whole = self.meter, self._uncut(model, cutter)
+        over = meter.exceeded(whole, meter.budget.by_weights)
+        first, prices = meter.costs(whole), meter.prices(model, cutter.kernels, over, self.bits)
         scores = weighing.priced(cutter.scores(), prices, PRICE_POWER)
         weigher, plan = weighing.Weigher(model, meter), weighing.planner(cutter, scores)
-        count = weigher.most(cutter, plan)
+        count = weigher.most(cutter, lambda n: self._rounded(cutter, plan(n)))
         pricing = Pricing(meter, prices, selection.cost_of_best(scores, prices, count), PRICE_POWER)
-        return count, Aim(pricing, first, meter.costs(weigher.after(plan(count))))
+        last = meter.costs(weigher.after(self._rounded(cutter, plan(count))))
+        return count, Aim(pricing, first, last)
+
+    def with_bits_chosen(self, model: keras.Model, folder: Folder | None) -> "Fitter":
+        """For C within a limit in bytes: 4 bits, or the most that leave about as many weights."""
+        meter, budget = self.meter, self.meter.budget
+        if self.bits or not (budget.form.target.skips_zeros and budget.bytes):
+            return self
+        if folder is not None and folder.load("budget") is not None:
+            return replace(self, bits=folder.load("bits"))
+        chosen = self
+        if meter.exceeded(model, ["bytes"]):
+            coarse, cutter = replace(self, bits=_USUAL_BITS), self._cutter(model)
+            count, aim = coarse._first_cut(model, cutter)
+            prices = aim.pricing.prices if aim.pricing else []
+            plan = weighing.planner(cutter, weighing.priced(cutter.scores(), prices, PRICE_POWER))
+            cut, weigher = plan(round(_ABOUT_AS_MANY * count)), weighing.Weigher(model, meter)
+
+            def fits(other: Fitter) -> bool:
+                return not meter.exceeded(weigher.after(other._rounded(cutter, cut)), ["bytes"])
+
+            chosen = next(filter(fits, (replace(self, bits=x) for x in _FINER_BITS)), coarse)
+        if folder is not None:
+            folder.save("bits", chosen.bits)
+        return chosen
 
     def aim(self, model: keras.Model) -> tuple[Target, Aim]:
         """For a model that has lost its channels.
@@ -145,10 +186,11 @@ class Fitter:
         Raises:
             ValueError: If no cut is within the budget.
         """
-        if not self.meter.exceeded(model, self.meter.budget.by_weights):
-            costs = self.meter.costs(model)
+        whole = self._uncut(model, cutter := self._cutter(model))
+        if not self.meter.exceeded(whole, self.meter.budget.by_weights):
+            costs = self.meter.costs(whole)
             return Target(sparsity=self.pattern.sparsity or 0), Aim(None, costs, costs)
-        count, aim = self._first_cut(model, cutter := self._cutter(model))
+        count, aim = self._first_cut(model, cutter)
         return weighing.keeping(cutter, count), aim
 
     def held_to(self, model: keras.Model) -> keras.Model:
@@ -160,9 +202,9 @@ class Fitter:
             def choose(refit: Refit | None) -> np.ndarray:
                 return narrower.within_budget(meter, refit, names, Caps(budget.flops))
 
-            if self.pattern.sparsity is None and not budget.by_weights:
+            if self.pattern.sparsity is None and not (budget.by_weights or self.bits):
                 model = neurons.narrowed(model, narrower, choose, meter.samples, False)[0]
-            else:  # A refit would fill the zeros again.
+            else:  # A refit would fill the zeros again, and leave the steps.
                 model = narrower.rebuilt(choose(None))
         if meter.exceeded(model, budget.by_weights):
             cutter = self._cutter(model, reclaim=False)

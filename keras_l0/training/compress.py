@@ -12,7 +12,7 @@ from keras_l0.budget import Budget, is_number, require_budget
 from keras_l0.measure import evaluation
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import patterns
+from keras_l0.pruning import patterns, steps
 from keras_l0.pruning.schedules import exactly_one
 from keras_l0.surgery import viewing
 from keras_l0.training import distillation
@@ -35,6 +35,7 @@ def compress(
     budget: Budget | None = None,
     unfold: bool | None = None,
     layers: Layers = None,
+    bits: int | None = None,
     **fit_args: Any,
 ) -> keras.Model:
     """Prunes a copy of `model` while it trains, and returns it shrunk, compiled and plain.
@@ -69,6 +70,10 @@ def compress(
             run, so that their units can go. By default only with `budget`.
         layers: Layers, names or a predicate. By default, all that are not frozen. A frozen layer
             that is named here is pruned and trained, and is not frozen in the result.
+        bits: From 2 to 8. The weights of each output become whole multiples of one step, and
+            take at most `2**bits` values other than zero. It needs no other goal. A small first,
+            last or depthwise kernel keeps 5 bits, as `.history.bits` says. By default weights are
+            not rounded, except that a budget for C in bytes chooses.
         **fit_args: Passed to `fit`. With a `BackupAndRestore` among the callbacks, the same call
             resumes a run that was killed.
 
@@ -89,7 +94,9 @@ def compress(
     True
     """
     grouping = patterns.parse(pattern)
-    if grouping.sparsity is None or max_drop is not None or budget is not None:
+    if bits is not None:
+        steps.check_bits(bits)
+    if (grouping.sparsity, bits) == (None, None) or max_drop is not None or budget is not None:
         exactly_one(compression=compression, max_drop=max_drop, budget=budget)
     if budget is not None:
         require_budget(budget)
@@ -118,8 +125,8 @@ def compress(
     fit_args |= {"x": x, "y": y, "epochs": epochs}
     strategy = strategy_of(model.weights[0]) if model.weights else None
     with strategy.scope() if strategy else nullcontext():
-        goal = compression, max_drop, budget, monitor
-        with Job(model, layers, grouping, teacher, unfold, fit_args, goal) as job:
+        goal = compression, max_drop, budget, monitor, bits
+        with Job(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as job:
             if budget is not None:
                 small = job.within(budget)
             elif max_drop is not None:

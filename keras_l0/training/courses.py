@@ -7,15 +7,21 @@ import keras
 from keras_l0.model import copying, weights
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import Pattern
+from keras_l0.pruning.regrowth import CUT
 from keras_l0.pruning.schedules import Target
 from keras_l0.training import distillation
 from keras_l0.training.budgets import Aim
 from keras_l0.training.layer_choice import LayerChoice
-from keras_l0.training.methods import Method, penalty, priced_l0, regrowth
+from keras_l0.training.methods import Method, penalty, priced_l0, regrowth, steering
 from keras_l0.training.methods.aids import LightDropout, LogitDecay, NoPenalty, Teaching
 from keras_l0.training.methods.cost_log import CostLog
+from keras_l0.training.methods.few_bits import FewBits
 from keras_l0.training.run import Run
 from keras_l0.training.student import Course
+
+_ROUNDING = 0.3
+"""The progress from which weights that can come back are rounded."""
+_LAST_FREEZE = 0.97
 
 
 @dataclass(frozen=True)
@@ -31,6 +37,7 @@ class Courses:
     teacher: keras.Model | None
     has_scheduler: bool
     verbose: bool
+    bits: int | None
 
     def cutter(self, model: keras.Model, parameters: int | None = None) -> Cutter:
         layers = self.layers(model)
@@ -42,7 +49,9 @@ class Courses:
         def methods(run: Run) -> list[Method]:
             aid = LightDropout() if self.teacher is None else Teaching(self.teacher)
             rate = penalty.rate(run.model, self.has_scheduler)
-            return [rate, penalty.Penalty(self.verbose), aid, LogitDecay()]
+            # The penalty has no pull on a weight that is rounded to zero, so it ends first.
+            rounding = [FewBits(self.bits, steering.CUT, _LAST_FREEZE)] if self.bits else []
+            return [rate, penalty.Penalty(self.verbose), *rounding, aid, LogitDecay()]
 
         parameters = weights.count_parameters(original)
         return Course(
@@ -58,15 +67,17 @@ class Courses:
         def methods(run: Run) -> list[Method]:
             found: list[Method] = [regrowth.rate(run, dense, self.has_scheduler), NoPenalty()]
             pricing, thinning = aim.pricing if aim else None, None
+            rounding = [FewBits(self.bits, _ROUNDING, CUT)] if self.bits else []
             if target.sparsity == 0 and pricing is None:
                 run.goal.is_cut = True
             else:
-                found.append(thinning := regrowth.Regrowth(run, pricing, self.verbose))
+                after_cut = [method.after_cut for method in rounding]
+                found.append(thinning := regrowth.Regrowth(run, pricing, self.verbose, *after_cut))
                 if pricing and pricing.meter.budget.instructions and priced_l0.STRENGTH:
                     found.append(priced_l0.PricedL0(thinning))
             if aim is not None:
                 found.append(CostLog(thinning, aim.first, aim.last))
-            return found + self._aids(original)
+            return [*found, *rounding, *self._aids(original)]
 
         def cutter(model: keras.Model) -> Cutter:
             return self.cutter(model, weights.count_parameters(original))

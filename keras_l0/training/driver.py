@@ -68,6 +68,8 @@ class Driver(keras.callbacks.Callback):
     def _step(self, position: float, step: int, is_last: bool) -> None:
         now = self._run.clock.at(position, step, is_last)
         for method in self._methods:
+            method.prepare(self._run)
+        for method in self._methods:
             method.step(self._run, now)
 
     def _after_step(self, logs: Logs) -> dict[str, float]:
@@ -102,6 +104,8 @@ class Driver(keras.callbacks.Callback):
 
     def _finish(self) -> None:
         run, cutter = self._run, self._run.cutter
+        for method in self._methods:
+            method.finish(run)
         cutter.masks.settle()
         cutter.masks.release_nonzero()
         if not self._has_arrived():

@@ -1,6 +1,7 @@
 """The steps of one `compress`: narrow, train, finish."""
 
 import warnings
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -11,7 +12,7 @@ from keras_l0.model.unfolding import UnfoldError
 from keras_l0.model.weights import Layers
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE, Pattern
-from keras_l0.pruning.schedules import target_for
+from keras_l0.pruning.schedules import Target, target_for
 from keras_l0.pruning.stripping import strip
 from keras_l0.surgery.shrinking import shrink
 from keras_l0.training import data, student
@@ -19,6 +20,7 @@ from keras_l0.training.backup import Backup, Folder
 from keras_l0.training.batch_norm import Refresher
 from keras_l0.training.budgets import Fitter
 from keras_l0.training.courses import Courses
+from keras_l0.training.grids import Grids
 from keras_l0.training.layer_choice import LayerChoice
 from keras_l0.training.outcome import Examiner
 from keras_l0.training.student import Course
@@ -43,6 +45,7 @@ class Job:
         pattern: Pattern,
         teacher: keras.Model | None,
         unfold: bool | None,
+        bits: int | None,
         fit_args: dict[str, Any],
         goal: Any,
     ) -> None:
@@ -62,7 +65,7 @@ class Job:
         self.fit_args = self._examiner.fit_args
         has_scheduler = any(isinstance(x, _SCHEDULERS) for x in callbacks)
         verbose = bool(fit_args.get("verbose", "auto"))
-        self._courses = Courses(self._layers, pattern, teacher, has_scheduler, verbose)
+        self._courses = Courses(self._layers, pattern, teacher, has_scheduler, verbose, bits)
 
     def __enter__(self) -> "Job":
         return self
@@ -82,19 +85,24 @@ class Job:
         return self._cutter.highest_compression()
 
     def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
-        target = target_for(self._courses.pattern, compression, None)
+        pattern = self._courses.pattern
+        only_rounds = compression is None and pattern.sparsity is None
+        target = Target(sparsity=0) if only_rounds else target_for(pattern, compression, None)
         self._cutter.check(target)
         regrows = weights.has_learned(start) and (compression or 1) <= HIGHEST_REGROWN
+        regrows |= only_rounds
         course = self._courses.with_regrowth if regrows else self._courses.under_penalty
         return self.plain(*self._trained(start, course(start, target), str(compression)))
 
     def within(self, budget: Budget) -> keras.Model:
         samples, self.fit_args = data.samples(self.model, self.fit_args, _SAMPLES)
         meter, courses = Meter(budget, samples), self._courses
-        fitter = Fitter(meter, self._layers, courses.pattern, self._unfold, courses.verbose)
+        options = courses.pattern, self._unfold, courses.verbose, courses.bits
+        fitter = Fitter(meter, self._layers, *options)
         frozen = self._layers.frozen_note(self.model)
         try:
             start = fitter.narrowed(self.model, self._folder)
+            fitter = fitter.with_bits_chosen(start, self._folder)
             target, aim = fitter.aim(start)
         except ValueError as error:
             if frozen:
@@ -102,7 +110,8 @@ class Job:
             raise
         if frozen and (start is not self.model or aim.pricing):
             warnings.warn(frozen, stacklevel=3)
-        course = courses.with_regrowth(self.model, target, aim)
+        self._courses = replace(courses, bits=fitter.bits)
+        course = self._courses.with_regrowth(self.model, target, aim)
         trained, history = self._trained(start, course, "budget", unfolds=True)
         return meter.promised(self.plain(fitter.held_to(strip(trained)), history))
 
@@ -129,6 +138,7 @@ class Job:
         compiling.reset_rates(copy, self.model)
         trained, history = student.train(copy, course, refresher.fit_args, self._folder, stage)
         refresher.refresh(trained)
+        history.bits = self._bits_of(trained)
         if self._courses.pattern != SINGLE:  # Removing an input would shift the groups.
             return trained, history
         unfold = True if self._unfold is None and unfolds else self._unfold
@@ -144,6 +154,15 @@ class Job:
             stacklevel=4,
         )
         return trained, history
+
+    def _bits_of(self, model: keras.Model) -> dict[str, int]:
+        if (usual := self._courses.bits) is None:
+            return {}
+        kernels = self._courses.cutter(model).kernels
+        found = dict(zip((x.name for x in kernels), Grids(kernels, usual).bits, strict=True))
+        finer = ", ".join(f"{bits} in {name!r}" for name, bits in found.items() if bits != usual)
+        self.say(f"A weight has {usual} bits" + f", and {finer}" * bool(finer))
+        return found
 
     def plain(self, trained: keras.Model, history: Any) -> keras.Model:
         result = strip(trained)

@@ -22,6 +22,9 @@ class Method:
     def begin_epoch(self, run: Run) -> None:
         pass
 
+    def prepare(self, run: Run) -> None:
+        """Called before any method's `step`."""
+
     def step(self, run: Run, now: Moment) -> None:
         """Called before each training call."""
 
@@ -31,3 +34,6 @@ class Method:
 
     def end_epoch(self, run: Run, logs: Logs) -> None:
         pass
+
+    def finish(self, run: Run) -> None:
+        """Called last, after the user's callbacks may have restored other weights."""

@@ -1,6 +1,7 @@
 """Gradual pruning of a trained model, in which a pruned weight can return."""
 
 import math
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -68,11 +69,18 @@ class Regrowth(Method):
 
     state: RegrowthState
 
-    def __init__(self, run: Run, pricing: Pricing | None, verbose: bool) -> None:
+    def __init__(
+        self,
+        run: Run,
+        pricing: Pricing | None,
+        verbose: bool,
+        after_cut: Callable[[weighing.Cut], weighing.Cut] = lambda cut: cut,
+    ) -> None:
+        """`after_cut` is what another method will make of a cut, which changes its cost."""
         self.prices = pricing.prices if pricing else [1.0] * len(run.cutter.kernels)
         first = self._cost(run.kernels())
         self.state = RegrowthState(first, pricing.room if pricing else 0, first)
-        self._pricing, self._verbose = pricing, verbose
+        self._pricing, self._verbose, self._after_cut = pricing, verbose, after_cut
         self._held: list[Any] | None = None
 
     def start(self, run: Run) -> Recipe:
@@ -155,7 +163,8 @@ class Regrowth(Method):
         """Sets the target to the most weights that the budget has room for as they are now."""
         if self._pricing is not None:
             weigher = weighing.Weigher(run.model, self._pricing.meter)
-            count = weigher.most(run.cutter, weighing.planner(run.cutter, scores), int(first))
+            plan = weighing.planner(run.cutter, scores)
+            count = weigher.most(run.cutter, lambda n: self._after_cut(plan(n)), int(first))
             run.aim(weighing.keeping(run.cutter, count))
             self.state.room = selection.cost_of_best(scores, self.prices, count)
 
