@@ -69,7 +69,9 @@ def test_a_run_that_stops_early_is_rounded_with_a_warning():
         on_epoch_end=lambda *_: setattr(stop.model, "stop_training", True)
     )
     with pytest.warns(UserWarning, match="rounded without it"):
-        small = keras_l0.compress(classifier(1), X, Y, bits=3, epochs=9, callbacks=[stop], verbose=0)
+        small = keras_l0.compress(
+            classifier(1), X, Y, bits=3, epochs=9, callbacks=[stop], verbose=0
+        )
     assert max(reaches(small)[:2]) == 4
 
 
