@@ -12,7 +12,7 @@ from keras import ops
 from keras_l0 import regularizers
 from keras_l0.model import internals
 from keras_l0.training import distillation, dropout, logits, losses, patches
-from keras_l0.training.methods.steered_penalty import SteeredPenalty
+from keras_l0.training.steered_penalty import SteeredPenalty
 
 
 @dataclass(frozen=True)

@@ -71,5 +71,5 @@ def _pixels(image: Image.Image, content: bytes, channels: int) -> Any:
         is_grey = image.mode in ("1", "L", "LA")
         channels = channels or (1 if is_grey else 4 if image.mode == "RGBA" else 3)
         mode = "L" if is_grey and channels == 1 else "RGBA" if channels == 4 else "RGB"
-        pixels = np.atleast_3d(image.convert(mode))
+        pixels = np.atleast_3d(np.asarray(image.convert(mode)))
     return tf.image.rgb_to_grayscale(pixels) if channels == 1 < pixels.shape[-1] else pixels

@@ -12,8 +12,8 @@ from keras_l0.pruning import trimming
 from keras_l0.pruning.scores import scaled_magnitude
 from keras_l0.training.methods import Method, steering
 from keras_l0.training.methods.rate import Rate
-from keras_l0.training.methods.steered_penalty import SteeredPenalty
 from keras_l0.training.run import Logs, Moment, Run
+from keras_l0.training.steered_penalty import SteeredPenalty
 from keras_l0.training.trainer import Recipe
 
 

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 from keras_l0.training.methods import Method
 from keras_l0.training.methods.regrowth import Regrowth
-from keras_l0.training.methods.steered_penalty import SteeredPenalty
 from keras_l0.training.run import Logs, Moment, Run
+from keras_l0.training.steered_penalty import SteeredPenalty
 from keras_l0.training.trainer import Recipe
 
 STRENGTH = 0.5
