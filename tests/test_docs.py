@@ -61,7 +61,8 @@ def test_docstring_examples(name):
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_links_lead_somewhere(page):
-    for target, anchor in re.findall(r"\]\(([^)#:]+)(?:#([^)]+))?\)", page.read_text()):
+    for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
+        target = target or page.name
         assert (page.parent / target).exists(), target
         if anchor:
             titles = re.findall(r"^#+ (.*)", (page.parent / target).read_text().lower(), re.M)

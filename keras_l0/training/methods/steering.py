@@ -1,7 +1,7 @@
 """Decides the penalty's strengths and the pruning schedule. Pure NumPy.
 
 Every constant is a pure number: a share of the training steps, of the loss, or of a kernel's
-own scale. `docs/auto-pruning.md` says how they were chosen.
+own scale. `docs/method.md` says how they were chosen.
 """
 
 import math
