@@ -1,4 +1,4 @@
-"""`compress` under a device's limits: instructions in C on a Cortex-M4, and an arena.
+"""`compress` under a device's limits: flash and instructions in C on a Cortex-M4, and an arena.
 
     python -m examples.benchmarks.devices --resnet8 pretrainedResnet.h5 --vww vww_96.h5
 
@@ -18,12 +18,21 @@ from unittest import mock
 
 import keras
 import numpy as np
+from matplotlib import pyplot
 
 import keras_l0
 from examples import recipes
 from examples.augmentation import Augmented
 from examples.benchmarks import calibration
-from examples.benchmarks.budgets import BATCH_SIZE, FORM, SHIFT, compiled, gradual, ours
+from examples.benchmarks.budgets import (
+    BATCH_SIZE,
+    FORM,
+    SHIFT,
+    compiled,
+    file_accuracy,
+    gradual,
+    ours,
+)
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
 from keras_l0.export.c import api, running
@@ -31,7 +40,15 @@ from keras_l0.training import budgets, distillation
 from keras_l0.training.methods import priced_l0
 
 CPU = "cortex-m4"
-LIMITS = [(5_500_000, 10), (4_000_000, 10), (7_000_000, 10)]
+FAST = 5_500_000
+# The limits, and the epochs.
+LIMITS: list[tuple[dict[str, Any], int]] = [
+    ({"instructions": FAST}, 10),
+    ({"instructions": 4_000_000}, 10),
+    ({"instructions": 7_000_000}, 10),
+    ({"bytes": 24_000, "instructions": 7_000_000}, 10),
+    ({"bytes": 20_000}, 10),
+]
 RECIPES = {
     "": (priced_l0.STRENGTH, budgets.PRICE_POWER),
     ", priced thresholds alone": (0, 0.25),
@@ -56,9 +73,9 @@ def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
 def resnet8(runner: Runner) -> None:
     data = runner.data._replace(x=runner.data.x * 255, x_test=runner.data.x_test * 255)
 
-    def train(limit: int, epochs: int, recipe: str, seed: int, backup: Any) -> keras.Model:
+    def train(limits: Any, epochs: int, recipe: str, seed: int, backup: Any) -> keras.Model:
         model = compiled(keras_l0.load_model(runner.args.resnet8))
-        budget = keras_l0.Budget(instructions=limit, target="c", cpu=CPU)
+        budget = keras_l0.Budget(**limits, target="c", cpu=CPU)
         with (
             mock.patch.object(priced_l0, "STRENGTH", RECIPES[recipe][0]),
             mock.patch.object(budgets, "PRICE_POWER", RECIPES[recipe][1]),
@@ -67,11 +84,30 @@ def resnet8(runner: Runner) -> None:
             options: dict[str, Any] = {"epochs": epochs, "verbose": 2, "callbacks": [backup]}
             return keras_l0.compress(model, batches, budget=budget, **options)
 
-    for limit, epochs in LIMITS[:1] if runner.validation else LIMITS:
+    def for_micro(label: str, seed: int) -> Run:
+        def fit(backup: Any) -> keras.Model:
+            batches = Augmented(data, BATCH_SIZE, seed, SHIFT)
+            goal = {"budget": keras_l0.Budget(bytes=24_000, **FORM), "callbacks": [backup]}
+            return ours(keras_l0.load_model(runner.args.resnet8), batches, 10, bits=4, **goal)
+
+        model, path = runner.model(label, seed, fit), runner.path(label, seed, ".tflite")
+        file = keras_l0.export_tflite(model, path, samples=data.x[:512], **FORM)
+        return {
+            "accuracy": 100 - recipes.error(model, data),
+            "file's accuracy": file_accuracy(path, data, on_micro=True),
+            "flash": file.bytes,
+            "RAM": file.arena_bytes,
+        }
+
+    for limits, epochs in LIMITS[:1] if runner.validation else LIMITS:
+        named = " and ".join(f"{value:,} {name}" for name, value in limits.items())
         for recipe in runner.candidates(*RECIPES):
-            label = f"ResNet-8, {limit:,} instructions, {epochs} epochs{recipe}"
-            trained = partial(train, limit, runner.args.epochs or epochs, recipe)
+            label = f"ResNet-8, {named}, {epochs} epochs{recipe}"
+            trained = partial(train, limits, runner.args.epochs or epochs, recipe)
             runner.row(label, partial(in_c, runner, label, data, trained))
+    if not runner.validation:
+        label = "ResNet-8, a TFLite Micro file of 24,000 bytes in 4 bits, 10 epochs"
+        runner.row(label, partial(for_micro, label))
 
 
 def step_cost(runner: Runner, seed: int) -> Run:
@@ -86,7 +122,7 @@ def step_cost(runner: Runner, seed: int) -> Run:
         marks.append(time.process_time())
 
     turns = keras.callbacks.LambdaCallback(on_train_batch_end=take_turns)
-    budget = keras_l0.Budget(instructions=LIMITS[0][0], target="c", cpu=CPU)
+    budget = keras_l0.Budget(instructions=FAST, target="c", cpu=CPU)
     options: dict[str, Any] = {"batch_size": BATCH_SIZE, "callbacks": [turns], "verbose": 0}
     with mock.patch.object(distillation, "can_teach_itself", lambda model: False):
         keras_l0.compress(model, x, y, budget=budget, epochs=1, **options)
@@ -142,6 +178,21 @@ def wake_words(runner: Runner, ram: int, seed: int) -> Run:
     return {"flash": file.bytes, "RAM": file.arena_bytes}
 
 
+def draw(runner: Runner) -> None:
+    rows = (runs for label, runs in runner.rows.items() if label.startswith("ResNet-8"))
+    runs = [run for row in rows for run in row if "accuracy in C" in run]
+    figure, axes = pyplot.subplots(1, 2, figsize=(9, 3.4), sharey=True, layout="constrained")
+    scales = {"flash": (1e3, "Flash with code, KB"), "instructions": (1e6, "Million instructions")}
+    for ax, (column, (unit, title)) in zip(axes, scales.items(), strict=True):
+        ax.plot([x[column] / unit for x in runs], [x["accuracy in C"] for x in runs], "o")
+        ax.axhline(85, color="gray", linestyle="--", label="MLPerf's quality target")
+        ax.set(xlabel=title, xlim=(0, None))
+        ax.grid(True, alpha=0.3)
+    axes[0].set_ylabel("Accuracy of the C, %")
+    axes[0].legend(fontsize="small", loc="lower left")
+    figure.savefig(runner.folder / "devices.png", dpi=90)
+
+
 def main() -> None:
     files = {"--resnet8": "pretrainedResnet.h5", "--vww": "vww_96.h5"}
     arguments = {x: {"type": Path, "help": f"MLPerf Tiny's {name}"} for x, name in files.items()}
@@ -153,7 +204,9 @@ def main() -> None:
     for ram in (64_000, 48_000) if runner.args.vww else ():
         label = f"Visual wake words, 100,000 bytes and an arena of {ram:,}"
         runner.row(label, partial(wake_words, runner, ram), once=True)
-    runner.finish(["accuracy", "accuracy in C", "instructions", "flash", "RAM", "step over plain"])
+    draw(runner)
+    accuracies = ["accuracy", "accuracy in C", "file's accuracy"]
+    runner.finish([*accuracies, "instructions", "flash", "RAM", "step over plain"])
 
 
 if __name__ == "__main__":
