@@ -1,3 +1,4 @@
+import gc
 import os
 import zlib
 
@@ -18,6 +19,12 @@ def pytest_collection_modifyitems(items):
     for item in items:
         if "jax" not in item.name and zlib.crc32(item.name.encode()) % 16 == 0:
             item.add_marker("oldest")
+
+
+def pytest_runtest_logfinish():
+    """TensorFlow's caches grow with every test, until one collection takes half a minute."""
+    gc.collect()
+    gc.freeze()
 
 
 @pytest.fixture(autouse=True)

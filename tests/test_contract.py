@@ -190,6 +190,12 @@ expected_warnings = pytest.mark.filterwarnings(
 )
 # These keep a block that reads another layer's kernel, which Keras cannot load.
 UNSAVABLE = {"tied", "lambdas"}
+NOT_IN_C = {
+    "adapted": "Layer 'discretization.*BUCKETIZE",
+    "lookup": "integer_lookup",
+    "transformer": "NOT_EQUAL.*micro",
+    "dictionary": "Layer 'two_inputs.*NOT_EQUAL",
+}
 
 
 def pruned(name):
@@ -253,6 +259,19 @@ def test_cuts_hold_in_training(name):
     copy.train_on_batch(x, zoo.TARGETS)
     np.testing.assert_array_equal(flat(copy) == 0, flat(model) == 0)
     assert (flat(copy) != flat(model)).any()
+
+
+@expected_warnings
+@every_model
+def test_c_is_exact_or_refused_by_name(name, tmp_path):
+    model, x = zoo.MODELS[name]()
+    if name in NOT_IN_C:
+        with pytest.raises(keras_l0.ExportError, match=NOT_IN_C[name]):
+            keras_l0.export_c(model, tmp_path / "model.c", samples=x)
+    else:
+        pytest.importorskip("tflite_micro")
+        report = keras_l0.export_c(model, tmp_path / "model.c", samples=x)
+        assert report.is_exact and report.agreement["output_0"].verdict == "good"
 
 
 @expected_warnings

@@ -61,6 +61,7 @@ def test_the_mnist_experiment_cuts_to_the_published_ratios(tiny, monkeypatch):
     assert [cut.compression for cut in cuts] == pytest.approx([90, 96], rel=0.05)
     assert [dense, compressed] == pytest.approx([1, 90], rel=0.05)
     # So short a run leaves most of the kept weights in dead units, which go before fine-tuning.
+    # How many depends on the processor's rounding, so only the cuts above have exact ratios.
     assert norm > 2 * 90 and sep > 2 * 96
 
 

@@ -78,6 +78,12 @@ def test_bad_strengths_are_named(arguments, cause):
         L0L2(**arguments)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("name", ["budget", "cli", "curves", "export", "plots", "training.trainer"])
+def test_any_part_can_be_imported_first(name):
+    assert run_code(f"import keras_l0.{name} as x; print(x.__name__)").strip() == f"keras_l0.{name}"
+
+
 def test_import_is_lazy_changes_nothing_and_is_enough_to_load(tmp_path):
     mlp(regularizer=L0(0.25, 3.0)).save(tmp_path / "m.keras")
     output = run_code(

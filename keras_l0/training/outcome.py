@@ -101,7 +101,8 @@ def _is_plain(model: keras.Model) -> bool:
 def _results(model: keras.Model, batches: list[Labelled]) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return evaluation.results(model, {"x": (batch for batch in batches)})
+        # Keras takes no lists from a generator.
+        return evaluation.results(model, {"x": (keras.tree.lists_to_tuples(x) for x in batches)})
 
 
 def _mislabelled(batches: list[Labelled]) -> list[Labelled]:

@@ -277,8 +277,9 @@ def test_the_c_array_compiles_and_holds_the_file(path, tmp_path):
 
 
 def test_micro_names_an_operator_that_it_lacks(path):
-    with pytest.raises(keras_l0.ExportError, match="no GELU"):
-        keras_l0.export_tflite(pruned(layers.Dense(4, "gelu")), path, target="micro")
+    with pytest.raises(keras_l0.ExportError, match="no TOPK_V2"):
+        ranked = layers.Lambda(lambda x: keras.ops.top_k(x, 2)[0])
+        keras_l0.export_tflite(pruned(layers.Dense(4), ranked), path, target="micro")
 
 
 def test_micro_says_when_it_could_not_run_the_file(path, monkeypatch):

@@ -308,6 +308,8 @@ def test_several_outputs_with_sample_weights_and_a_teacher(as_dict):
     small = keras_l0.compress(model := build(), X, y, sample_weight=emphasis, **options)
     assert keras_l0.report(small, baseline=model).compression >= 3
     assert np.isfinite(small.history.history["loss"]).all()
+    loss = small.evaluate(X, y, sample_weight=emphasis, verbose=0, return_dict=True)["loss"]
+    assert small.history.outcome.after["loss"] == pytest.approx(loss, rel=1e-4)
 
 
 def test_max_drop_returns_the_best_ratio_within_the_limit(capsys, monkeypatch):

@@ -3,7 +3,7 @@
 import keras
 import numpy as np
 import pytest
-from helpers import X, Y, fit, flat, mlp
+from helpers import X, Y, assert_close, fit, flat, mlp
 from keras import layers
 
 import keras_l0
@@ -53,7 +53,10 @@ def test_every_epoch_ends_with_its_zeros_and_the_last_at_the_ratio(batch_size):
     options = {"epochs": 8, "batch_size": batch_size, "callbacks": [watch], "verbose": 0}
     small = keras_l0.compress(model, X, Y, compression=4, **options)
     assert max(seen[2:]) < 100
-    assert 4 <= keras_l0.report(small, baseline=model).compression < 4.4
+    assert keras_l0.report(watch.model, baseline=model).nonzero == 304 // 4
+    # A unit may die in the fine-tuning, and `shrink` then takes its weights too.
+    assert_close(small(X), watch.model(X))
+    assert keras_l0.report(small).nonzero == keras_l0.report(keras_l0.shrink(watch.model)).nonzero
 
 
 def test_a_pattern_holds_at_the_end():
