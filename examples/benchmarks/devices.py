@@ -116,7 +116,7 @@ def step_cost(runner: Runner, seed: int) -> Run:
     x, y = runner.data.x[: 60 * BATCH_SIZE] * 255, runner.data.y[: 60 * BATCH_SIZE]
     marks: list[float] = []
 
-    def take_turns(*_: Any) -> None:
+    def take_turns(batch: int, logs: Any = None) -> None:
         marks.append(time.process_time())
         plain.train_on_batch(x[:BATCH_SIZE], y[:BATCH_SIZE])
         marks.append(time.process_time())
