@@ -111,6 +111,25 @@ def convolution(d, x, grouped=False):
     return d.add("CONV_2D", [x, kernel, bias], shape, after, "Conv2D", **fields)
 
 
+def transposed(d, x):
+    padding, taps, sizes, fields = d.pick(codes.SAME, codes.VALID), [], [], {}
+    for letter, size in zip("HW", x.shape[1:3], strict=True):
+        count, stride = d.between(1, 5), d.pick(1, 2, 2, 3)
+        span = 1 if padding == codes.SAME else count
+        taps.append(count)
+        sizes.append((size - 1) * stride + span + d.between(0, stride - 1))
+        fields[f"stride{letter}"] = stride
+    shape = (d.between(1, 6), *taps, x.shape[3])
+    matrix, scales, bias, after = weights(d, x, shape[0], math.prod(shape[1:]))
+    kernel = Tensor(shape, np.int8, "", Quantization.of(scales), matrix.reshape(shape))
+    shape = (x.shape[0], *sizes, shape[0])
+    fields |= {"padding": padding, "fusedActivationFunction": d.activation()}
+    inputs = [ints(shape), kernel, x, bias][: d.pick(3, 4, 4, 4)]
+    y = Tensor(shape, np.int8, "", after)
+    d.graph.ops.append(Op("TRANSPOSE_CONV", inputs, [y], Options("TransposeConv", **fields)))
+    return y
+
+
 def plain_weights(d, x, shape, density, most=40):
     """A kernel and a bias with nothing extreme about them."""
     values = d.random.choice([*range(-most, 0), *range(1, most + 1)], shape)
@@ -158,7 +177,7 @@ def reduce(kind, d, x):
     shape = np.zeros(x.shape).sum(tuple(axes), keepdims=True).shape
     count = x.size // math.prod(shape)
     near = x.quantization.scale * (count if kind == "SUM" else 1)
-    scale = None if kind == "REDUCE_MAX" else d.pick(None, d.scale(near), d.scale(near))
+    scale = None if kind.startswith("REDUCE") else d.pick(None, d.scale(near), d.scale(near))
     return d.add(kind, [x, ints(axes)], shape, scale, "Reducer", keepDims=True)
 
 
@@ -332,11 +351,11 @@ _MOVES = concatenation, transpose, plain_slice, strided_slice, gather, upsamplin
 LAYERS = {
     **WEIGHTED,
     **_each(pool, "AVERAGE_POOL_2D MAX_POOL_2D"),
-    **_each(reduce, "MEAN REDUCE_MAX SUM"),
+    **_each(reduce, "MEAN REDUCE_MAX REDUCE_MIN SUM"),
     **_each(binary, "ADD SUB MUL MAXIMUM MINIMUM PRELU"),
     **_each(pointwise, "ABS ELU HARD_SWISH LEAKY_RELU LOGISTIC QUANTIZE RELU RELU6 SOFTMAX TANH"),
     **_each(pad, "PAD PADV2 MIRROR_PAD"),
-    **{layer.__name__: layer for layer in (*_MOVES, blocks, broadcast, reverse)},
+    **{layer.__name__: layer for layer in (*_MOVES, blocks, broadcast, reverse, transposed)},
 }
 
 

@@ -3,7 +3,14 @@
 from collections.abc import Callable
 
 from keras_l0.export.c.builder import Builder
-from keras_l0.export.c.rules import activations, arithmetic, movement, reductions, weighted
+from keras_l0.export.c.rules import (
+    activations,
+    arithmetic,
+    movement,
+    reductions,
+    transposed,
+    weighted,
+)
 from keras_l0.export.ir import Op
 
 RULES: dict[str, Callable[[Builder, Op], None]] = {
@@ -11,5 +18,6 @@ RULES: dict[str, Callable[[Builder, Op], None]] = {
     **arithmetic.RULES,
     **movement.RULES,
     **reductions.RULES,
+    **transposed.RULES,
     **weighted.RULES,
 }

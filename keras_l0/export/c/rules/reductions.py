@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from keras_l0.export.c import checking, fixed_point
-from keras_l0.export.c.builder import Builder
+from keras_l0.export.c.builder import EVERY_VALUE, Builder
 from keras_l0.export.c.rules import movement, windows
 from keras_l0.export.c.steps import Buffer, Call, Function, Place, Record, Way
 from keras_l0.export.c.strips import Axis
@@ -69,11 +69,16 @@ def _as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
     return movement.viewed(builder, "transpose", source, view), rows, columns
 
 
-def _reduce_max(builder: Builder, op: Op) -> None:
+def _extreme(builder: Builder, op: Op) -> None:
+    """A minimum is the maximum in the reverse order of values."""
     source, rows, columns = _as_rows(builder, op)
     checking.require_same_scale(op.inputs[0], op.output)
-    result = _slide(builder, _LARGEST, source, Axis(1, 1), Axis(rows, 1, rows), columns)
-    builder.bind(op.output, result)
+
+    def ordered(values: Buffer) -> Buffer:
+        return builder.look_up(values, EVERY_VALUE[::-1]) if op.kind == "REDUCE_MIN" else values
+
+    result = _slide(builder, _LARGEST, ordered(source), Axis(1, 1), Axis(rows, 1, rows), columns)
+    builder.bind(op.output, ordered(result))
 
 
 def _sum(builder: Builder, op: Op) -> None:
@@ -116,7 +121,8 @@ RULES = {
     "AVERAGE_POOL_2D": _pool,
     "MAX_POOL_2D": _pool,
     "MEAN": _sum,
-    "REDUCE_MAX": _reduce_max,
+    "REDUCE_MAX": _extreme,
+    "REDUCE_MIN": _extreme,
     "SOFTMAX": _softmax,
     "SUM": _sum,
 }

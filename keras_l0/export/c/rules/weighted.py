@@ -23,7 +23,7 @@ _FEWEST_PIXELS = 4
 """From this many rows of input on, a dense layer runs faster as a convolution."""
 
 
-def _kernel(op: Op, rank: int) -> np.ndarray:
+def kernel_of(op: Op, rank: int) -> np.ndarray:
     tensor = checking.operand(op, 1)
     if tensor.dtype != np.int8:
         raise Unsupported(
@@ -35,7 +35,7 @@ def _kernel(op: Op, rank: int) -> np.ndarray:
     return tensor.data
 
 
-def _rows(op: Op, weights: np.ndarray, axis: int = 0) -> Rows:
+def rows_of(op: Op, weights: np.ndarray, axis: int = 0) -> Rows:
     """`weights` has a row for each output. `axis` is where the file has the outputs."""
     before, after = checking.scale_of(op.inputs[0]), checking.scale_of(op.output)
     found, count = op.inputs[1].quantization, len(weights)
@@ -145,7 +145,7 @@ def _ways(conv: strips.Convolution, source: Buffer, result: Buffer, batch: int) 
     ]
 
 
-def _convolve(
+def convolve(
     builder: Builder, op: Op, rows: Rows, source: Buffer, y: Axis, x: Axis, groups: int
 ) -> Buffer:
     outputs = len(rows.weights)
@@ -201,7 +201,7 @@ def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis,
 
 def _convolution(builder: Builder, op: Op) -> None:
     tensor = checking.operand(op, 0)
-    source, kernel, channels = builder.read(tensor), _kernel(op, 4), tensor.shape[-1]
+    source, kernel, channels = builder.read(tensor), kernel_of(op, 4), tensor.shape[-1]
     depthwise = op.kind == "DEPTHWISE_CONV_2D"
     if depthwise:
         kernel = kernel.transpose(3, 1, 2, 0)
@@ -216,25 +216,25 @@ def _convolution(builder: Builder, op: Op) -> None:
         a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x)
     )
     if groups == 1 and covers and tensor.shape[0] < _FEWEST_PIXELS:
-        result = _dense(builder, _rows(op, kernel.reshape(outputs, -1), 3 * depthwise), source)
+        result = _dense(builder, rows_of(op, kernel.reshape(outputs, -1), 3 * depthwise), source)
     else:
-        rows = _rows(op, kernel.transpose(0, 3, 1, 2).reshape(outputs, -1), 3 * depthwise)
-        result = _convolve(builder, op, rows, *_unpadded(builder, op, y, x), groups)
+        rows = rows_of(op, kernel.transpose(0, 3, 1, 2).reshape(outputs, -1), 3 * depthwise)
+        result = convolve(builder, op, rows, *_unpadded(builder, op, y, x), groups)
     builder.activate(op, result)
 
 
 def _fully_connected(builder: Builder, op: Op) -> None:
-    source, kernel = builder.read(checking.operand(op, 0)), _kernel(op, 2)
+    source, kernel = builder.read(checking.operand(op, 0)), kernel_of(op, 2)
     if op.options.get("weightsFormat"):
         raise Unsupported("its weights are shuffled")
     batch, rest = divmod(source.size, kernel.shape[1])
     fits = not rest and op.output.size == batch * len(kernel)
     require(fits and op.output.shape[-1:] == kernel.shape[:1], "its weights do not fit its shapes")
-    rows = _rows(op, kernel)
+    rows = rows_of(op, kernel)
     if batch < _FEWEST_PIXELS:
         builder.activate(op, _dense(builder, rows, source))
     else:
-        builder.activate(op, _convolve(builder, op, rows, source, Axis(1, 1), Axis(1, 1), 1))
+        builder.activate(op, convolve(builder, op, rows, source, Axis(1, 1), Axis(1, 1), 1))
 
 
 RULES = {

@@ -7,7 +7,14 @@ from keras_l0.export.ir import Op, codes
 
 def axes(op: Op, taps: tuple[int, ...], channels: int) -> tuple[Axis, Axis]:
     """How the operator's window moves down and across. Checks its output's shape against that."""
-    shape, padding = op.inputs[0].shape, op.options.get("padding", codes.SAME)
+    y, x = over(op, op.inputs[0].shape, taps)
+    checking.require_shape(op.output, (op.inputs[0].shape[0], y.outputs, x.outputs, channels))
+    return y, x
+
+
+def over(op: Op, shape: tuple[int, ...], taps: tuple[int, ...]) -> list[Axis]:
+    """How a window with the operator's options moves over images of that shape."""
+    padding = op.options.get("padding", codes.SAME)
     checking.require(len(shape) == 4, f"its input has shape {shape}")
     checking.require(padding in (codes.SAME, codes.VALID), "its padding is of no known kind")
     found = []
@@ -20,6 +27,4 @@ def axes(op: Op, taps: tuple[int, ...], channels: int) -> tuple[Axis, Axis]:
         outputs = (size - (1 if padding == codes.SAME else span)) // stride + 1
         before = max((outputs - 1) * stride + span - size, 0) // 2
         found.append(Axis(size, outputs, count, stride, dilation, before))
-    y, x = found
-    checking.require_shape(op.output, (shape[0], y.outputs, x.outputs, channels))
-    return y, x
+    return found
