@@ -119,7 +119,7 @@ def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
     calibration.main()
     rows = json.loads((tiny / "calibration-tiny/results.json").read_text())["rows"]
     ratios = [runs[0]["compression"] for runs in rows.values()]
-    assert ratios == pytest.approx([1, 2, 2] * 2, rel=0.01)
+    assert ratios == pytest.approx([1, 2, 2, 2] * 2, rel=0.01)
     budgets.main()
     dense, rival, ours = results(tiny / "budgets-tiny")
     assert 0.95 * rival["MFLOPs"] < ours["MFLOPs"] <= rival["MFLOPs"] < 0.6 * dense["MFLOPs"]
