@@ -102,6 +102,25 @@ def test_only_the_layers_at_the_peak_lose_channels_for_an_arena(model, tmp_path)
     assert small.get_layer("early").filters < 24 and small.get_layer("late").filters == 32
 
 
+@pytest.mark.parametrize("sparse", [False, True])
+def test_an_arena_counts_what_the_runtime_keeps_for_wide_layers(sparse, tmp_path):
+    """The input is the peak of the values. Multipliers and expanded kernels take more than it."""
+    runs.need("tflite_micro")
+    wide = [layers.Conv2D(n, 1, activation="tanh") for n in (200, 200, 2)]
+    pooled = [layers.MaxPooling2D(16), *wide, layers.Flatten()]
+    model = keras.Sequential([keras.Input((16, 16, 4)), *pooled])
+    keras_l0.prune(model, sparsity=0.7, method="layerwise")
+    form = {"target": "micro", "quantize": "int8", "int8_io": True, "sparse": sparse}
+
+    def arena(model):
+        options = {"samples": X.reshape(-1, 16, 16, 4), "tolerance": 1, **form}
+        return keras_l0.export_tflite(model, tmp_path / "m.tflite", **options).arena_bytes
+
+    limit = round(0.7 * arena(model))
+    small = keras_l0.prune_neurons(model, budget=Budget(ram=limit, **form), verbose=False)
+    assert 0.9 * limit < arena(small) <= limit
+
+
 @pytest.mark.filterwarnings("ignore:At sparsity")
 @pytest.mark.parametrize("limit", ["ram", "instructions"])
 def test_a_refusal_comes_before_training_and_names_the_layer(model, in_c, limit):

@@ -171,11 +171,13 @@ def wake_words(runner: Runner, ram: int, seed: int) -> Run:
     model, random = compiled(keras_l0.load_model(runner.args.vww)), np.random.default_rng(seed)
     x = random.random((128, *model.input_shape[1:]), np.float32)
     y = model.predict(x, verbose=0).argmax(-1)
-    budget = keras_l0.Budget(bytes=100_000, ram=ram, int8_io=True, **FORM)
+    form: dict[str, Any] = {"target": "micro", "quantize": "int8", "int8_io": True}
+    budget = keras_l0.Budget(bytes=100_000, ram=ram, **form)
     small = keras_l0.compress(model, x, y, budget=budget, epochs=2, verbose=2)
     path = runner.path(f"wake words {ram}", seed, ".tflite")
-    file = keras_l0.export_tflite(small, path, samples=x, int8_io=True, tolerance=1, **FORM)
-    return {"flash": file.bytes, "RAM": file.arena_bytes}
+    file = keras_l0.export_tflite(small, path, samples=x, tolerance=1, **form)
+    filters = [x.filters for x in small.layers if isinstance(x, keras.layers.Conv2D)]
+    return {"flash": file.bytes, "RAM": file.arena_bytes, "filters": filters}
 
 
 def draw(runner: Runner) -> None:

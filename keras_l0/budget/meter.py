@@ -90,7 +90,12 @@ class Meter:
         for attempt in range(_CORRECTIONS * self._is_estimated(names)):
             first = largest_within(_FULL, low, high, lambda n: load(n, True), first) or low
             if (real := load(first, False)) <= _FULL:
-                if attempt or first == high or real >= _CLOSE * _FULL:
+                if first == high or real >= _CLOSE * _FULL:
+                    return first
+                if high < counts.stop - 1:  # The estimates have missed on both sides.
+                    low = first
+                    break
+                if attempt:
                     return first
             elif first == low:
                 break

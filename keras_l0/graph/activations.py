@@ -19,13 +19,14 @@ class _Buffer:
     last: int
 
 
-def live_values(model: keras.Model, graph: Graph) -> np.ndarray:
-    """For each step and each group, how many values are in memory. A free size counts as 1.
+def live_values(model: keras.Model, graph: Graph) -> tuple[np.ndarray, dict[int, int]]:
+    """For each step and each group, how many values are in memory, and each kernel's step by `id`.
 
-    A layer with no kernel that keeps its input's size works in place, as an activation does.
+    A free size counts as 1. A layer with no kernel that keeps its input's size works in place, as
+    an activation does.
     """
     buffers: list[_Buffer] = []
-    steps = 0
+    steps, places = 0, {}
 
     def made(tensor: Any, ids: np.ndarray) -> _Buffer:
         size = math.prod(x or 1 for x in tensor.shape[1:])
@@ -41,8 +42,9 @@ def live_values(model: keras.Model, graph: Graph) -> np.ndarray:
         for buffer in read:
             buffer.last = steps
         results = list(map(made, node.outputs, (x.ids for x in graph.results[id(node)])))
-        has_kernel = isinstance(operation, keras.Layer) and weights.all_kernels(operation)
-        if len(read) == len(results) == 1 and read[0].size == results[0].size and not has_kernel:
+        kernels = weights.all_kernels(operation) if isinstance(operation, keras.Layer) else []
+        places.update({id(kernel.variable): steps for kernel in kernels})
+        if len(read) == len(results) == 1 and read[0].size == results[0].size and not kernels:
             buffers.pop()
             return read
         return results
@@ -54,4 +56,4 @@ def live_values(model: keras.Model, graph: Graph) -> np.ndarray:
     for buffer in buffers:
         counts = np.bincount(buffer.groups, minlength=graph.groups)
         live[buffer.first : buffer.last + 1] += counts * buffer.size / max(len(buffer.groups), 1)
-    return live
+    return live, places

@@ -9,6 +9,7 @@ import keras
 import numpy as np
 
 from keras_l0.budget import Meter
+from keras_l0.export.form import Form
 from keras_l0.graph import activations, liveness, tracing
 from keras_l0.graph.channels import State
 from keras_l0.measure import flops
@@ -38,6 +39,7 @@ class Narrower:
 
     Units are ranked by their l2 norms, until `rank_by` gives something better. `for_training` says
     that the result will be trained, so it keeps the model's classes and more of its capacity.
+    `form` is that of a budget's file, whose runtime takes memory of its own.
     """
 
     _layers: list[widths.Layer]
@@ -48,8 +50,9 @@ class Narrower:
         kernels: Sequence[Kernel],
         multiple: int = 1,
         for_training: bool = False,
+        form: Form | None = None,
     ) -> None:
-        self._for_training = for_training
+        self._for_training, self._form = for_training, form
         self.graph = graph = tracing.trace(model)
         self._model, self._multiple = model, multiple
         self._selected = {id(kernel.variable) for kernel in kernels}
@@ -115,7 +118,11 @@ class Narrower:
     @cached_property
     def values(self) -> widths.Peak:
         """Counts the values that are in memory at once."""
-        return widths.Peak(activations.live_values(self._model, self.graph))
+        live, steps = activations.live_values(self._model, self.graph)
+        form = self._form
+        per_channel = form.target.ram_per_channel if form and form.is_calibrated else 0
+        expands = form and form.has_sparse_kernels and form.target.has_bitmasks
+        return widths.Peak(self.graph, live, per_channel, steps if expands else {})
 
     def within(self, caps: Caps) -> np.ndarray:
         """The groups to keep within these caps, or as few as there can be."""

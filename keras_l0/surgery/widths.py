@@ -113,16 +113,39 @@ class Cost:
 
 
 class Peak:
-    """The most values in memory at any step. Only the groups that are there can save any."""
+    """The most values in memory at any step. Only the groups that are there can save any.
 
-    def __init__(self, live: np.ndarray) -> None:
-        self._live = live
+    Args:
+        graph: The model's graph.
+        live: For each step and each group, the values that the model itself holds.
+        per_channel: What the runtime keeps at all times for each output of each kernel.
+        expanded: The step of each kernel that is expanded in memory while it runs, by its `id`.
+    """
+
+    def __init__(
+        self, graph: Graph, live: np.ndarray, per_channel: int, expanded: Mapping[int, int]
+    ) -> None:
+        def counted(ids: np.ndarray) -> np.ndarray:
+            return np.bincount(graph.group[ids], minlength=graph.groups)
+
+        self._live = live + per_channel * sum(counted(x.outputs) for x in graph.links.values())
+        self._reads, self._writes = np.zeros((2, *live.shape))
+        for key, link in graph.links.items():
+            if key in expanded and link.groups == 1:
+                taps = math.prod(link.kernel.shape) / (len(link.inputs) * len(link.outputs))
+                self._reads[expanded[key]] = taps * counted(link.inputs)
+                self._writes[expanded[key]] = counted(link.outputs)
+
+    def _steps(self, keep: np.ndarray) -> np.ndarray:
+        return np.asarray(self._live @ keep + (self._reads @ keep) * (self._writes @ keep))
 
     def __call__(self, keep: np.ndarray) -> float:
-        return float((self._live @ keep).max())
+        return float(self._steps(keep).max())
 
     def savings(self, keep: np.ndarray) -> np.ndarray:
-        return np.asarray(self._live[(self._live @ keep).argmax()])
+        step = self._steps(keep).argmax()
+        reads, writes = self._reads[step], self._writes[step]
+        return np.asarray(self._live[step] + reads * (writes @ keep) + writes * (reads @ keep))
 
 
 class Joint:

@@ -125,7 +125,7 @@ class Fitter:
         example = next(samples.nested(samples.signature.shapes[0][0] or 2))
         view = viewing.for_training(model, self.unfold, example)
         kernels = weights.find_kernels(model, self.layers(model))[0]
-        return Narrower(view, kernels, self.pattern.span, for_training=True)
+        return Narrower(view, kernels, self.pattern.span, True, self.meter.budget.form)
 
     def _entries_for_bitmasks(self, narrower: Narrower) -> int:
         budget = self.meter.budget

@@ -126,6 +126,7 @@ MICRO = Target(
     },
     float_only=frozenset({"EXP", "GELU", "RELU_0_TO_1", "RELU_N1_TO_1"}),
     has_bitmasks=True,
+    ram_per_channel=8,
     is_static=True,
     most_unrolled=3,
 )

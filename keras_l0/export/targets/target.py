@@ -72,6 +72,7 @@ class Target:
         is_sparse_by_default: Whether pruned kernels are sparse unasked, where that costs no time.
         skips_zeros: Whether a pruned weight takes neither room nor time.
         has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
+        ram_per_channel: The bytes that it keeps for each output of a quantized kernel.
         is_static: Whether it allocates once, and so needs every size fixed.
         most_unrolled: Up to this many steps, a recurrent layer is written out step by step.
     """
@@ -89,5 +90,6 @@ class Target:
     is_sparse_by_default: bool = False
     skips_zeros: bool = False
     has_bitmasks: bool = False
+    ram_per_channel: int = 0
     is_static: bool = False
     most_unrolled: int = 32
