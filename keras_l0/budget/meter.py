@@ -130,10 +130,18 @@ class Meter:
         return [max(price / (max(found) * _CHEAPEST or 1), 1) for price in found]
 
     def promised(self, model: keras.Model) -> keras.Model:
-        """The finished model, marked so that export holds it to the limit in bytes."""
-        if self.budget.bytes is not None:
-            promise.make(model, self.budget.form, self.budget.bytes)
+        """The finished model, marked so that export holds it to its limits."""
+        if self.budget.limits:
+            promise.make(model, self.budget.form, self._promise(0))
         return model
+
+    def export_can_mend(self, model: keras.Model) -> bool:
+        """Whether export can meet every limit by itself, though its usual choices do not."""
+        return self._scale.can_keep(model, self._promise(_CALIBRATION_MARGIN))
+
+    def _promise(self, margin: float) -> promise.Promise:
+        limits = {name: int(limit / (1 + margin)) for name, limit in self.budget.limits.items()}
+        return promise.Promise(**limits, cpu=self.budget.cpu)
 
 
 def _named(cost: Cost, names: Iterable[str]) -> dict[str, int]:

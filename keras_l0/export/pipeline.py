@@ -70,7 +70,7 @@ def compile_model(
         try:
             candidates = Candidates(program, inputs, judge_for(program), form)  # Calibrate.
             recipe = candidates.mended(Recipe(form, frozenset(kept)))  # Choose how to quantize.
-            recipe, notes, warnings = _within(candidates, recipe, promise.limit_of(model, form))
+            recipe, notes, warnings = _within(candidates, recipe, promise.of(model, form).bytes)
             built = candidates.built(recipe)  # Quantize, and run the target's passes.
             return _verified(candidates, recipe, built, floats, notes, warnings)
         except ExportError as error:

@@ -9,12 +9,14 @@ import numpy as np
 
 from keras_l0._utils import quiet
 from keras_l0.export import api, pipeline
+from keras_l0.export.c import examples, fitting, lowering
 from keras_l0.export.candidates import Candidates, Recipe
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import cache, source
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.targets import Built, Cost
+from keras_l0.export.promise import Promise
+from keras_l0.export.targets import Built, Cost, c
 from keras_l0.export.verify import litert
 from keras_l0.export.verify.judge import Judge, kinds_of
 from keras_l0.model import internals, weights
@@ -47,6 +49,13 @@ class Scale:
         if (key := _digest(model)) not in self._measured:
             self._measured[key] = measure(self._built(model, key), self._inputs_for(model), cpu)
         return self._measured[key]
+
+    def can_keep(self, model: keras.Model, promise: Promise) -> bool:
+        """Whether the C can be within these limits, if it trades one of its costs for another."""
+        if self._form.target is not c.C:
+            return False
+        network = lowering.lower(c.core_of(self._built(model, _digest(model)).program))
+        return fitting.keeping(network, promise, examples.made_up(network, 1)) is not None
 
     def _inputs_for(self, model: keras.Model) -> Inputs:
         self._inputs = self._inputs or api.inputs_for(model, self._samples, self._form, _EXAMPLES)

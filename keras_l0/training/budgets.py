@@ -2,6 +2,7 @@
 
 import warnings
 from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import keras
@@ -9,14 +10,15 @@ import numpy as np
 
 from keras_l0.budget import Meter, warn_of_no_need
 from keras_l0.measure.reports import report
-from keras_l0.model import weights
+from keras_l0.model import copying, weights
 from keras_l0.oneshot import neurons, weighing
 from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
 from keras_l0.pruning import selection
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.patterns import Pattern
+from keras_l0.pruning.patterns import SINGLE, Pattern
 from keras_l0.pruning.schedules import Target
 from keras_l0.surgery import viewing
+from keras_l0.training import time_floor
 from keras_l0.training.backup import Folder
 from keras_l0.training.grids import Grids
 from keras_l0.training.layer_choice import LayerChoice
@@ -30,6 +32,10 @@ left, that is close to half of their bytes, and a narrower network stores more o
 _USUAL_BITS = 4
 _FINER_BITS = (None, 6, 5)
 _ABOUT_AS_MANY = 0.95
+_TRADED = (
+    "The C meets `ram` only by giving up some time or flash. `export_c` does that for this model, "
+    "but once it has been saved and loaded, pass it the budget's `ram=` and `instructions=`."
+)
 
 
 @dataclass(frozen=True)
@@ -68,7 +74,8 @@ class Fitter:
         has_bitmasks = "bytes" in over and "bytes" in budget.by_weights
         has_bitmasks &= budget.form.target.has_bitmasks
         required = too_slow or bool(set(over) - set(budget.by_weights))
-        if not (required or has_bitmasks or budget.ram):
+        for_time = "instructions" in over and self._is_slow_at_the_floor(model)
+        if not (required or has_bitmasks or budget.ram or for_time):
             return model
         try:
             narrower = self._narrower(model)
@@ -82,22 +89,26 @@ class Fitter:
             return model if keep.all() else narrower.rebuilt(keep)
         narrower.require_reachable(budget.flops)
         caps = Caps(budget.flops, self._entries_for_bitmasks(narrower) if has_bitmasks else None)
-        small, keep = self._by_channels(model, narrower, caps, required)
+        small, keep = self._by_channels(model, narrower, caps, required, for_time)
         if folder is not None:
             folder.save("channels", keep)
         return small
 
     def _by_channels(
-        self, model: keras.Model, narrower: Narrower, caps: Caps, required: bool
+        self, model: keras.Model, narrower: Narrower, caps: Caps, required: bool, for_time: bool
     ) -> tuple[keras.Model, np.ndarray]:
         meter, budget = self.meter, self.meter.budget
         names = [name for name in budget.limits if name not in budget.by_weights]
         thinned = self._thinner(model) if budget.ram and budget.by_weights else None
 
         def choose(refit: Refit | None) -> np.ndarray:
+            if for_time:
+                with suppress(ValueError):  # Weights then have to go below the floor.
+                    every = [*names, "instructions"]
+                    return narrower.within_budget(meter, refit, every, caps, self._to_the_floor)
             return narrower.within_budget(meter, refit, names, caps, thinned)
 
-        if not required and (keep := choose(None)).all():
+        if not (required or for_time) and (keep := choose(None)).all():
             return model, keep
         if weights.has_learned(model):
             try:
@@ -119,6 +130,15 @@ class Fitter:
             cutter.write(*weighing.planner(cutter, None)(count))
 
         return thin
+
+    def _is_slow_at_the_floor(self, model: keras.Model) -> bool:
+        if self.pattern != SINGLE or not time_floor.applies(model, self._cutter(model).kernels):
+            return False
+        self._to_the_floor(trial := copying.Copier().copy(model))
+        return bool(self.meter.exceeded(trial, ["instructions"]))
+
+    def _to_the_floor(self, trial: keras.Model) -> None:
+        time_floor.cut_to_it(self._cutter(trial))
 
     def _narrower(self, model: keras.Model) -> Narrower:
         samples = self.meter.samples
@@ -197,6 +217,9 @@ class Fitter:
         """The trained model, cut a little more if training has taken it over a limit."""
         meter, budget = self.meter, self.meter.budget
         if names := [x for x in meter.exceeded(model) if x not in budget.by_weights]:
+            if meter.export_can_mend(model):  # Nothing would repair a cut of channels now.
+                warnings.warn(_TRADED, stacklevel=4)
+                return model
             narrower = self._narrower(model)
 
             def choose(refit: Refit | None) -> np.ndarray:

@@ -13,11 +13,15 @@ import numpy as np
 
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.export import c_array, ir
+from keras_l0.export import c_array, ir, promise
 from keras_l0.export.c import emitter, examples, fitting, header, sources, toolchain, verifying
+from keras_l0.export.c.fitting import Fitted
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.report import CReport
+from keras_l0.export.c.steps import Network
+from keras_l0.export.form import Form
 from keras_l0.export.report import End
+from keras_l0.export.targets.c import C
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
@@ -105,6 +109,10 @@ def write(
     )
     ram, instructions = (x and int(x) for x in (ram, instructions))
     fitted = fitting.fit(model.network, cpu, ram, inputs, instructions)
+    notes, cautions = list(model.notes), list(model.warnings)
+    if isinstance(source, keras.Model) and not (ram or instructions):
+        fitted, traded, missed = _held(source, model.network, fitted, cpu, inputs)
+        notes, cautions = notes + traded, cautions + missed
     checks = verifying.verify(program, fitted, cpu, inputs)
 
     name = header.identifier(Path(path).stem)
@@ -114,7 +122,7 @@ def write(
     }
     if tflite is not None:
         written[Path(tflite)] = ir.write(program)
-    for warning in model.warnings:  # A filter may turn one into an error, so they come first.
+    for warning in cautions:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=3)
     with ExitStack() as stack:
         for place, content in written.items():
@@ -137,9 +145,29 @@ def write(
         outputs=list(map(End.of, program.main.outputs)),
         agreement=model.agreement,
         layer_errors=model.layer_errors,
-        notes=[*model.notes, *checks.notes],
+        notes=[*notes, *checks.notes],
     )
     return Written(report, program, fitted.plan)
+
+
+def _held(
+    model: keras.Model, network: Network, usual: Fitted, cpu: str | None, inputs: list[np.ndarray]
+) -> tuple[Fitted, list[str], list[str]]:
+    """The plan to write under the budget that the model was cut to, with notes and warnings."""
+    made = promise.of(model, Form(C, "int8", False))
+    if made == promise.Promise():
+        return usual, [], []
+    found = usual if cpu == made.cpu else fitting.measured(usual.plan, made.cpu, inputs)
+    if fitting.keeps(found.costs, made):
+        return usual, [], []
+    if (other := fitting.keeping(network, made, inputs)) is None:
+        warning = (
+            "The C is over the budget that the model was cut to. Its weights have changed since, "
+            "or these samples are unlike the budget's. Cut it again, with these samples."
+        )
+        return usual, [], [warning]
+    other = other if cpu == made.cpu else fitting.measured(other.plan, cpu, inputs)
+    return other, ["Flash, RAM and time were traded to stay within the model's budget."], []
 
 
 def _check_source(source: Any, samples: Any, tolerance: Any) -> None:

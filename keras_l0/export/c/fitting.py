@@ -1,7 +1,10 @@
 """Finds the plan for a program within its limits, and has it measured if a core is named."""
 
+import sys
 from collections.abc import Callable, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -12,6 +15,7 @@ from keras_l0.export.c.ends import Core
 from keras_l0.export.c.memory import Plan, Planner
 from keras_l0.export.c.steps import Network
 from keras_l0.export.errors import ExportError
+from keras_l0.export.promise import Promise
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
@@ -33,6 +37,15 @@ class Fitted:
     costs: Costs
     compiler: str | None = None
     outputs: list[np.ndarray] | None = None
+
+
+def measured(plan: Plan, cpu: str | None, inputs: Sequence[np.ndarray]) -> Fitted:
+    """Without a `cpu`, the costs are estimates."""
+    if cpu is None:
+        return Fitted(plan, costs.estimated(plan))
+    built = toolchain.build_for_arm(plan, cpu, compiler := toolchain.arm_compiler())
+    run = emulator.measure(built, plan, cpu, [x[:_EMULATED] for x in inputs])
+    return Fitted(plan, costs.measured(plan, run), f"{compiler.name} -O2", run.outputs)
 
 
 def _within(planner: Planner, ram: int, tried: Callable[[Plan], Fitted]) -> Fitted:
@@ -89,14 +102,7 @@ def fit(
     instructions: int | None = None,
 ) -> Fitted:
     """`inputs` has an int8 matrix for each input, with a row for each example."""
-    compiler = toolchain.arm_compiler() if cpu else None
-
-    def tried(plan: Plan) -> Fitted:
-        if cpu is None or compiler is None:
-            return Fitted(plan, costs.estimated(plan))
-        built = toolchain.build_for_arm(plan, cpu, compiler)
-        run = emulator.measure(built, plan, cpu, [x[:_EMULATED] for x in inputs])
-        return Fitted(plan, costs.measured(plan, run), f"{compiler.name} -O2", run.outputs)
+    tried = partial(measured, cpu=cpu, inputs=inputs)
 
     def fit_one(stored: Network) -> Fitted:
         planner = Planner(stored)
@@ -112,6 +118,21 @@ def fit(
         return found
 
     return fit_one(network) if instructions is None else _smallest(network, instructions, fit_one)
+
+
+def keeps(found: Costs, promise: Promise) -> bool:
+    limits = promise.bytes, promise.ram, promise.instructions
+    amounts = found.flash_bytes, found.ram_bytes, found.instructions
+    return all(not limit or x <= limit for x, limit in zip(amounts, limits, strict=True))
+
+
+def keeping(network: Network, promise: Promise, inputs: Sequence[np.ndarray]) -> Fitted | None:
+    """The plan that `ram=` and `instructions=` give at a promise's limits, if that keeps it."""
+    instructions = promise.instructions or (sys.maxsize if promise.bytes else None)
+    with suppress(OverLimit):
+        found = fit(network, promise.cpu, promise.ram, inputs, instructions)
+        return found if keeps(found.costs, promise) else None
+    return None
 
 
 def cost(
