@@ -98,6 +98,17 @@ def mobilenet(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
     return keras.Model(image, logits, name="mobilenet")
 
 
+def mobilenet_v1(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
+    """A small MobileNetV1: a chain of depthwise and pointwise convolutions."""
+    image = keras.Input(shape)
+    x = _convolved(image, 16, 3, 2)
+    for filters, stride in [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1)]:
+        x = layers.DepthwiseConv2D(3, stride, "same", use_bias=False)(x)
+        x = _convolved(layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x)), filters, 1)
+    logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(x))
+    return keras.Model(image, logits, name="mobilenet_v1")
+
+
 @keras.saving.register_keras_serializable("examples")
 class DecoderBlock(layers.Layer):
     """Causal attention and a feed-forward layer, written as a custom block."""

@@ -17,7 +17,7 @@ import keras_l0
 from examples.augmentation import Augmented
 from examples.benchmarks import calibration
 from examples.benchmarks.budgets import BATCH_SIZE, SHIFT, ours
-from examples.benchmarks.devices import CPU, in_c
+from examples.benchmarks.devices import CPU, in_c, mobilenet_v1
 from examples.runner import Runner, Setting
 
 EPOCHS = 3
@@ -39,7 +39,7 @@ def main() -> None:
     def train(dense: Callable[[], keras.Model], goal: Any, seed: int, _: Any) -> keras.Model:
         return ours(dense(), Augmented(runner.data, BATCH_SIZE, seed, SHIFT), EPOCHS, **goal)
 
-    networks = {"Dense": (perceptron, 12_000), "MobileNet": (calibration.mobilenet, 26_000)}
+    networks = {"Dense": (perceptron, 12_000), "MobileNetV1": (mobilenet_v1, 22_000)}
     for name, (network, limit) in networks.items():
         dense = cache(partial(network, runner))
         budget = keras_l0.Budget(bytes=limit, target="c", cpu=CPU)

@@ -5,7 +5,7 @@
 Both files are MLPerf Tiny's, from `benchmark/training` in mlcommons/tiny. Training is that of the
 `budgets` benchmark, and accuracy is that of the compiled C. With `--validation`, the first row
 also runs without the penalty, without priced thresholds, and without either. The visual wake words
-model has made-up data, so its row shows only what can be asked for. The small MobileNet is trained
+model has made-up data, so its row shows only what can be asked for. The small MobileNetV1 is trained
 here, and played no part in choosing the defaults. It needs the `arm` and `micro` extras.
 """
 
@@ -21,7 +21,7 @@ import numpy as np
 from matplotlib import pyplot
 
 import keras_l0
-from examples import recipes
+from examples import networks, recipes
 from examples.augmentation import Augmented
 from examples.benchmarks import calibration
 from examples.benchmarks.budgets import (
@@ -130,8 +130,13 @@ def step_cost(runner: Runner, seed: int) -> Run:
     return {"step over plain": statistics.median(times[1::2] / times[2::2])}
 
 
+def mobilenet_v1(runner: Runner) -> keras.Model:
+    build = partial(networks.mobilenet_v1, runner.data.x.shape[1:])
+    return calibration.trained(runner, "MobileNetV1", build, runner.data, BATCH_SIZE)
+
+
 def mobilenet(runner: Runner) -> None:
-    data, dense = runner.data, cache(partial(calibration.mobilenet, runner))
+    data, dense = runner.data, cache(partial(mobilenet_v1, runner))
 
     def cost(model: keras.Model) -> tuple[int, int]:
         path = runner.path("MobileNet", 0, ".c")
@@ -163,7 +168,7 @@ def mobilenet(runner: Runner) -> None:
         "one fraction for every layer, 3 epochs": by_fraction,
     }
     for title, train in rows.items():
-        label = f"MobileNet, {title}"
+        label = f"MobileNetV1, {title}"
         runner.row(label, partial(in_c, runner, label, data, train), once=title == "as it is")
 
 
