@@ -9,6 +9,11 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
+from keras_l0.budget import Meter
+from keras_l0.model.samples import Samples
+from keras_l0.pruning.patterns import SINGLE
+from keras_l0.training.budgets import Fitter
+from keras_l0.training.layer_choice import LayerChoice
 from keras_l0.training.methods import priced_l0
 
 X = np.random.default_rng(0).normal(size=(256, 16, 16, 1)).astype("float32")
@@ -79,6 +84,32 @@ def test_compress_meets_ram_and_instructions_under_the_priced_penalty(model, in_
     assert strengths[-1] == [0] * 4
     logged = small.history.history["instructions"]
     assert logged[0] > logged[-1] == pytest.approx(found.instructions, rel=0.1)
+
+
+def test_channels_go_for_time_where_outputs_have_few_weights(in_c):
+    keras.utils.set_random_seed(0)
+    stack = [layers.Conv2D(16, 3, activation="tanh"), layers.DepthwiseConv2D(3, activation="tanh")]
+    stack += [layers.Conv2D(16, 1, activation="tanh"), layers.GlobalAveragePooling2D()]
+    model = keras.Sequential([keras.Input(X.shape[1:]), *stack, layers.Dense(2, "softmax")])
+    model.compile("adam", "sparse_categorical_crossentropy")
+    limit = round(0.6 * in_c(model).instructions)
+    budget = Budget(instructions=limit, **M4)
+    small = keras_l0.compress(model, X, Y, budget=budget, epochs=1, verbose=0)
+    assert in_c(small).instructions <= limit
+    assert small.layers[0].filters < 16 and all(density(small, x.name) > 0.9 for x in stack[:3])
+
+
+def test_export_trades_time_for_ram_to_keep_a_budget_and_no_channel_goes(model, in_c):
+    usual, copy = in_c(model), keras_l0.strip(model)
+    meter = Meter(Budget(ram=usual.ram_bytes - 100, **M4), Samples(model, X, 64))
+    fitter = Fitter(meter, LayerChoice(model, None), SINGLE, None, False, None)
+    with pytest.warns(UserWarning, match="saved and loaded, pass it the budget's `ram=`"):
+        assert fitter.held_to(copy) is copy
+    traded = in_c(meter.promised(copy))
+    assert traded.ram_bytes <= usual.ram_bytes - 100 and traded.is_exact
+    Meter(Budget(ram=50, **M4), X).promised(copy)
+    with pytest.warns(UserWarning, match="over the budget that the model was cut to"):
+        assert in_c(copy).ram_bytes == usual.ram_bytes
 
 
 def test_prune_buys_time_with_the_weights_that_cost_it(model, in_c):

@@ -5,8 +5,8 @@
 Both files are MLPerf Tiny's, from `benchmark/training` in mlcommons/tiny. Training is that of the
 `budgets` benchmark, and accuracy is that of the compiled C. With `--validation`, the first row
 also runs without the penalty, without priced thresholds, and without either. The visual wake words
-model has made-up data, so its row shows only what can be asked for. The small MobileNetV1 is trained
-here, and played no part in choosing the defaults. It needs the `arm` and `micro` extras.
+model has made-up data, so its row shows only what can be asked for. The small MobileNetV1 is
+trained here, and played no part in choosing the defaults. It needs the `arm` and `micro` extras.
 """
 
 import statistics
