@@ -126,6 +126,13 @@ def add_times(runner: Runner) -> None:
         run["ms in TFLite Micro"] = times[run["file"]] / 1000
 
 
+def mark_the_target(ax: Any, cost: str) -> None:
+    """Finishes a plot of ResNet-8's accuracy against a cost."""
+    ax.axhline(85, color="gray", linestyle="--", label="MLPerf's quality target")
+    ax.set(xlabel=cost, xlim=(0, None))
+    ax.grid(True, alpha=0.3)
+
+
 def draw(runner: Runner) -> None:
     figure, axes = pyplot.subplots(1, 2, figsize=(11, 4), sharey=True, layout="constrained")
     for ax, column in zip(axes, ("bytes", "ms in TFLite Micro"), strict=True):
@@ -133,9 +140,7 @@ def draw(runner: Runner) -> None:
             rows = {x: y for x, y in runner.rows.items() if x.startswith(f"ResNet-8, {kind}")}
             points = [(x[column], x["file's accuracy"]) for runs in rows.values() for x in runs]
             ax.plot(*np.reshape(points, (-1, 2)).T, marker, ms=8, label=kind)
-        ax.axhline(85, color="gray", linestyle="--", label="MLPerf's quality target")
-        ax.set(xlabel=column, xlim=(0, None))
-        ax.grid(True, alpha=0.3)
+        mark_the_target(ax, column)
     axes[0].set_ylabel("Accuracy of the int8 file, %")
     axes[0].legend(fontsize="small", loc="lower right")
     figure.savefig(runner.folder / "budgets.png", dpi=90)

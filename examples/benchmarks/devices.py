@@ -31,6 +31,7 @@ from examples.benchmarks.budgets import (
     compiled,
     file_accuracy,
     gradual,
+    mark_the_target,
     ours,
 )
 from examples.datasets import Data
@@ -192,9 +193,7 @@ def draw(runner: Runner) -> None:
     scales = {"flash": (1e3, "Flash with code, KB"), "instructions": (1e6, "Million instructions")}
     for ax, (column, (unit, title)) in zip(axes, scales.items(), strict=True):
         ax.plot([x[column] / unit for x in runs], [x["accuracy in C"] for x in runs], "o")
-        ax.axhline(85, color="gray", linestyle="--", label="MLPerf's quality target")
-        ax.set(xlabel=title, xlim=(0, None))
-        ax.grid(True, alpha=0.3)
+        mark_the_target(ax, title)
     axes[0].set_ylabel("Accuracy of the C, %")
     axes[0].legend(fontsize="small", loc="lower left")
     figure.savefig(runner.folder / "devices.png", dpi=90)

@@ -14,7 +14,7 @@ _SENSITIVE_BITS = 5
 _SMALL = 0.1
 """The largest share of the weights that a kernel can have and still get more bits."""
 _PLAIN = (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D)
-_DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
 
 
 class Grids:
@@ -32,7 +32,7 @@ class Grids:
 
         def is_sensitive(kernel: Kernel) -> bool:
             is_end = kernel in (kernels[0], kernels[-1])
-            return kernel.size <= small and (is_end or isinstance(kernel.layer, _DEPTHWISE))
+            return kernel.size <= small and (is_end or isinstance(kernel.layer, DEPTHWISE))
 
         self.bits = [max(bits, _SENSITIVE_BITS * is_sensitive(kernel)) for kernel in kernels]
 
@@ -41,8 +41,8 @@ class Grids:
         found = []
         for kernel, bits, values in zip(self._kernels, self.bits, arrays, strict=True):
             step = steps.fit(np.append(values[values != 0], values.dtype.type(0)), bits)
-            if isinstance(kernel.layer, _PLAIN + _DEPTHWISE):
-                inputs = range(values.ndim - 1 - isinstance(kernel.layer, _DEPTHWISE))
+            if isinstance(kernel.layer, _PLAIN + DEPTHWISE):
+                inputs = range(values.ndim - 1 - isinstance(kernel.layer, DEPTHWISE))
                 finer = np.abs(values).max(tuple(inputs)) / (steps.largest_multiple(bits) // 2)
                 step = np.where(finer > 0, np.minimum(step, finer), step)
             found.append(step)

@@ -13,6 +13,7 @@ from keras_l0.measure import flops
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel
 from keras_l0.pruning.cutting import Cutter
+from keras_l0.training.grids import DEPTHWISE
 
 PER_OUTPUT = 20
 _FEWEST_PIXELS = 4
@@ -31,8 +32,7 @@ def cut_to_it(cutter: Cutter) -> None:
 
 def _kept(kernel: Kernel) -> np.ndarray:
     sizes = np.abs(weights.read(kernel.variable))
-    depthwise = keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D
-    is_depthwise = isinstance(kernel.layer, depthwise) or kernel.name.endswith("depthwise_kernel")
+    is_depthwise = isinstance(kernel.layer, DEPTHWISE) or kernel.name.endswith("depthwise_kernel")
     count = PER_OUTPUT * math.prod(sizes.shape[-1 - is_depthwise :])
     keep = np.zeros(sizes.shape, bool)
     keep.flat[np.argsort(-sizes, axis=None)[:count]] = True
