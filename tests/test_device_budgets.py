@@ -133,6 +133,20 @@ def test_a_limit_given_to_export_leaves_the_others_of_the_budget_in_force(model,
         keras_l0.export_c(pruned, tmp_path / "m.c", **options)
 
 
+@pytest.mark.filterwarnings("error:.*budget")
+def test_a_budget_is_judged_on_its_own_core_whichever_the_export_names(model, in_c, tmp_path):
+    copy, path = keras_l0.strip(model), tmp_path / "m.c"
+    on_m4 = in_c(copy)
+    options = {"samples": X[:64], "cpu": "cortex-m0plus", "ram": 2 * on_m4.ram_bytes}
+    free = keras_l0.export_c(copy, path, **options)
+    assert free.flash_bytes != on_m4.flash_bytes
+    Meter(Budget(bytes=on_m4.flash_bytes, **M4), X).promised(copy)
+    assert keras_l0.export_c(copy, path, **options) == free
+    Meter(Budget(instructions=on_m4.instructions // 2, **M4), X).promised(copy)
+    with pytest.warns(UserWarning, match="over another of the model's budget"):
+        keras_l0.export_c(copy, path, **options)
+
+
 def test_prune_buys_time_with_the_weights_that_cost_it(model, in_c):
     pruned, limit = keras_l0.strip(model), round(0.7 * in_c(model).instructions)
     keras_l0.prune(pruned, budget=Budget(instructions=limit, **M4), samples=X, verbose=False)

@@ -161,26 +161,33 @@ def _held(
     """The plan to write under the budget that the model was cut to, with notes and warnings.
 
     A limit that is `given` to the export takes the place of the budget's, and the others stay.
+    Each is measured on its own core.
     """
     made, cpu = promise.of(model, Form(C, "int8", False)), given.cpu
-    if made == promise.Promise():
+    rest = replace(
+        made,
+        ram=None if given.ram else made.ram,
+        instructions=None if given.instructions else made.instructions,
+    )
+    if rest == promise.Promise(cpu=made.cpu):
         return usual, [], []
-    if is_limited := given.ram or given.instructions:
-        instructions = given.instructions or (made.instructions if cpu == made.cpu else None)
-        made = promise.Promise(made.bytes, given.ram or made.ram, instructions, cpu)
-    found = usual if cpu == made.cpu else fitting.measured(usual.plan, made.cpu, inputs)
-    if fitting.keeps(found.costs, made):
+    is_same_core = cpu == made.cpu
+    found = usual if is_same_core else fitting.measured(usual.plan, made.cpu, inputs)
+    if fitting.keeps(found.costs, rest):
         return usual, [], []
-    if (other := fitting.keeping(network, made, inputs)) is None:
-        warning = (
-            "The C is over the budget that the model was cut to. Its weights have changed since, "
-            "or these samples are unlike the budget's. Cut it again, with these samples."
-        )
-        if is_limited:
-            warning = "Within these limits, the C is over another of the model's budget."
-        return usual, [], [warning]
-    other = other if cpu == made.cpu else fitting.measured(other.plan, cpu, inputs)
-    return other, ["Flash, RAM and time were traded to stay within the model's budget."], []
+    instructions = (given.instructions if is_same_core else None) or rest.instructions
+    both = replace(made, ram=given.ram or made.ram, instructions=instructions)
+    if (other := fitting.keeping(network, both, inputs)) is not None:
+        other = other if is_same_core else fitting.measured(other.plan, cpu, inputs)
+        if fitting.keeps(other.costs, given):
+            return other, ["Flash, RAM and time were traded to stay within the model's budget."], []
+    if given.ram or given.instructions:
+        return usual, [], ["Within these limits, the C is over another of the model's budget."]
+    warning = (
+        "The C is over the budget that the model was cut to. Its weights have changed since, "
+        "or these samples are unlike the budget's. Cut it again, with these samples."
+    )
+    return usual, [], [warning]
 
 
 def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
