@@ -74,3 +74,24 @@ def test_a_trained_range_and_priced_penalties_from_0_3():
         for uses, x in zip((4, 1), kernels, strict=True)
     ]
     assert list(map(float, model.losses)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_an_unfolded_subclass_with_regularizers_from_0_3():
+    model = keras_l0.load_model(SAVED / "unfolded-0.3.keras")
+    # What the subclass itself gave.
+    expected = [[0.04683399, -0.00186451, 0.05181547, 0.41927388]]
+    np.testing.assert_allclose(model(np.arange(4.0)[None]), expected, atol=1e-6)
+    a, b = (np.abs(model.get_layer(name).kernel.numpy()) for name in "ab")
+    expected = [
+        0.1 * (1 - np.exp(-3 * a)).sum() + 0.2 * np.square(a).sum(),
+        0.3 * (1 - np.exp(-4 * b)).sum(),
+    ]
+    assert list(map(float, model.losses)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_curve_from_0_3():
+    points = [
+        Point(ratio=3, compression=3.5, nonzero=8, metrics={"loss": 0.125, "accuracy": 0.875}),
+        Point(ratio=6, compression=7, nonzero=4, metrics={"loss": 0.75, "accuracy": 0.25}),
+    ]
+    assert Curve.load(SAVED / "curve-0.3.json") == Curve("random", "accuracy", points)
