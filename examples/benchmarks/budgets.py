@@ -59,7 +59,6 @@ def as_few_flops(dense: keras.Model, batches: Augmented, epochs: int) -> keras.M
 RESNET8: dict[str, tuple[Method, int]] = {
     "compress, 4x": (partial(ours, compression=4), 6),
     "compress, 8x": (partial(ours, compression=8), 6),
-    "compress, 11 MFLOPs": (partial(ours, budget=keras_l0.Budget(flops=11_000_000)), 30),
     "gradual magnitude, 4x": (partial(gradual, compression=4), 6),
     "gradual magnitude, 8x": (partial(gradual, compression=8), 6),
 }

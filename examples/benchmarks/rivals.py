@@ -29,9 +29,9 @@ class Tuning(NamedTuple):
     l2: float
 
 
-# The first of each did best on the validation split, without the extras.
-MAGNITUDE = [Tuning(6e-3, 3e-4), Tuning(6e-3, 1e-4), Tuning(1.5e-2, 1e-4)]
-TFMOT = [Tuning(6e-3, 1e-4), Tuning(6e-3, 3e-4), Tuning(1.5e-2, 1e-4)]
+# The first of each did best on the validation split.
+MAGNITUDE = [Tuning(1.5e-2, 1e-4), Tuning(6e-3, 1e-4), Tuning(6e-3, 3e-4)]
+TFMOT = [Tuning(1.5e-2, 1e-4), Tuning(6e-3, 1e-4), Tuning(6e-3, 3e-4)]
 
 
 def magnitude(runner: Runner, net: LeNet, ratio: float, tuning: Tuning, _: int) -> Run:
