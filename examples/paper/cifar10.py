@@ -2,28 +2,38 @@
 
     python -m examples.paper.cifar10
 
-`--setting vgg16` and `--setting resnet20` each run one network, reduced to suit a CPU.
+`--setting vgg16` runs a narrow VGG-16, and `--setting resnet20` the whole ResNet-20, for as many
+epochs as suit a CPU. `--setting resnet20-halved --validation` tries its strengths on small images.
 """
 
+from dataclasses import replace
 from functools import partial
 from itertools import product
 
 from examples.networks import resnet20, vgg16
-from examples.paper.scheme import Norm, Penalty, Scheme, Sep
+from examples.paper.scheme import Norm, Scheme, Sep
 from examples.runner import Runner, Setting
 
 SETTINGS = {
     "full": Setting("cifar10", epochs=200),
     "vgg16": Setting("cifar10", epochs=20, seeds=1, width=1 / 8),
-    "resnet20": Setting("cifar10", epochs=15, seeds=1),
+    "resnet20": Setting("cifar10", epochs=10, seeds=1),
+    "resnet20-halved": Setting("cifar10", epochs=6, seeds=1, halved=True),
 }
 DECAY = 1e-5
-# Not tuned.
+# These two are not tuned.
 VGG_L0 = (1e-7, 4e-7)
-RESNET_PENALTIES: dict[str, Penalty] = {
-    "NORM": Norm(3e-6, DECAY),
-    "SEP": Sep((2e-6, 3e-6, 4e-6), DECAY),
-}
+RESNET_SEP = Sep((2e-6, 3e-6, 4e-6), DECAY)
+# Each with the rate that fine-tuning starts at, if that is not the rate before the cut. The first
+# did best on the validation split, with halved images.
+RESNET_NORM = (
+    (Norm(3e-5, DECAY), None),
+    (Norm(3e-5, DECAY), 1e-3),
+    (Norm(3e-5, DECAY), 5e-3),
+    (Norm(1e-5, DECAY), None),
+    (Norm(1e-5, DECAY), 5e-3),
+    (Norm(1e-5, DECAY, beta=20), None),
+)
 PUBLISHED = {
     "VGG-16, dense": "6.75",
     "VGG-16, NORM, 6.92x": "+0.41",
@@ -39,9 +49,14 @@ def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     return Norm(l0 / runner.setting.width**2, DECAY)
 
 
+def for_epochs(penalty: Norm, epochs: int) -> Norm:
+    """A longer run gets a weaker l0, so that its pull adds up to what it did in tuning."""
+    return replace(penalty, l0=penalty.l0 * SETTINGS["resnet20-halved"].epochs / epochs)
+
+
 def main() -> None:
     runner = Runner("cifar10", __doc__, "cifar10", {}, **SETTINGS)
-    if runner.name != "resnet20":
+    if not runner.name.startswith("resnet20"):
         vgg = Scheme.for_cifar(runner, "VGG-16", vgg16)
         runner.row("VGG-16, dense", partial(vgg.dense, DECAY))
         for ratio, l0 in product(runner.sweep(6.92, 14.76), runner.candidates(*VGG_L0)):
@@ -52,10 +67,14 @@ def main() -> None:
     if runner.name != "vgg16":
         resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
         runner.row("ResNet-20, dense", partial(resnet.dense, DECAY))
-        for kind in runner.sweep(*RESNET_PENALTIES):
-            runner.row(f"ResNet-20, {kind}, 5x", partial(resnet.pruned, RESNET_PENALTIES[kind], 5))
+        for tuned, rate in runner.candidates(*RESNET_NORM):
+            penalty = for_epochs(tuned, runner.setting.epochs)
+            label = f"ResNet-20, NORM, 5x, {penalty}" + (f", then rate {rate:g}" if rate else "")
+            runner.row(label, partial(replace(resnet, tuning_rate=rate).pruned, penalty, 5))
         if not runner.tiny:
             runner.row("ResNet-20, compress, 5x", partial(resnet.compressed, 5))
+        if runner.name == "full":
+            runner.row("ResNet-20, SEP, 5x", partial(resnet.pruned, RESNET_SEP, 5))
     runner.finish(["error", "compression"], PUBLISHED)
 
 
