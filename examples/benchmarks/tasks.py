@@ -8,7 +8,7 @@ wrong answers, or for the regression that of unexplained variance.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from pydoc_data.topics import topics
 
@@ -85,8 +85,8 @@ def attempt(task: Task, data: Data, rival_rate: float | None, _: int) -> Run:
     loss = "mse" if task.regression else keras.losses.SparseCategoricalCrossentropy(True)
     model.compile(keras.optimizers.Adam(rate), loss, steps_per_execution=8)
     if rival_rate:
-        pruning = keras_l0.Pruning(compression=task.compression)
-        callbacks = [pruning, recipes.cosine(task.epochs, 0.5, rate)]
+        pruning = [keras_l0.Pruning(compression=task.compression)] if task.compression > 1 else []
+        callbacks = [*pruning, recipes.cosine(task.epochs, 0.5, rate)]
         model.fit(data.x, data.y, task.batch_size, task.epochs, 0, callbacks)
         small = model
     else:
@@ -108,7 +108,9 @@ def main() -> None:
     epochs = runner.setting.epochs
     tasks = {"Regression": regression(epochs), "Text": text(epochs)}
     for name, task in (tasks | {"Images": images(runner.setting.data, epochs)}).items():
-        job = partial(attempt, task, runner.prepared(task.data))
+        data = runner.prepared(task.data)
+        runner.row(f"{name}, dense", partial(attempt, replace(task, compression=1), data, 1))
+        job = partial(attempt, task, data)
         runner.row(f"{name}, compress", partial(job, None))
         runner.row(f"{name}, magnitude", partial(job, 1))
         runner.row(f"{name}, magnitude at twice the rate", partial(job, 2))
