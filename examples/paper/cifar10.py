@@ -11,7 +11,7 @@ from functools import partial
 from itertools import product
 
 from examples.networks import resnet20, vgg16
-from examples.paper.scheme import Norm, Scheme, Sep
+from examples.paper.scheme import Norm, Scheme, Sep, Trial
 from examples.runner import Runner, Setting
 
 SETTINGS = {
@@ -24,15 +24,14 @@ DECAY = 1e-5
 # These two are not tuned.
 VGG_L0 = (1e-7, 4e-7)
 RESNET_SEP = Sep((2e-6, 3e-6, 4e-6), DECAY)
-# Each with the rate that fine-tuning starts at, if that is not the rate before the cut. The first
-# did best on the validation split, with halved images.
+# The first did best on the validation split, with halved images.
 RESNET_NORM = (
-    (Norm(3e-5, DECAY), None),
-    (Norm(3e-5, DECAY), 1e-3),
-    (Norm(3e-5, DECAY), 5e-3),
-    (Norm(1e-5, DECAY), None),
-    (Norm(1e-5, DECAY), 5e-3),
-    (Norm(1e-5, DECAY, beta=20), None),
+    Trial(Norm(3e-5, DECAY), batch_size=128),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning_rate=1e-3),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning_rate=5e-3),
+    Trial(Norm(1e-5, DECAY), batch_size=128),
+    Trial(Norm(1e-5, DECAY), batch_size=128, tuning_rate=5e-3),
+    Trial(Norm(1e-5, DECAY, beta=20), batch_size=128),
 )
 PUBLISHED = {
     "VGG-16, dense": "6.75",
@@ -49,9 +48,11 @@ def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     return Norm(l0 / runner.setting.width**2, DECAY)
 
 
-def for_epochs(penalty: Norm, epochs: int) -> Norm:
+def for_epochs(trial: Trial, epochs: int) -> Trial:
     """A longer run gets a weaker l0, so that its pull adds up to what it did in tuning."""
-    return replace(penalty, l0=penalty.l0 * SETTINGS["resnet20-halved"].epochs / epochs)
+    assert isinstance(trial.penalty, Norm)
+    l0 = trial.penalty.l0 * SETTINGS["resnet20-halved"].epochs / epochs
+    return replace(trial, penalty=replace(trial.penalty, l0=l0))
 
 
 def main() -> None:
@@ -67,10 +68,10 @@ def main() -> None:
     if runner.name != "vgg16":
         resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
         runner.row("ResNet-20, dense", partial(resnet.dense, DECAY))
-        for tuned, rate in runner.candidates(*RESNET_NORM):
-            penalty = for_epochs(tuned, runner.setting.epochs)
-            label = f"ResNet-20, NORM, 5x, {penalty}" + (f", then rate {rate:g}" if rate else "")
-            runner.row(label, partial(replace(resnet, tuning_rate=rate).pruned, penalty, 5))
+        for tuned in runner.candidates(*RESNET_NORM):
+            trial = for_epochs(tuned, runner.setting.epochs)
+            job = partial(trial.applied(resnet).pruned, trial.penalty, 5)
+            runner.row(f"ResNet-20, NORM, 5x, {trial}", job)
         if not runner.tiny:
             runner.row("ResNet-20, compress, 5x", partial(resnet.compressed, 5))
         if runner.name == "full":

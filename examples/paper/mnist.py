@@ -5,38 +5,11 @@
 NORM has one set of strengths for the network, SEP an l0 for each layer, and `compress` none.
 """
 
-from dataclasses import dataclass, replace
 from functools import partial
 
-from examples import lenets, recipes
+from examples import lenets
 from examples.lenets import LENET5, LENET300
-from examples.paper.scheme import Norm, Penalty, Scheme, Sep
-
-
-@dataclass(frozen=True)
-class Trial:
-    """A penalty, and how to train under it. `length` multiplies the network's epochs."""
-
-    penalty: Penalty
-    rate: float = recipes.RATE
-    batch_size: int = recipes.BATCH_SIZE
-    tuning_rate: float | None = None
-    length: int = 1
-
-    def applied(self, scheme: Scheme) -> Scheme:
-        return replace(
-            scheme,
-            rate=self.rate,
-            batch_size=self.batch_size,
-            tuning_rate=self.tuning_rate,
-            epochs=scheme.epochs * (1 if scheme.runner.tiny else self.length),
-        )
-
-    def __str__(self) -> str:
-        tuning = f" then {self.tuning_rate:g}" if self.tuning_rate else ""
-        length = f", {self.length} times as long" if self.length > 1 else ""
-        return f"{self.penalty}, rate {self.rate:g}{tuning}, batch {self.batch_size}{length}"
-
+from examples.paper.scheme import Norm, Scheme, Sep, Trial
 
 # The ratio, and the settings that came closest. The first was chosen on the validation split,
 # for NORM in shorter runs.

@@ -186,3 +186,28 @@ class Scheme:
         options |= {"batch_size": 500, "seed": seed, "verbose": False}
         points = keras_l0.compression_curve(model, x, y, ratios=ratios, **options).points
         return {f"{point.ratio:g}x": 100 * (1 - point.metrics["accuracy"]) for point in points}
+
+
+@dataclass(frozen=True)
+class Trial:
+    """A penalty, and how to train under it. `length` multiplies the network's epochs."""
+
+    penalty: Penalty
+    rate: float = recipes.RATE
+    batch_size: int = recipes.BATCH_SIZE
+    tuning_rate: float | None = None
+    length: int = 1
+
+    def applied(self, scheme: Scheme) -> Scheme:
+        return replace(
+            scheme,
+            rate=self.rate,
+            batch_size=self.batch_size,
+            tuning_rate=self.tuning_rate,
+            epochs=scheme.epochs * (1 if scheme.runner.tiny else self.length),
+        )
+
+    def __str__(self) -> str:
+        tuning = f" then {self.tuning_rate:g}" if self.tuning_rate else ""
+        length = f", {self.length} times as long" if self.length > 1 else ""
+        return f"{self.penalty}, rate {self.rate:g}{tuning}, batch {self.batch_size}{length}"
