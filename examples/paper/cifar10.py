@@ -10,8 +10,10 @@ from dataclasses import replace
 from functools import partial
 from itertools import product
 
+import keras
+
 from examples.networks import resnet20, vgg16
-from examples.paper.scheme import Norm, Scheme, Sep, Trial
+from examples.paper.scheme import Norm, Plain, Scheme, Sep, Trial, Tuning
 from examples.runner import Runner, Setting
 
 SETTINGS = {
@@ -24,13 +26,16 @@ DECAY = 1e-5
 # These two are not tuned.
 VGG_L0 = (1e-7, 4e-7)
 RESNET_SEP = Sep((2e-6, 3e-6, 4e-6), DECAY)
+NO_L0 = Plain(keras.regularizers.L2(DECAY))
 # The first did best on the validation split, with halved images.
 RESNET_NORM = (
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0, sooner=0.2)),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0)),
     Trial(Norm(3e-5, DECAY), batch_size=128),
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning_rate=1e-3),
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning_rate=5e-3),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(1e-3)),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(5e-3)),
     Trial(Norm(1e-5, DECAY), batch_size=128),
-    Trial(Norm(1e-5, DECAY), batch_size=128, tuning_rate=5e-3),
+    Trial(Norm(1e-5, DECAY), batch_size=128, tuning=Tuning(5e-3)),
     Trial(Norm(1e-5, DECAY, beta=20), batch_size=128),
 )
 PUBLISHED = {

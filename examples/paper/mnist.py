@@ -9,7 +9,7 @@ from functools import partial
 
 from examples import lenets
 from examples.lenets import LENET5, LENET300
-from examples.paper.scheme import Norm, Scheme, Sep, Trial
+from examples.paper.scheme import Norm, Scheme, Sep, Trial, Tuning
 
 # The ratio, and the settings that came closest. The first was chosen on the validation split,
 # for NORM in shorter runs.
@@ -47,9 +47,9 @@ TRIALS: dict[lenets.LeNet, dict[str, tuple[float, list[Trial]]]] = {
         "SEP": (
             359,
             [
-                Trial(Sep((1.5e-5, 5e-5, 1e-4, 5e-5), 1e-5), 3e-3, tuning_rate=8e-3),
-                Trial(Sep((2.5e-5, 4.5e-5, 6e-5, 4e-5), 1e-5), 3e-3, tuning_rate=8e-3, length=2),
-                Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5), tuning_rate=8e-3),
+                Trial(Sep((1.5e-5, 5e-5, 1e-4, 5e-5), 1e-5), 3e-3, tuning=Tuning(8e-3)),
+                Trial(Sep((2.5e-5, 4.5e-5, 6e-5, 4e-5), 1e-5), 3e-3, tuning=Tuning(8e-3), length=2),
+                Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5), tuning=Tuning(8e-3)),
                 Trial(Sep((6e-6, 3e-5, 8e-5, 2e-5), 3e-5)),
             ],
         ),

@@ -1,7 +1,7 @@
 """The published scheme: train under a penalty, cut by magnitude, and fine-tune.
 
 The paper gives no optimizer or schedule. Here it is Adam, with a cosine decay over the last fifth
-of the epochs. Where there is fine-tuning, it takes that fifth.
+of the epochs. Fine-tuning takes that fifth and keeps the penalty, unless a `Tuning` says otherwise.
 """
 
 import math
@@ -76,6 +76,26 @@ class Plain:
 
 
 @dataclass(frozen=True)
+class Tuning:
+    """What follows the cut."""
+
+    rate: float | None = None
+    """Its learning rate, if that changes."""
+    penalty: Penalty | None = None
+    """Its penalty, if that changes."""
+    sooner: float = 0
+    """The share of all epochs by which the cut precedes the decay of the learning rate."""
+
+    def __str__(self) -> str:
+        changes = [
+            self.sooner and f"cut {self.sooner:.0%} sooner",
+            self.rate and f"then rate {self.rate:g}",
+            self.penalty and f"then {self.penalty}",
+        ]
+        return "".join(f", {change}" for change in changes if change)
+
+
+@dataclass(frozen=True)
 class Scheme:
     """One network on one data set. Every stage is saved, and resumes from its last epoch."""
 
@@ -87,8 +107,7 @@ class Scheme:
     batch_size: int
     augment: bool
     rate: float = recipes.RATE
-    tuning_rate: float | None = None
-    """Where fine-tuning starts its decay, if not at `rate`."""
+    tuning: Tuning = Tuning()
 
     @classmethod
     def for_lenet(cls, runner: Runner, net: LeNet) -> "Scheme":
@@ -104,6 +123,11 @@ class Scheme:
     @property
     def tuning_epochs(self) -> int:
         return max(round(self.epochs / 5), 1)
+
+    @property
+    def early_epochs(self) -> int:
+        """Those of fine-tuning before the decay."""
+        return round(self.tuning.sooner * self.epochs)
 
     def fit_arguments(self, seed: int) -> dict[str, Any]:
         if self.augment:
@@ -144,7 +168,9 @@ class Scheme:
             return model
 
         hold = self.epochs - self.tuning_epochs
-        return self.stage(str(penalty), seed, start, hold, self.tuning_epochs * to_the_end)
+        if to_the_end:
+            return self.stage(str(penalty), seed, start, hold, self.tuning_epochs)
+        return self.stage(f"{penalty}, to be cut", seed, start, hold - self.early_epochs, 0)
 
     def dense(self, l2: float, seed: int) -> Run:
         """The yardstick: as many epochs, with ordinary weight decay."""
@@ -158,12 +184,13 @@ class Scheme:
             keras_l0.prune(model, compression=ratio)
             small = keras_l0.shrink(model)
             keras_l0.keep_pruned(small)
+            if self.tuning.penalty:
+                self.tuning.penalty.attach(small)
             return small
 
-        tuning, label = self, f"{penalty}, {ratio:g}x"
-        if self.tuning_rate:
-            tuning, label = replace(self, rate=self.tuning_rate), f"{label}, after {self.rate:g}"
-        model = tuning.stage(label, seed, start, 0, self.tuning_epochs)
+        after = replace(self, rate=self.tuning.rate or self.rate)
+        label = f"{penalty}, rate {self.rate:g}, {ratio:g}x{self.tuning}"
+        model = after.stage(label, seed, start, self.early_epochs, self.tuning_epochs)
         return recipes.score(model, self.data, baseline=self.build())
 
     def compressed(self, ratio: float, seed: int) -> Run:
@@ -195,7 +222,7 @@ class Trial:
     penalty: Penalty
     rate: float = recipes.RATE
     batch_size: int = recipes.BATCH_SIZE
-    tuning_rate: float | None = None
+    tuning: Tuning = Tuning()
     length: int = 1
 
     def applied(self, scheme: Scheme) -> Scheme:
@@ -203,11 +230,10 @@ class Trial:
             scheme,
             rate=self.rate,
             batch_size=self.batch_size,
-            tuning_rate=self.tuning_rate,
+            tuning=self.tuning,
             epochs=scheme.epochs * (1 if scheme.runner.tiny else self.length),
         )
 
     def __str__(self) -> str:
-        tuning = f" then {self.tuning_rate:g}" if self.tuning_rate else ""
         length = f", {self.length} times as long" if self.length > 1 else ""
-        return f"{self.penalty}, rate {self.rate:g}{tuning}, batch {self.batch_size}{length}"
+        return f"{self.penalty}, rate {self.rate:g}, batch {self.batch_size}{length}{self.tuning}"
