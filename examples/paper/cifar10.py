@@ -29,8 +29,8 @@ RESNET_SEP = Sep((2e-6, 3e-6, 4e-6), DECAY)
 NO_L0 = Plain(keras.regularizers.L2(DECAY))
 # The first did best on the validation split, with halved images.
 RESNET_NORM = (
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0, sooner=0.2)),
     Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0)),
+    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0, sooner=0.2)),
     Trial(Norm(3e-5, DECAY), batch_size=128),
     Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(1e-3)),
     Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(5e-3)),
