@@ -115,8 +115,12 @@ def test_resnet20_has_the_published_size():
 def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
     calibration.main()
     rows = json.loads((tiny / "calibration-tiny/results.json").read_text())["rows"]
-    ratios = [runs[0]["compression"] for runs in rows.values()]
-    assert ratios == pytest.approx([1, 2, 2, 2] * 2, rel=0.01)
+    ratios = {label: runs[0]["compression"] for label, runs in rows.items()}
+    rounded = [ratios.pop(label) for label in rows if "4 bits" in label]
+    assert list(ratios.values()) == pytest.approx([1, 2, 2] * 2, rel=1e-4)
+    # Rounding follows the cut, and takes the smallest kept weights to zero. So these can only
+    # end higher, by a few weights: 0.6% of the transformer's and 3% of MobileNet's.
+    assert len(rounded) == 2 and all(2 < ratio < 2.1 for ratio in rounded)
     budgets.main()
     dense, rival, ours = results(tiny / "budgets-tiny")
     assert 0.95 * rival["MFLOPs"] < ours["MFLOPs"] <= rival["MFLOPs"] < 0.6 * dense["MFLOPs"]
