@@ -15,10 +15,10 @@ if TYPE_CHECKING:
     from keras_l0.export.c.api import export_c
     from keras_l0.export.errors import ExportError
     from keras_l0.measure.reports import report
-    from keras_l0.model.loading import load_model
     from keras_l0.oneshot.neurons import prune_neurons
     from keras_l0.oneshot.weights import prune
     from keras_l0.pruning.keeping import keep_pruned
+    from keras_l0.pruning.opening import load_model
     from keras_l0.pruning.regularizing import regularize
     from keras_l0.pruning.stripping import strip
     from keras_l0.regularizers import L0, L0L2
@@ -64,7 +64,7 @@ _MODULES = {
     "export_c": "export.c.api",
     "export_tflite": "export.api",
     "keep_pruned": "pruning.keeping",
-    "load_model": "model.loading",
+    "load_model": "pruning.opening",
     "prune": "oneshot.weights",
     "prune_neurons": "oneshot.neurons",
     "regularize": "pruning.regularizing",

@@ -22,7 +22,7 @@ from keras_l0.pruning.calibration import MOST_SAMPLES
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target
 from keras_l0.regularizers import users_own
-from keras_l0.training.trainer import Recipe, Trainer
+from keras_l0.training.trainer import Additions, Trainer
 
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
@@ -157,7 +157,7 @@ def compression_curve(
             prune(copy, compression=ratio, method=method, seed=seed, samples=source, verbose=False)
         if fine_tune:
             # As under `Pruning`, fine-tuning is without the l0 term.
-            copy.train_function = Trainer(copy, Recipe(l0_factor=lambda: 0.0)).step
+            copy.train_function = Trainer(copy, Additions(l0_factor=lambda: 0.0)).step
             copy.fit(**{"verbose": 0, **fine_tune})
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)

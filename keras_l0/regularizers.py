@@ -38,19 +38,15 @@ def _widened(weights: Any) -> Any:
     return weights if is_double else ops.cast(weights, "float32")
 
 
-def _as_loss(value: Any) -> Any:
+def as_loss(value: Any) -> Any:
     """In the type that Keras sums losses in, but never narrower than float32."""
     return ops.cast(value, "float64" if keras.config.floatx() == "float64" else "float32")
 
 
-def _gradient(weights: Any, l0: Any, l2: Any, beta: Any, decay: Any) -> Any:
-    return (2 * l2) * weights + (l0 * beta) * (ops.sign(weights) * decay)
-
-
-def _value_and_gradient(weights: Any, l0: Any, l2: Any, beta: Any) -> tuple[Any, Any]:
+def value_and_gradient(weights: Any, l0: Any, l2: Any, beta: Any) -> tuple[Any, Any]:
     decay = ops.exp(-beta * ops.abs(weights))
     value = ops.sum(l2 * ops.square(weights) + l0 * (1 - decay))
-    return value, _gradient(weights, l0, l2, beta, decay)
+    return value, (2 * l2) * weights + (l0 * beta) * (ops.sign(weights) * decay)
 
 
 def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
@@ -61,26 +57,15 @@ def penalty(weights: Any, l0: Any, l2: float, beta: float) -> Any:
 
     @ops.custom_gradient
     def with_gradient(w: Any, l0: Any) -> Any:
-        value, gradient = fused(_value_and_gradient, w, l0, l2, beta)
-        return value, lambda up: (up * gradient, ops.zeros_like(l0))
+        value, gradient = fused(value_and_gradient, w, l0, l2, beta)
+
+        def backward(*args: Any, upstream: Any = None) -> Any:  # Only PyTorch names `upstream`.
+            return (args[0] if upstream is None else upstream) * gradient, ops.zeros_like(l0)
+
+        return value, backward
 
     weights = _widened(weights)
-    return _as_loss(with_gradient(weights, ops.convert_to_tensor(l0, weights.dtype)))
-
-
-def gradient_only_penalty(weights: Any, strengths: Any) -> Any:
-    """Zero, with the gradient of the penalty at `strengths = [l0, l2, beta]`."""
-
-    @ops.custom_gradient
-    def with_gradient(w: Any, values: Any) -> Any:
-        def backward(up: Any) -> Any:
-            l0, l2, beta = ops.unstack(values)
-            decay = ops.exp(-beta * ops.abs(w))
-            return _gradient(w, up * l0, up * l2, beta, decay), ops.zeros_like(values)
-
-        return ops.zeros((), w.dtype), backward
-
-    return _as_loss(with_gradient(_widened(weights), strengths))
+    return as_loss(with_gradient(weights, ops.convert_to_tensor(l0, weights.dtype)))
 
 
 def _number(name: str, value: Any, least: float) -> float:

@@ -10,24 +10,28 @@ _WORTHWHILE = 2**14
 """Below this many entries, the call into XLA costs more than the passes that it saves."""
 
 
-def fused(function: Callable[..., Any], kernel: Any, *scalars: Any) -> Any:
-    """`function(kernel, *scalars)`, for a result that needs no gradient."""
-    if keras.backend.backend() != "tensorflow":  # JAX compiles the whole step.
-        return function(kernel, *scalars)
+def fused(function: Callable[..., Any], *args: Any) -> Any:
+    """`function(*args)`, for a result that needs no gradient. The arguments may be nested."""
+    if keras.backend.backend() != "tensorflow":  # The others compile the whole step, or nothing.
+        return function(*args)
     import tensorflow as tf
 
-    if tf.executing_eagerly() or (kernel.shape.num_elements() or 0) < _WORTHWHILE or not _has_xla():
-        return function(kernel, *scalars)
-    # A tape that watched the call would have it return every intermediate.
-    tensors = (tf.stop_gradient(tf.convert_to_tensor(x, kernel.dtype)) for x in (kernel, *scalars))
-    return _compiled(function)(*tensors)
+    tensors = [x for x in tf.nest.flatten(args) if tf.is_tensor(x)]
+    size = sum(x.shape.num_elements() or 0 for x in tensors)
+    if tf.executing_eagerly() or size < _WORTHWHILE or not _has_xla():
+        return function(*args)
+
+    def constant(x: Any) -> Any:  # A tape that watched would have it return every intermediate.
+        return tf.stop_gradient(x if tf.is_tensor(x) else tf.constant(x, tensors[0].dtype))
+
+    return _compiled(function)(*tf.nest.map_structure(constant, args))
 
 
-@functools.cache
+@functools.lru_cache(16)
 def _compiled(function: Callable[..., Any]) -> Any:
     import tensorflow as tf
 
-    return tf.function(function, jit_compile=True, autograph=False, reduce_retracing=True)
+    return tf.function(lambda *args: function(*args), jit_compile=True, autograph=False)
 
 
 @functools.cache

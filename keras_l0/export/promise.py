@@ -1,12 +1,12 @@
 """The limits that a model was cut to, which it carries so that export can hold to them."""
 
-from dataclasses import dataclass
+from dataclasses import asdict, dataclass
+from typing import Any
 
 import keras
 
 from keras_l0.export.form import Form
-
-_ATTRIBUTE = "_keras_l0_promise"
+from keras_l0.model import limits
 
 
 @dataclass(frozen=True)
@@ -19,22 +19,16 @@ class Promise:
     cpu: str | None = None
 
 
-@dataclass(frozen=True)
-class _Made:
-    form: tuple[str, str | None, bool]
-    promise: Promise
-
-
-def _key(form: Form) -> tuple[str, str | None, bool]:
-    return form.target.name, form.quantize, form.has_sparse_kernels
+def _key(form: Form) -> list[Any]:
+    return [form.target.name, form.quantize, form.has_sparse_kernels]
 
 
 def make(model: keras.Model, form: Form, promise: Promise) -> None:
-    """Copies of the model have it too. A saved file does not."""
-    setattr(model, _ATTRIBUTE, _Made(_key(form), promise))
+    """Copies of the model have it too, and so does its `.keras` file."""
+    limits.attach(model, {"form": _key(form), "limits": asdict(promise)})
 
 
 def of(model: keras.Model, form: Form) -> Promise:
     """It has no limits if the model was not cut for this form."""
-    found = getattr(model, _ATTRIBUTE, None)
-    return found.promise if found is not None and found.form == _key(form) else Promise()
+    found = limits.of(model)
+    return Promise(**found["limits"]) if found and found["form"] == _key(form) else Promise()

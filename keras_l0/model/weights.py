@@ -73,7 +73,8 @@ def count_parameters(model: keras.Model) -> int:
 
 
 def count_nonzero(model: keras.Model) -> int:
-    return sum(int(np.count_nonzero(read(weight) != 0)) for weight in trainable_weights(model))
+    """They are counted on the device, so no kernel travels."""
+    return sum(int(keras.ops.count_nonzero(weight)) for weight in trainable_weights(model))
 
 
 def trainable_weights(model: keras.Model) -> list[Any]:
@@ -189,7 +190,7 @@ def require_kernels(model: keras.Model, kernels: list[Kernel], skipped: list[Ski
 def chosen_layers(model: keras.Model, layers: Any, argument: str = "layers") -> list[Any]:
     """The layers that `layers` stands for, with everything inside them.
 
-    Only the user's argument `layers` itself needs each one named to have a kernel.
+    Only the user's argument `layers` itself needs a kernel among those that it names.
     """
     everything = internals.walk(model)
     if layers is None:
@@ -198,11 +199,10 @@ def chosen_layers(model: keras.Model, layers: Any, argument: str = "layers") -> 
         roots = [layer for layer in everything[1:] or everything if layers(layer)]
     else:
         several = isinstance(layers, Iterable) and not isinstance(layers, str)
-        roots = [
-            m
-            for item in (layers if several else [layers])
-            for m in _named(item, everything, argument)
-        ]
+        items = layers if several else [layers]
+        roots = [layer for item in items for layer in _named(item, everything, argument)]
+        if argument == "layers" and roots and not any(map(all_kernels, roots)):
+            raise ValueError(f"Layer {roots[0].name!r} has no kernel. Name one that has.")
     return [inner for root in roots for inner in internals.walk(root)]
 
 
@@ -226,6 +226,4 @@ def _named(item: Any, everything: list[Any], argument: str) -> list[Any]:
         names = [layer.name for layer in everything[1:] if layer.weights]
         close = difflib.get_close_matches(name, names, n=5, cutoff=0)
         raise ValueError(f"The model has no layer {name!r}. The closest names: {close}.")
-    if argument == "layers" and not any(all_kernels(layer) for layer in matches):
-        raise ValueError(f"Layer {name!r} has no kernel. Leave it out of `layers`.")
     return matches

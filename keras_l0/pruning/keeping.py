@@ -1,20 +1,27 @@
-"""`keep_pruned`: holds the zeros that a model already has."""
+"""Holds the zeros and the few bits that a model already has."""
 
 import warnings
 
 import keras
+import numpy as np
 
 from keras_l0.graph import tracing
 from keras_l0.model import internals, weights
+from keras_l0.model.weights import Kernel
+from keras_l0.pruning import steps
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
 
+DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+_BY_CHANCE = 1e-3
+"""The share of zeros that a dense model may have."""
+
 
 def keep_pruned(model: keras.Model) -> None:
-    """Holds the zeros now in the model's kernels through later training.
+    """Holds the zeros now in the model's kernels through later training, and their few bits.
 
-    Masks are not saved, so call this after loading a pruned model. The zeroed biases of dead
-    units are held too; other biases train.
+    `keras_l0.load_model` does this by itself. Call it after Keras's own `load_model` or
+    `load_weights`. The zeroed biases of dead units are held too; other biases train.
 
     >>> model = keras.Sequential([keras.Input((2,)), keras.layers.Dense(2)])
     >>> _ = model.layers[0].kernel.assign(np.eye(2))
@@ -25,13 +32,56 @@ def keep_pruned(model: keras.Model) -> None:
     owners = [kernel.layer for kernel in weights.all_kernels(model)]
     kernels, _ = find_maskable(model, owners or None)
     weights.require_finite(model)
-    masks = {id(kernel.variable): weights.read(kernel.variable) != 0 for kernel in kernels}
-    if all(mask.all() for mask in masks.values()):
+    if all(weights.read(kernel.variable).all() for kernel in kernels):
         warnings.warn(f"Model {model.name!r} has no zeros to keep.", stacklevel=2)
-        return
+    else:
+        _hold(model, kernels)
+
+
+def kept(model: keras.Model) -> keras.Model:
+    """The same model. If it is pruned, it now stays so through training."""
+    if kernels := pruned_kernels(model):
+        _hold(model, kernels)
+    return model
+
+
+def pruned_kernels(model: keras.Model) -> list[Kernel]:
+    """The kernels whose zeros come from pruning. There are none in a model that is not pruned."""
+    found, zeros = [], 0
+    for kernel in weights.all_kernels(model):
+        if "float" not in weights.dtype_name(kernel.variable):
+            continue
+        values = weights.read(kernel.variable)
+        is_identity = _starts_sparse(kernel) and np.isin(values, (0, values.max())).all()
+        is_clipped = isinstance(kernel.variable.constraint, keras.constraints.NonNeg)
+        if not values.any() or is_identity or is_clipped:
+            continue
+        found.append(kernel)
+        if isinstance(kernel.layer, keras.layers.Embedding):  # Rows of words that have no vector.
+            values = values[values.any(-1)]
+        zeros += values.size - np.count_nonzero(values)
+    return found if zeros > _BY_CHANCE * sum(kernel.size for kernel in found) else []
+
+
+def _starts_sparse(kernel: Kernel) -> bool:
+    name = weights.short_name(kernel.variable).removesuffix("_kernel")
+    return isinstance(getattr(kernel.layer, f"{name}_initializer", 0), keras.initializers.Identity)
+
+
+def found_steps(kernel: Kernel) -> tuple[np.ndarray, int] | None:
+    """A rounded kernel's steps and its largest multiple."""
+    return steps.find(weights.read(kernel.variable), 1 + isinstance(kernel.layer, DEPTHWISE))
+
+
+def _hold(model: keras.Model, kernels: list[Kernel]) -> None:
+    masks = {id(kernel.variable): weights.read(kernel.variable) != 0 for kernel in kernels}
     variables = {id(weight): weight for weight in model.weights}
     if internals.is_graph(model):
         idle = DeadUnits(tracing.trace(model), set(map(id, model.trainable_weights)))
         for key, mask in idle.without_dead(masks, kernels_too=False).items():
             masks[key] = mask | (weights.read(variables[key]) != 0)
-    Masks(model).set((variables[key], mask) for key, mask in masks.items())
+    (held := Masks(model)).set((variables[key], mask) for key, mask in masks.items())
+    for kernel in kernels:
+        found = found_steps(kernel)
+        # Weights of one size were set by hand: rounding to the fewest bits leaves two.
+        held.hold_steps(kernel.variable, found if found and found[1] > 1 else None)

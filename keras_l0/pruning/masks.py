@@ -5,6 +5,7 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras import ops
 
 from keras_l0._utils.device_values import DeviceValue, require_supported_backend
 from keras_l0.model import internals, weights
@@ -13,11 +14,26 @@ from keras_l0.pruning import regularizing, tfmot
 from keras_l0.pruning.patterns import SINGLE, Pattern
 
 
+class Rounding:
+    """Holds a kernel to whole multiples of its steps. Updates too small to round add up."""
+
+    def __init__(self, variable: Any, steps: np.ndarray, most: int) -> None:
+        self._steps, self._most = steps.astype(variable.dtype), most
+        self._rest = DeviceValue(np.zeros(tuple(variable.shape), variable.dtype), variable)
+
+    def __call__(self, values: Any) -> Any:
+        steps = ops.convert_to_tensor(self._steps)
+        exact = ops.clip(values / steps + self._rest.get(), -self._most - 0.4, self._most + 0.4)
+        self._rest.assign(exact - ops.round(exact))
+        return ops.round(exact) * steps
+
+
 class Mask(keras.constraints.Constraint):
-    """A weight's constraint: the user's own, and then the mask. Keras does not save it."""
+    """A weight's constraint: the user's own, any rounding, and the mask. Keras does not save it."""
 
     def __init__(self, variable: Any) -> None:
         self.own = variable.constraint
+        self.rounding: Rounding | None = None
         self.keep = np.ones(tuple(variable.shape), bool)
         self._variable = variable
         self._cell: DeviceValue | None = None
@@ -30,14 +46,19 @@ class Mask(keras.constraints.Constraint):
         else:
             self._cell.set(factors)
 
-    def __call__(self, values: Any) -> Any:
+    def masked(self, values: Any) -> Any:
         assert self._cell is not None
-        factors = self._cell.get()
+        return ops.multiply(values, ops.cast(self._cell.get(), values.dtype))
+
+    def __call__(self, values: Any) -> Any:
+        values = self.masked(values if self.own is None else self.own(values))
+        if self.rounding is not None:
+            values = self.masked(self.rounding(values))
         # The optimizer averages before it constrains, and copies the average in when `fit` ends.
         average = internals.moving_average(internals.applying_optimizer(), self._variable)
         if average is not None:
-            average.assign(average * factors)
-        return (values if self.own is None else self.own(values)) * factors
+            average.assign(self.masked(average) if self.rounding is None else values)
+        return values
 
 
 def find_maskable(
@@ -95,6 +116,12 @@ class Masks:
             self._write(variable, keep)
             self._zero(variable, keep)
         if new:
+            regularizing.retrace(self._model)
+
+    def hold_steps(self, variable: Any, found: tuple[np.ndarray, int] | None) -> None:
+        """Holds a masked kernel to these steps and this largest multiple, or frees it."""
+        if isinstance(mask := variable.constraint, Mask) and (found or mask.rounding):
+            mask.rounding = found and Rounding(variable, *found)
             regularizing.retrace(self._model)
 
     def release_nonzero(self) -> None:

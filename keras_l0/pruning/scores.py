@@ -14,13 +14,6 @@ def magnitude(kernel: np.ndarray) -> np.ndarray:
     return np.abs(kernel)
 
 
-def scaled_magnitude(kernel: np.ndarray, scale: float) -> np.ndarray:
-    """Magnitudes that compare across kernels of unlike scale."""
-    score = np.abs(kernel)
-    score /= np.float32(scale)
-    return score
-
-
 def random(generator: np.random.Generator) -> Score:
     """A control. Present zeros still go first, so that a resumed run finds its masks again."""
     return lambda kernel: (1 + generator.random(kernel.shape, np.float32)) * (kernel != 0)

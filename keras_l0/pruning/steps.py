@@ -6,6 +6,11 @@ import numpy as np
 
 _SHARES = np.geomspace(1.25, 0.3, 24, dtype=np.float32)
 """The steps to try, as shares of the one that just reaches the largest weight."""
+_LEVELS = np.arange(1, 128)
+_TOLERANCE = 1e-6
+"""Each factor that is folded into a kernel, as BatchNormalization's is, rounds it by 6e-8."""
+WITNESSES = 4
+"""A channel's peak is a multiple of any step, and another weight is by chance once in a hundred."""
 
 
 def check_bits(bits: Any) -> None:
@@ -57,3 +62,36 @@ def fit(
         error = total(np.square(values - whole * steps))
         best, least = np.where(error < least, steps, best), np.minimum(error, least)
     return np.asarray(best * reach)
+
+
+def _are_whole(numbers: np.ndarray) -> np.ndarray:
+    return np.asarray(np.abs(numbers - np.rint(numbers)) <= _TOLERANCE * numbers)
+
+
+def common_step(sizes: np.ndarray) -> float | None:
+    """The largest step of which these positive values are all multiples, up to 127 times."""
+    peak, levels = float(sizes.max()), _LEVELS
+    for some in (sizes[:4], sizes):  # A few values rule out nearly every count of levels.
+        levels = levels[_are_whole(np.outer(levels, some.astype(np.float64) / peak)).all(1)]
+    return peak / levels[0] if len(levels) else None
+
+
+def find(kernel: np.ndarray, output_axes: int) -> tuple[np.ndarray, int] | None:
+    """Each output's step and the largest multiple, or None if the kernel was never rounded.
+
+    An output with few weights fits several steps, and then takes the one that most others have.
+    """
+    shape = kernel.shape[-output_axes:]
+    columns = np.abs(kernel).reshape(-1, int(np.prod(shape))).T.astype(np.float64)
+    steps, witnesses = np.zeros((2, len(columns)))
+    for index, column in enumerate(columns):
+        if (sizes := np.unique(column[column != 0])).size:
+            if (step := common_step(sizes)) is None:
+                return None
+            steps[index], witnesses[index] = step, np.count_nonzero(column) - 1
+    if witnesses.sum() < WITNESSES:
+        return None
+    usual = common_step(np.unique(columns[columns != 0])) or steps[witnesses.argmax()]
+    fits = _are_whole(columns / usual).all(1) & (columns.max(1) / usual < _LEVELS[-1] + 0.5)
+    steps[fits] = usual
+    return steps.reshape(shape).astype(np.float32), round((columns.max(1) / steps).max())

@@ -4,12 +4,12 @@ from typing import Any
 
 import keras
 
-from keras_l0.model import compiling, copying, internals, weights
+from keras_l0.model import compiling, copying, internals, limits, weights
 from keras_l0.regularizers import L0L2, PACKAGE, Attached, users_own
 
 
 def strip(model: keras.Model) -> keras.Model:
-    """Returns a copy without masks or this package's penalties.
+    """Returns a copy that is free to train: without masks, a budget or this package's penalties.
 
     The zeros, and the user's own regularizers and constraints, stay. A compiled model's copy is
     compiled alike, with a fresh optimizer.
@@ -23,6 +23,7 @@ def strip(model: keras.Model) -> keras.Model:
         return _strip_keras_2(model)
     copier = copying.Copier(swap=users_own)
     copy = copier.copy(model)
+    limits.attach(copy, None)
     compiling.compile_like(copy, model, copier.pairs)
     return copy
 

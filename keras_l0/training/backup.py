@@ -4,7 +4,6 @@ Keras's `BackupAndRestore` knows only the weights, and a kill can tear its file.
 takes its folder, and writes the whole run there in one step.
 """
 
-import dataclasses
 import hashlib
 import json
 import zipfile
@@ -18,8 +17,9 @@ import numpy as np
 
 from keras_l0._utils import files
 from keras_l0.pruning.masks import Masks
+from keras_l0.training.origin import Origin
 
-_FORMAT = 1
+_FORMAT = 2
 _PREFIX = "keras_l0-"
 
 
@@ -28,12 +28,18 @@ class Folder:
 
     Args:
         callback: The user's `BackupAndRestore`.
-        call: What has to be the same in a call that resumes.
+        call: The arguments that have to be the same in a call that resumes.
+        origin: The weights, data and code that have to be.
     """
 
-    def __init__(self, callback: Any, call: Any) -> None:
+    def __init__(self, callback: Any, call: Any, origin: Origin) -> None:
+        if "://" in str(callback.backup_dir):
+            raise ValueError(
+                f"`compress` keeps its backup on a local disk, and '{callback.backup_dir}' is "
+                "remote. Mount it, or give `BackupAndRestore` a local folder."
+            )
         self.path, self._is_deleted = Path(callback.backup_dir), callback.delete_checkpoint
-        self._call = hashlib.sha256(repr(call).encode()).hexdigest()
+        self._call, self.origin = hashlib.sha256(repr(call).encode()).hexdigest(), origin
 
     def save(self, stage: str, value: Any) -> None:
         """Writes plain data, in which arrays may stand anywhere."""
@@ -45,7 +51,8 @@ class Folder:
             arrays[name := f"array_{len(arrays)}"] = array
             return {"array": name}
 
-        text = json.dumps({"format": _FORMAT, "call": self._call, "value": value}, default=place)
+        whole = {"format": _FORMAT, "call": self._call, "origin": self.origin.marks}
+        text = json.dumps(whole | {"value": value}, default=place)
         self.path.mkdir(parents=True, exist_ok=True)
         with files.replacing(self._file(stage)) as scratch:
             np.savez(scratch, index=np.array(text), **arrays)
@@ -69,6 +76,10 @@ class Folder:
             raise ValueError(
                 f"The backup '{path}' is of a run with another model, goal or `epochs`. {way_out}"
             )
+        if found["format"] == 1:
+            found["value"] = _from_format_1(found["value"])
+        if other := self.origin.difference(found.get("origin"), found["value"]):
+            raise ValueError(f"The backup '{path}' is of a run with other {other}. {way_out}")
         return found["value"]
 
     def close(self) -> None:
@@ -82,59 +93,73 @@ class Folder:
         return self.path / f"{_PREFIX}{stage}.npz"
 
 
-class Backup(keras.callbacks.Callback):
-    """Saves one `fit` after each epoch. List it after the callbacks that change weights.
+def fit(
+    model: keras.Model,
+    fit_args: dict[str, Any],
+    folder: Folder | None,
+    stage: str,
+    recipe: Callable[[Any], Any] | None = None,
+) -> keras.callbacks.History:
+    """`model.fit`, saved in any `folder` after each epoch, and resumed from there.
 
     Args:
-        states: Gives the dataclasses that the run remembers, by name.
+        recipe: Makes the callback that prunes, given the `state` that it had in the saved run.
     """
+    found, epochs = folder and folder.load(stage), fit_args["epochs"]
+    ours = [recipe(found and found["recipe"])] if recipe else []
+    callbacks = [*ours, *fit_args["callbacks"]]
+    if folder is None:
+        return model.fit(**fit_args | {"callbacks": callbacks})
 
-    def __init__(self, folder: Folder, stage: str, states: Callable[[], dict[str, Any]]) -> None:
-        super().__init__()
-        self._folder, self._stage, self._states = folder, stage, states
-        self._found = folder.load(stage)
-
-    def restore_weights(self, model: keras.Model) -> dict[str, int]:
-        """Call it before `fit`. Returns the argument that makes that go on."""
-        if self._found is None:
-            return {}
-        if not model.optimizer.built:
-            model.optimizer.build(model.trainable_variables)
-        for variable, values in zip(_variables(model), self._found["variables"], strict=True):
-            variable.assign(values)
-        masks = zip(model.weights, self._found["masks"], strict=True)
-        Masks(model).set((weight, keep) for weight, keep in masks if keep is not None)
-        return {"initial_epoch": self._found["epoch"]}
-
-    def on_train_begin(self, logs: Any = None) -> None:
-        for name, state in self._states().items() if self._found else ():
-            _fill(state, self._found["states"][name])
-
-    def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        self._save(epoch + 1)
-
-    def on_train_end(self, logs: Any = None) -> None:
-        """A callback may have stopped it early, and restored other weights."""
-        self._save(self.params["epochs"])
-
-    def _save(self, epoch: int) -> None:
-        model = self.model
+    def save(epoch: int) -> None:
         run = {
             "epoch": epoch,
             "variables": [np.asarray(x.numpy()) for x in _variables(model)],
             "masks": list(map(Masks(model).get, model.weights)),
-            "states": {name: dataclasses.asdict(x) for name, x in self._states().items()},
+            "recipe": ours[0].state() if ours else None,
         }
-        self._folder.save(self._stage, run)
+        folder.save(stage, run)
+
+    def after_epoch(epoch: int, logs: Any) -> None:
+        if epoch + 1 < epochs and not model.stop_training:
+            save(epoch + 1)
+
+    if found:
+        if not model.optimizer.built:
+            model.optimizer.build(model.trainable_variables)
+        for variable, values in zip(_variables(model), found["variables"], strict=True):
+            variable.assign(values)
+        masks = zip(model.weights, found["masks"], strict=True)
+        Masks(model).set((weight, keep) for weight, keep in masks if keep is not None)
+        fit_args = fit_args | {"initial_epoch": found["epoch"]}
+        if fit_args.get("verbose", "auto"):
+            print(f"Resuming after epoch {found['epoch']}, from '{folder.path}'.")
+        if found["epoch"] == epochs:
+            (history := keras.callbacks.History()).on_train_begin()
+            return history
+    callbacks.append(keras.callbacks.LambdaCallback(on_epoch_end=after_epoch))
+    history = model.fit(**fit_args | {"callbacks": callbacks})
+    save(epochs)  # Only now: a callback may have stopped it early, and restored other weights.
+    return history
 
 
 def _variables(model: keras.Model) -> list[Any]:
     return [*model.weights, *model.optimizer.variables]
 
 
-def _fill(state: Any, saved: dict[str, Any]) -> None:
-    for name, value in saved.items():
-        if dataclasses.is_dataclass(inner := getattr(state, name)):
-            _fill(inner, value)
-        else:
-            setattr(state, name, value)
+def _from_format_1(run: Any) -> Any:
+    """Release 0.3.0 kept the hidden weights in two parts, and masked them before the final cut.
+
+    A run that was past its cut keeps its masks, and is cut again within them.
+    """
+    if not (isinstance(run, dict) and "states" in run):
+        return run
+    states, recipe = run["states"], None
+    if goal := states.get("goal"):
+        parts = [states.get("Regrowth", {}).get("hidden"), states.get("FewBits", {}).get("rests")]
+        hidden = map(sum, zip(*filter(None, parts), strict=True))
+        values = {f"hidden_{index}": array for index, array in enumerate(hidden)}
+        if not goal.pop("is_cut"):
+            run["masks"] = [None] * len(run["masks"])
+        recipe = {"goal": goal, "values": values}
+    return run | {"recipe": recipe}

@@ -13,7 +13,7 @@ from keras_l0.measure.reports import report
 from keras_l0.model import copying, weights
 from keras_l0.oneshot import neurons, weighing
 from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
-from keras_l0.pruning import selection
+from keras_l0.pruning import keeping, selection
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE, Pattern
 from keras_l0.pruning.schedules import Target
@@ -22,7 +22,6 @@ from keras_l0.training import time_floor
 from keras_l0.training.backup import Folder
 from keras_l0.training.grids import Grids
 from keras_l0.training.layer_choice import LayerChoice
-from keras_l0.training.methods.regrowth import Pricing
 
 _LEAST_DENSITY = 0.18
 """A bitmask takes a bit for every weight, pruned or not. With fewer than this share of the weights
@@ -30,10 +29,20 @@ left, that is close to half of their bytes, and a narrower network stores more o
 _USUAL_BITS = 4
 _FINER_BITS = (None, 6, 5)
 _ABOUT_AS_MANY = 0.95
-_TRADED = (
-    "The C meets `ram` only by giving up some time or flash. `export_c` does that for this model, "
-    "but once it has been saved and loaded, pass it the budget's `ram=` and `instructions=`."
-)
+
+
+@dataclass(frozen=True)
+class Pricing:
+    """A budget that the target is moved to meet.
+
+    Attributes:
+        prices: What one weight of each kernel costs.
+        room: What the weights that are left may cost together, by a first cut.
+    """
+
+    meter: Meter
+    prices: list[float]
+    room: float
 
 
 @dataclass(frozen=True)
@@ -106,7 +115,8 @@ class Fitter:
 
         if not (required or for_time) and (keep := choose(None)).all():
             return model, keep
-        if weights.has_learned(model):
+        # A refit would fill the zeros of a pruned model again.
+        if weights.has_learned(model) and not keeping.pruned_kernels(model):
             try:
                 return neurons.narrowed(model, narrower, choose, meter.samples, self.verbose)
             except ValueError as error:
@@ -216,14 +226,13 @@ class Fitter:
         meter, budget = self.meter, self.meter.budget
         if names := [x for x in meter.exceeded(model) if x not in budget.by_weights]:
             if meter.export_can_mend(model):  # Nothing would repair a cut of channels now.
-                warnings.warn(_TRADED, stacklevel=4)
                 return model
             narrower = self._narrower(model)
 
             def choose(refit: Refit | None) -> np.ndarray:
                 return narrower.within_budget(meter, refit, names, Caps(budget.flops))
 
-            if self.pattern.sparsity is None and not (budget.by_weights or self.bits):
+            if not (self.bits or keeping.pruned_kernels(model)):
                 model = neurons.narrowed(model, narrower, choose, meter.samples, False)[0]
             else:  # A refit would fill the zeros again, and leave the steps.
                 model = narrower.rebuilt(choose(None))

@@ -1,27 +1,28 @@
-"""The public callbacks. Each checks its arguments, and names the methods for the driver."""
+"""The public callbacks."""
 
 from collections.abc import Callable
 from numbers import Real
 from typing import Any
 
-from keras_l0.model import internals
+import numpy as np
+
+from keras_l0._utils.device_values import DeviceValue
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import patterns, schedules
 from keras_l0.pruning.cutting import Cutter, check_method
-from keras_l0.pruning.schedules import Follower, target_for
-from keras_l0.training import losses
+from keras_l0.pruning.schedules import Follower, Ramp
+from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
-from keras_l0.training.methods import Method, penalty
-from keras_l0.training.methods.aids import LightDropout, LogitDecay
-from keras_l0.training.methods.gradual import Gradual
-from keras_l0.training.run import Clock, Run
+from keras_l0.training.recipe import Plan, Recipe, target_with_bits
+from keras_l0.training.trainer import Additions
 
 
 class Pruning(Driver):
     """Prunes by magnitude during `fit`, and then fine-tunes under the mask.
 
     By default it prunes gradually over the first three quarters of the `fit`. It logs the ratio
-    reached as `"compression"`. The masks stay on the model afterwards.
+    reached as `"compression"`. The masks stay on the model afterwards. `EarlyStopping` and a
+    checkpoint with `save_best_only` wait until it has arrived.
 
     Args:
         compression: Trainable parameters over the non-zero ones to leave.
@@ -74,8 +75,8 @@ class Pruning(Driver):
         self.layers: Layers = layers
         self.keep_l0: bool = keep_l0
 
-    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
-        epochs = clock.epochs
+    def _plan(self) -> None:
+        clock, epochs = self._clock, self._clock.epochs
         if self.begin_epoch >= epochs:
             raise ValueError(
                 f"begin_epoch={self.begin_epoch} is past the last epoch of this `fit`, which is "
@@ -89,28 +90,67 @@ class Pruning(Driver):
                     f"The schedule begins at step {begin}, and this `fit` has only {total} steps. "
                     "Lower its `begin_step` or train for longer."
                 )
-        cutter = Cutter(self.model, self.method, self.layers, pattern=self._pattern)
+        self._cutter = Cutter(self.model, self.method, self.layers, pattern=self._pattern)
+        self._goal = self._target
         if self._target:
-            cutter.check(self._target)
-        ramp = Gradual(self._target, self.schedule, self.begin_epoch, self.end_epoch, self.keep_l0)
-        return Run(lambda: self.model, clock, cutter, self._target), [ramp]
+            self._cutter.check(self._target)
+
+    def _start(self) -> Additions:
+        begin, end, cutter = self.begin_epoch, self.end_epoch, self._cutter
+        if end is None:
+            begin = max(begin, self._clock.origin)
+            end = begin + schedules.DEFAULT_END * (self._clock.epochs - begin)
+        self._ramp, self._applied = Ramp(self._target, self.schedule, begin, end), 0.0
+        cutter.attach(self._target)
+        self._l0_factor = DeviceValue(np.float32(1), cutter.kernels[0].variable)
+        self._ratio = cutter.parameters / max(cutter.masks.allowed(), 1)
+        self._aim()
+        factor = None if self.keep_l0 else self._l0_factor.get
+        return Additions(l0_factor=factor, logs=lambda: {"compression": self._ratio})
+
+    def _aim(self) -> None:
+        """A schedule's goal depends on how many steps there are. One with no end may be at it."""
+        clock = self._clock
+        self._goal = goal = self._ramp.goal(clock.epochs * (clock.steps or 0)) or self._goal
+        if self.schedule is not None and goal is not None and clock.steps:
+            self._has_arrived |= self._applied >= (goal.sparsity or 0)
+
+    def _end_epoch(self) -> None:
+        self._aim()
+
+    def _step(self, now: Moment) -> None:
+        arrives = now.is_last and (self.end_epoch or 0) <= self._clock.epochs
+        if due := self._ramp.due(now.position, now.step, arrives):
+            target, final = due
+            self.model  # noqa: B018  JAX brings the variables up to date.
+            self._cutter.cut(target, final=final)
+            self._ratio = self._cutter.parameters / max(self._cutter.masks.allowed(), 1)
+            self._applied, self._has_arrived = target.sparsity or 0, self._has_arrived or final
+            self._aim()
+            if final:
+                self._l0_factor.set(0)
 
 
-class AutoPruning(Driver):
-    """Reaches a ratio within one `fit`, with no strengths to tune.
+class AutoPruning(Recipe):
+    """Reaches a ratio within one `fit`, with no strengths to tune. It is the recipe of `compress`.
 
-    It applies the l2 + l0 penalty, steers it so that the live weights arrive at the budget, cuts
-    at 80% of the steps, and fine-tunes. A classifier's logits get a small penalty too, and if it
-    has no dropout or BatchNormalization, its ReLU `Dense` layers get 5% dropout. If you have no
-    learning-rate schedule, it anneals the rate over the second half, and for Adam and its kin
-    raises it up to threefold as the network thins. It logs `"compression"` and the steered strength
-    `"l0"`; the logged loss does not include its penalties. Only the masks stay on the model.
+    The optimizer trains latent weights under the l2 + l0 penalty, and the network runs on the
+    largest of them. Their number falls to the goal over the first 60% of the steps, and the final
+    cut is at 90%. All but that cut happens inside the compiled step. A trained model is its own
+    teacher, and a new classifier gets a little dropout and a small penalty on its logits. If you
+    have no learning-rate schedule, it anneals the rate over the second half, and for Adam and its
+    kin raises it up to fourfold as the network thins.
+
+    It logs `"compression"` and the penalty's strength `"l0"`; the logged loss does not include
+    the penalty. `EarlyStopping` and a checkpoint with `save_best_only` wait for the final cut.
+    Afterwards the model keeps its zeros and its bits through more training.
 
     Args:
         compression: Trainable parameters over the non-zero ones to leave.
         sparsity: The fraction of zeros to leave in the selected kernels, instead.
         layers: Layers, names or a predicate. By default, all that are not frozen.
         pattern: `"2:4"` (any N:M), which needs no ratio, or `"1x4"` (any 1xB). See `prune`.
+        bits: From 2 to 8, as on `compress`. It needs no other goal.
 
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10)])
     >>> model.compile("adam", "mse")
@@ -127,19 +167,8 @@ class AutoPruning(Driver):
         sparsity: float | None = None,
         layers: Layers = None,
         pattern: str | None = None,
+        bits: int | None = None,
     ) -> None:
-        super().__init__()
-        self._pattern = patterns.parse(pattern)
-        self._target = target_for(self._pattern, compression, sparsity)
-        self.layers = layers
-
-    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
-        model = self.model
-        if internals.is_keras_2(model):
-            raise TypeError("`AutoPruning` needs a Keras 3 model. On tf_keras, use `Pruning`.")
-        losses.require_reduced(model)
-        cutter = Cutter(model, layers=self.layers, pattern=self._pattern, reclaim=True)
-        cutter.check(self._target)
-        steered = penalty.Penalty(verbose=bool(self.params.get("verbose")))
-        methods = [penalty.rate(model), steered, LightDropout(), LogitDecay()]
-        return Run(lambda: self.model, clock, cutter, self._target), methods
+        grouping = patterns.parse(pattern)
+        target = target_with_bits(grouping, compression, sparsity, bits)
+        super().__init__(Plan(target, grouping, layers, bits))

@@ -1,13 +1,12 @@
 """`compress`: one call from a compiled model to a small one."""
 
 import math
-from contextlib import nullcontext
 from numbers import Integral
 from typing import Any
 
 import keras
 
-from keras_l0._utils.device_values import strategy_of
+from keras_l0._utils.device_values import scope_of
 from keras_l0.budget import Budget, is_number, require_budget
 from keras_l0.measure import evaluation
 from keras_l0.model import weights
@@ -39,14 +38,14 @@ def compress(
     round_activations: bool | None = None,
     **fit_args: Any,
 ) -> keras.Model:
-    """Prunes a copy of `model` while it trains, and returns it shrunk, compiled and plain.
+    """Prunes a copy of `model` while it trains, and returns it shrunk and compiled.
 
-    A trained model is pruned gradually, in a way that lets pruned weights come back. For a ratio
-    on a new model, or a very high one on a trained model, it trains under `AutoPruning`.
+    It trains by the recipe of `AutoPruning`: latent weights under the l2 + l0 penalty, inside the
+    compiled step. A model that is already pruned keeps its zeros and its few bits.
 
     `model` is not changed. The result has its training record as `.history`, with the metrics
-    before and after as `.history.outcome`. It has no masks: call `keep_pruned` before training it
-    further. Measure it with `report(small, baseline=model)`.
+    before and after as `.history.outcome`. It stays pruned through more training. Measure it with
+    `report(small, baseline=model)`.
 
     Args:
         model: A compiled model, trained or not.
@@ -128,8 +127,7 @@ def compress(
     if max_drop is not None and not (is_number(max_drop) and 0 <= max_drop < math.inf):
         raise ValueError(f"`max_drop` must be a number of at least 0. Received: {max_drop!r}.")
     fit_args |= {"x": x, "y": y, "epochs": epochs}
-    strategy = strategy_of(model.weights[0]) if model.weights else None
-    with strategy.scope() if strategy else nullcontext():
+    with scope_of(model.weights[0] if model.weights else None):
         goal = compression, max_drop, budget, monitor, bits
         with Job(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as job:
             if budget is not None:

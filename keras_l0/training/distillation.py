@@ -5,7 +5,7 @@ from typing import Any
 import keras
 from keras import ops
 
-from keras_l0.model import weights
+from keras_l0.model import internals, probing, weights
 from keras_l0.training import losses
 
 TEACHER_WEIGHT = 0.5
@@ -28,6 +28,22 @@ def check_teacher(teacher: keras.Model, model: keras.Model) -> None:
 
 def _may_match(a: tuple[Any, ...], b: tuple[Any, ...]) -> bool:
     return len(a) == len(b) and all(m == n or None in (m, n) for m, n in zip(a, b, strict=True))
+
+
+def compiles(teacher: keras.Model) -> bool:
+    """Whether XLA can run it. Keras's `jit_compile="auto"` looks only at the student."""
+    if not all(layer.supports_jit for layer in internals.walk(teacher)):
+        return False
+    if keras.backend.backend() != "tensorflow" or (found := probing.probe(teacher)) is None:
+        return True
+    import tensorflow as tf
+
+    run = tf.function(lambda x: teacher(x, training=False), jit_compile=True)
+    try:
+        run(probing.as_tensors(found.inputs))
+    except tf.errors.OpError:
+        return False
+    return True
 
 
 def can_teach_itself(model: keras.Model) -> bool:

@@ -52,6 +52,8 @@ def _uniform(like: Any, seed: Any) -> Any:
         import jax
 
         return jax.random.uniform(jax.random.fold_in(jax.random.key(seed[0]), seed[1]), like.shape)
+    if keras.backend.backend() == "torch":  # Its own generator needs no variable.
+        return like.float().detach().clone().uniform_()
     import tensorflow as tf
 
     return tf.random.stateless_uniform(tf.shape(like), seed)

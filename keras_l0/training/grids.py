@@ -1,5 +1,6 @@
-"""The whole multiples of a step that `compress` holds each kernel to."""
+"""The whole multiples of a step that the recipe holds each kernel to."""
 
+import math
 from collections.abc import Iterable, Sequence
 
 import keras
@@ -9,12 +10,31 @@ from keras_l0.model import weights
 from keras_l0.model.weights import Kernel
 from keras_l0.oneshot.weighing import Cut
 from keras_l0.pruning import steps
+from keras_l0.pruning.keeping import DEPTHWISE, found_steps
 
 _SENSITIVE_BITS = 5
 _SMALL = 0.1
 """The largest share of the weights that a kernel can have and still get more bits."""
 _PLAIN = (keras.layers.Conv1D, keras.layers.Conv2D, keras.layers.Conv3D)
-DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+
+
+def bits_in(kernels: Sequence[Kernel]) -> int | None:
+    """The bits that these kernels were rounded to before, if they all were."""
+    most = 0
+    for kernel in sorted(kernels, key=lambda kernel: -kernel.size):
+        if (found := found_steps(kernel)) is None:
+            # The few weights that are left of a small kernel prove nothing.
+            if np.count_nonzero(weights.read(kernel.variable)) > 2 * kernel.variable.shape[-1]:
+                return None
+        elif not (most and kernel.size <= _SMALL * sum(x.size for x in kernels)):
+            most = max(most, found[1])
+    return math.ceil(math.log2(most)) + 1 if most > 1 else None
+
+
+def _input_axes(kernel: Kernel) -> int:
+    if not isinstance(kernel.layer, _PLAIN + DEPTHWISE):
+        return 0
+    return len(kernel.variable.shape) - 1 - isinstance(kernel.layer, DEPTHWISE)
 
 
 class Grids:
@@ -25,6 +45,7 @@ class Grids:
 
     Attributes:
         bits: Each kernel's. The first, the last and depthwise ones keep 5 if they are small.
+        input_axes: How many axes a filter has, or 0 for a kernel that has no filters.
     """
 
     def __init__(self, kernels: Sequence[Kernel], bits: int) -> None:
@@ -35,15 +56,15 @@ class Grids:
             return kernel.size <= small and (is_end or isinstance(kernel.layer, DEPTHWISE))
 
         self.bits = [max(bits, _SENSITIVE_BITS * is_sensitive(kernel)) for kernel in kernels]
+        self.input_axes = list(map(_input_axes, kernels))
 
     def fit(self, arrays: Iterable[np.ndarray]) -> list[np.ndarray]:
         """The steps for these values of the kernels."""
         found = []
-        for kernel, bits, values in zip(self._kernels, self.bits, arrays, strict=True):
+        for axes, bits, values in zip(self.input_axes, self.bits, arrays, strict=True):
             step = steps.fit(np.append(values[values != 0], values.dtype.type(0)), bits)
-            if isinstance(kernel.layer, _PLAIN + DEPTHWISE):
-                inputs = range(values.ndim - 1 - isinstance(kernel.layer, DEPTHWISE))
-                finer = np.abs(values).max(tuple(inputs)) / (steps.largest_multiple(bits) // 2)
+            if axes:
+                finer = np.abs(values).max(tuple(range(axes))) / (steps.largest_multiple(bits) // 2)
                 step = np.where(finer > 0, np.minimum(step, finer), step)
             found.append(step)
         return found

@@ -7,28 +7,25 @@ from typing import Any
 import keras
 
 from keras_l0.budget import Budget, Meter, warn_of_no_need
-from keras_l0.model import compiling, copying, internals, weights
+from keras_l0.model import compiling, copying, internals, limits, weights
 from keras_l0.model.unfolding import UnfoldError
 from keras_l0.model.weights import Layers
+from keras_l0.pruning import keeping
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE, Pattern
-from keras_l0.pruning.schedules import Target, target_for
+from keras_l0.pruning.schedules import Target
 from keras_l0.pruning.stripping import strip
 from keras_l0.surgery.shrinking import shrink
-from keras_l0.training import data, rounded_activations, student
-from keras_l0.training.backup import Backup, Folder
+from keras_l0.training import backup, data, distillation, rounded_activations
 from keras_l0.training.batch_norm import Refresher
-from keras_l0.training.budgets import Fitter
-from keras_l0.training.courses import Courses
-from keras_l0.training.grids import Grids
+from keras_l0.training.budgets import Aim, Fitter
+from keras_l0.training.grids import Grids, bits_in
 from keras_l0.training.layer_choice import LayerChoice
+from keras_l0.training.origin import Origin
 from keras_l0.training.outcome import Examiner
-from keras_l0.training.student import Course
+from keras_l0.training.recipe import Plan, Recipe, target_with_bits
 
 _SAMPLES = 512
-HIGHEST_REGROWN = 20
-"""Beyond this ratio the penalty does better, on a trained model too."""
-_SCHEDULERS = (keras.callbacks.LearningRateScheduler, keras.callbacks.ReduceLROnPlateau)
 
 
 class Job:
@@ -52,20 +49,23 @@ class Job:
         self._layers = LayerChoice(model, layers)
         self.model, self._unfold = self._layers.thawed(model), unfold
         self._cutter = Cutter(self.model, layers=self._layers(self.model), pattern=pattern)
-        callbacks, self._folder = student.listed(fit_args), None
+        self._pattern, self._teacher, self._folder = pattern, teacher, None
+        self._bits = bits or bits_in(self._cutter.kernels)
+        given: Any = fit_args.get("callbacks") or []
+        callbacks = keras.tree.flatten(getattr(given, "callbacks", given))
         # A subclass may do more than save, so it stays in the list.
-        if backups := [x for x in callbacks if type(x) is keras.callbacks.BackupAndRestore]:
+        backups = [x for x in callbacks if type(x) is keras.callbacks.BackupAndRestore]
+        callbacks = [x for x in callbacks if x not in backups]
+        self._examiner = Examiner(fit_args | {"callbacks": callbacks})
+        self.fit_args = self._examiner.fit_args
+        if backups:
             shapes = [(tuple(x.shape), x.trainable) for x in self.model.weights]
             sizes = [kernel.size for kernel in self._cutter.kernels]
             optimizer = type(model.optimizer).__name__
             call = shapes, sizes, optimizer, goal, str(pattern), unfold, fit_args["epochs"]
-            self._folder = Folder(backups[0], (*call, teacher is None, weights.has_learned(model)))
-            fit_args = fit_args | {"callbacks": [x for x in callbacks if x not in backups]}
-        self._examiner = Examiner(fit_args)
-        self.fit_args = self._examiner.fit_args
-        has_scheduler = any(isinstance(x, _SCHEDULERS) for x in callbacks)
-        verbose = bool(fit_args.get("verbose", "auto"))
-        self._courses = Courses(self._layers, pattern, teacher, has_scheduler, verbose, bits)
+            call += teacher is None, weights.has_learned(model)
+            origin = Origin(model, teacher, self._examiner.training)
+            self._folder = backup.Folder(backups[0], call, origin)
 
     def __enter__(self) -> "Job":
         return self
@@ -85,20 +85,17 @@ class Job:
         return self._cutter.highest_compression()
 
     def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
-        pattern = self._courses.pattern
-        only_rounds = compression is None and pattern.sparsity is None
-        target = Target(sparsity=0) if only_rounds else target_for(pattern, compression, None)
-        self._cutter.check(target)
-        regrows = weights.has_learned(start) and (compression or 1) <= HIGHEST_REGROWN
-        regrows |= only_rounds
-        course = self._courses.with_regrowth if regrows else self._courses.under_penalty
-        return self.plain(*self._trained(start, course(start, target), str(compression)))
+        target = target_with_bits(self._pattern, compression, None, self._bits)
+        try:
+            self._cutter.check(target)
+        except ValueError as error:
+            raise ValueError(f"{error} {self._layers.frozen_note(self.model)}".strip()) from error
+        return self.plain(*self._trained(start, start, target, str(compression)))
 
     def within(self, budget: Budget, round_activations: bool | None) -> keras.Model:
         samples, self.fit_args = data.samples(self.model, self.fit_args, _SAMPLES)
-        meter, courses = Meter(budget, samples), self._courses
-        options = courses.pattern, self._unfold, courses.verbose, courses.bits
-        fitter = Fitter(meter, self._layers, *options)
+        meter, verbose = Meter(budget, samples), bool(self.fit_args.get("verbose", "auto"))
+        fitter = Fitter(meter, self._layers, self._pattern, self._unfold, verbose, self._bits)
         frozen = self._layers.frozen_note(self.model)
         try:
             start = fitter.narrowed(self.model, self._folder)
@@ -114,22 +111,20 @@ class Job:
             if frozen:
                 raise ValueError(f"{error} {frozen}") from error
             raise
-        if not (is_narrowed or aim.pricing or fitter.bits or courses.pattern.sparsity):
-            warn_of_no_need(self.model)
         if frozen and (is_narrowed or aim.pricing):
             warnings.warn(frozen, stacklevel=3)
-        self._courses = replace(courses, bits=fitter.bits)
-        course = self._courses.with_regrowth(self.model, target, aim)
-        trained, history = self._trained(start, course, "budget", unfolds=True)
-        return meter.promised(self.plain(fitter.held_to(strip(trained)), history))
+        self._bits = fitter.bits
+        trained, history = self._trained(start, self.model, target, "budget", aim)
+        small = meter.promised(self.plain(fitter.held_to(strip(trained)), history))
+        is_whole = weights.count_parameters(small) >= weights.count_parameters(self.model)
+        if is_whole and not (aim.pricing or fitter.bits or self._pattern.sparsity):
+            if weights.count_nonzero(small) >= weights.count_nonzero(self.model):
+                warn_of_no_need(self.model)
+        return small
 
     def fit_whole(self, model: keras.Model) -> keras.callbacks.History:
         """Trains a copy with no pruning."""
-        if self._folder is None:
-            return model.fit(**self.fit_args)
-        backup = Backup(self._folder, "dense", dict)
-        callbacks = {"callbacks": [*student.listed(self.fit_args), backup]}
-        return model.fit(**self.fit_args | callbacks | backup.restore_weights(model))
+        return backup.fit(keeping.kept(model), self.fit_args, self._folder, "dense")
 
     def examined(self, small: keras.Model) -> keras.Model:
         """The result, after saying how it went."""
@@ -139,17 +134,30 @@ class Job:
         return small
 
     def _trained(
-        self, start: keras.Model, course: Course, stage: str, unfolds: bool = False
+        self,
+        start: keras.Model,
+        original: keras.Model,
+        target: Target,
+        stage: str,
+        aim: Aim | None = None,
     ) -> tuple[keras.Model, Any]:
         """A copy of `start` after one `fit` and without its dead units, and the history."""
-        copy, refresher = copying.trainable_copy(start), Refresher(start, self.fit_args)
-        compiling.reset_rates(copy, self.model)
-        trained, history = student.train(copy, course, refresher.fit_args, self._folder, stage)
+        trained = keeping.kept(copying.trainable_copy(start))
+        compiling.reset_rates(trained, self.model)
+        if self._teacher and trained.jit_compile and not distillation.compiles(self._teacher):
+            trained.jit_compile = False
+        layers, refresher = self._layers(trained), Refresher(start, self.fit_args)
+        plan = Plan(target, self._pattern, layers, self._bits, self._teacher, aim, original)
+
+        def recipe(saved: Any) -> Recipe:
+            return Recipe(plan, self.fit_args.get("initial_epoch", 0), saved)
+
+        history = backup.fit(trained, refresher.fit_args, self._folder, stage, recipe)
         refresher.refresh(trained)
         history.bits = self._bits_of(trained)
-        if self._courses.pattern != SINGLE:  # Removing an input would shift the groups.
+        if self._pattern != SINGLE:  # Removing an input would shift the groups.
             return trained, history
-        unfold = True if self._unfold is None and unfolds else self._unfold
+        unfold = True if self._unfold is None and aim else self._unfold
         reason = "`unfold=True` would replace it by the plain layers that it runs."
         if unfold or internals.is_graph(trained):
             try:
@@ -164,16 +172,17 @@ class Job:
         return trained, history
 
     def _bits_of(self, model: keras.Model) -> dict[str, int]:
-        if (usual := self._courses.bits) is None:
+        if not (usual := self._bits):
             return {}
-        kernels = self._courses.cutter(model).kernels
+        kernels = Cutter(model, layers=self._layers(model), pattern=self._pattern).kernels
         found = dict(zip((x.name for x in kernels), Grids(kernels, usual).bits, strict=True))
         finer = ", ".join(f"{bits} in {name!r}" for name, bits in found.items() if bits != usual)
         self.say(f"A weight has {usual} bits" + f", and {finer}" * bool(finer))
         return found
 
     def plain(self, trained: keras.Model, history: Any) -> keras.Model:
-        result = strip(trained)
+        result = keeping.kept(strip(trained))
+        limits.attach(result, limits.of(self.model))
         compiling.reset_rates(result, self.model)
         if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
             result.optimizer.build(result.trainable_variables)

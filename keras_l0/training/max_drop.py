@@ -8,7 +8,7 @@ import keras
 
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, weights
-from keras_l0.training import student
+from keras_l0.training import best as judging
 from keras_l0.training.job import Job
 
 MOST_TRIALS = 6
@@ -43,7 +43,10 @@ def within_drop(job: Job, max_drop: float, monitor: str | None, mode: str) -> ke
     evaluation.require_repeatable(job.fit_args["x"], validation["x"])
     # These remember their best from one `fit` to the next, and would hold a trial to it.
     patient = (keras.callbacks.EarlyStopping, keras.callbacks.ReduceLROnPlateau)
-    callbacks = student.listed(job.fit_args)
+    callbacks = job.fit_args["callbacks"]
+    # The best of a trial that fails is not worth keeping, so these see only the result.
+    checkpoints = list(filter(judging.saves_best, callbacks))
+    job.fit_args["callbacks"] = [x for x in callbacks if not judging.saves_best(x)]
     bests = [(x, getattr(x, "best", None)) for x in callbacks if isinstance(x, patient)]
 
     # An untrained model is no yardstick, and more training can harm a trained one: try both.
@@ -88,4 +91,9 @@ def within_drop(job: Job, max_drop: float, monitor: str | None, mode: str) -> ke
         )
         best = job.plain(dense, history)
     best.history.trials = trials
+    logs = {f"val_{key}": x for key, x in evaluation.results(best, validation).items()}
+    logs = {key: x[-1] for key, x in best.history.history.items()} | logs
+    for checkpoint in checkpoints:
+        checkpoint.set_model(best)
+        checkpoint.on_epoch_end(job.fit_args["epochs"] - 1, logs)
     return best

@@ -41,13 +41,13 @@ class Examiner:
     """Takes the arguments of a `fit`. Its own `fit_args` are then those to train with."""
 
     def __init__(self, fit_args: dict[str, Any]) -> None:
-        self._training, self.fit_args = data.peeked(fit_args)
+        self.training, self.fit_args = data.peeked(fit_args)
 
     def _examples(self) -> tuple[list[Labelled], str]:
-        validation = evaluation.validation_arguments(self._training)
+        validation = evaluation.validation_arguments(self.training)
         if validation and (batches := data.labelled(validation, _EXAMPLES)):
             return batches, "validation"
-        return data.labelled(self._training, _EXAMPLES), "training"
+        return data.labelled(self.training, _EXAMPLES), "training"
 
     def __call__(self, model: keras.Model, small: keras.Model) -> Outcome | None:
         """Warns if `small` is ruined. None if the models cannot be evaluated."""

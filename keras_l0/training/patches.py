@@ -1,10 +1,9 @@
-"""The four things that we replace on objects that are not ours, each for one moment.
+"""What we replace on objects that are not ours, each for one step.
 
-A callback cannot choose the model that `fit` runs on, so inside a user's own `fit` these are its
-only way in. `compress` runs the trainer's `fit`, and uses just the last two, on its own copy.
+A callback cannot choose the model that `fit` runs on, so these are its only way in.
 """
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from typing import Any
 
@@ -30,42 +29,18 @@ def next_step(model: Any, step: Callable[..., Any]) -> None:
     vars(model)["train_function"] = _NextStep(model, step)
 
 
-def after_history(history: Any, action: Callable[[], None]) -> None:
-    """Runs `action` once, after the `on_train_end` of the `History` that `fit` lists last.
-
-    Reason: `EarlyStopping` restores weights in its `on_train_end`, which may come after ours.
-    """
-    plain = history.on_train_end
-
-    def on_train_end(logs: Any = None) -> None:
-        vars(history).pop("on_train_end", None)
-        plain(logs)
-        action()
-
-    history.on_train_end = on_train_end
-
-
 @contextmanager
-def regularizer(variable: Any, penalty: Any) -> Iterator[None]:
-    """Gives a weight a penalty for one step.
+def replaced(patches: Sequence[tuple[Any, str, Any]]) -> Iterator[None]:
+    """Gives objects other attributes for one step: a weight a penalty, or a layer dropout.
 
-    Reason: a `train_step` may read the `losses` of any layer, and no failure may strand it there.
+    Reason: a `train_step` may read the `losses` of any layer, a built model has no room for a
+    dropout layer, and neither a checkpoint nor a failure may find them there.
     """
-    own, variable.regularizer = variable.regularizer, penalty
+    own = [(owner, name, getattr(owner, name)) for owner, name, _ in patches]
     try:
+        for patch in patches:
+            object.__setattr__(*patch)
         yield
     finally:
-        variable.regularizer = own
-
-
-@contextmanager
-def activation(layer: Any, function: Callable[[Any], Any]) -> Iterator[None]:
-    """Gives a layer an activation for one step.
-
-    Reason: a built model has no room for a dropout layer, and a checkpoint must not hold ours.
-    """
-    own, vars(layer)["activation"] = layer.activation, function
-    try:
-        yield
-    finally:
-        vars(layer)["activation"] = own
+        for patch in own:
+            object.__setattr__(*patch)

@@ -14,7 +14,7 @@ from keras_l0.measure import flops
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.training.grids import DEPTHWISE
+from keras_l0.pruning.keeping import DEPTHWISE
 
 PER_OUTPUT = 20
 

@@ -3,23 +3,10 @@
 import numpy as np
 
 from keras_l0.export.ir import Quantization
+from keras_l0.pruning.steps import WITNESSES, common_step
 
-_LEVELS = np.arange(1, 128)
-_TOLERANCE = 1e-6
-"""Each factor that is folded into a kernel, as BatchNormalization's is, rounds it by 6e-8."""
-_WITNESSES = 4
-"""A channel's peak is a multiple of any step, and another weight is by chance once in a hundred."""
 _STRAYS = 0.1
 """The share of channels that may have no step. The weights of a nearly dead one underflow."""
-
-
-def _step(sizes: np.ndarray) -> float | None:
-    """The largest step of which these positive values are all multiples, up to 127 times."""
-    peak, levels = float(sizes.max()), _LEVELS
-    for some in (sizes[:4], sizes):  # A few values rule out nearly every count of levels.
-        multiples = np.outer(levels, some.astype(np.float64) / peak)
-        levels = levels[(np.abs(multiples - np.rint(multiples)) <= _TOLERANCE * multiples).all(1)]
-    return peak / levels[0] if len(levels) else None
 
 
 def _rows(array: np.ndarray, axis: int) -> np.ndarray:
@@ -37,17 +24,17 @@ def find(array: np.ndarray, axis: int, each: bool = False) -> Quantization | Non
         if not (sizes := np.abs(row[row != 0])).size:
             continue
         peaks[index] = sizes.max()
-        if (step := _step(np.unique(sizes))) is None:
+        if (step := common_step(np.unique(sizes))) is None:
             strays.append(sizes.size)
             if len(strays) > 2 + _STRAYS * index:
                 return None
         else:
             witnesses += sizes.size - 1
         steps[index] = step or peaks[index] / 127
-    if witnesses < _WITNESSES + sum(strays) / _STRAYS / 2:
+    if witnesses < WITNESSES + sum(strays) / _STRAYS / 2:
         return None
     used = peaks > 0
-    if not each and (common := _step(np.concatenate([steps[used], peaks[used]]))):
+    if not each and (common := common_step(np.concatenate([steps[used], peaks[used]]))):
         return Quantization.of(max(common, 1e-30))
     # An empty channel takes an ordinary scale, as runtimes refuse extreme ones.
     steps = np.where(used, steps, np.median(steps[used]))

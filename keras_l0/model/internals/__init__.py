@@ -4,15 +4,14 @@
 """
 
 from keras_l0.model.internals.compiled import (
-    build_compiled,
     builtin_loss_name,
     compile_arguments,
     empty_metric,
+    has_seen_an_epoch,
     loss_settings,
     metric_direction,
     output_losses,
     remake_step,
-    repoint,
     view,
     with_label_share,
 )
@@ -56,6 +55,7 @@ from keras_l0.model.internals.optimizers import (
     optimizer_map,
 )
 from keras_l0.model.internals.state import (
+    Saveable,
     is_tf_variable,
     is_tracker,
     lasting_state,

@@ -10,12 +10,8 @@ import wrapt
 def view(model: Any, cls: type | None = None) -> Any:
     """Another object, of a subclass if `cls` is one, whose attributes are `model`'s own."""
     result: Any = object.__new__(cls or type(model))
-    repoint(result, model)
+    object.__setattr__(result, "__dict__", vars(model))
     return result
-
-
-def repoint(view: Any, model: Any) -> None:
-    object.__setattr__(view, "__dict__", vars(model))
 
 
 def remake_step(model: Any, kind: str) -> None:
@@ -25,10 +21,9 @@ def remake_step(model: Any, kind: str) -> None:
     getattr(owner, f"make_{kind}_function")(force=True)
 
 
-def build_compiled(model: Any, batch: Any) -> None:
-    """Makes the variables of the loss and metrics where `fit` does so before its first step."""
-    if keras.backend.backend() == "jax" or model._distribute_strategy is not None:
-        model._symbolic_build(data_batch=batch)
+def has_seen_an_epoch(checkpoint: Any) -> bool:
+    """Whether a `ModelCheckpoint` was in an earlier `fit`. Ask before the first epoch begins."""
+    return getattr(checkpoint, "_current_epoch", None) is not None
 
 
 def output_losses(model: Any) -> list[tuple[tuple[Any, ...], Any, float | None]]:

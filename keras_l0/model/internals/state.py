@@ -4,6 +4,10 @@ from typing import Any
 
 import keras
 import numpy as np
+from keras.src.saving.keras_saveable import KerasSaveable
+
+Saveable = KerasSaveable
+"""An attribute of this class has its `save_assets` called when its model is saved."""
 
 _COMPILED = """optimizer loss compiled steps_per_execution _run_eagerly _jit_compile _compile_loss
 _compile_metrics _compile_config _compiled_trainable_state _loss_tracker""".split()

@@ -1,6 +1,7 @@
-"""`load_model`: a Keras 3 model from a file of Keras 2 or 3."""
+"""Reads a Keras 3 model from a file of Keras 2 or 3."""
 
 import functools
+import json
 import os
 import re
 import shutil
@@ -15,7 +16,7 @@ import h5py
 import keras
 
 from keras_l0._utils.files import PathLike
-from keras_l0.model import internals
+from keras_l0.model import internals, limits
 from keras_l0.model.loading import allowance, errors, lambdas, pairs, releases, screening, storage
 from keras_l0.model.loading.errors import Refusal
 from keras_l0.model.loading.keras2 import files, saved_model, training
@@ -28,43 +29,6 @@ class Loaded(NamedTuple):
     """Set if the file has compile settings that could not be restored."""
 
 
-def load_model(
-    path: PathLike,
-    *,
-    custom_objects: Mapping[str, Any] | None = None,
-    safe_mode: bool = True,
-    weights: PathLike | None = None,
-) -> keras.Model:
-    """Opens a model that Keras 2 or Keras 3 saved, as a Keras 3 model.
-
-    Args:
-        path: A `.keras` file, an `.h5` file, a JSON file from `to_json` or a Keras 2 SavedModel
-            folder. The content decides, not the name. Only a SavedModel needs `tf_keras`.
-        custom_objects: The Keras 3 classes and functions that the model uses, by name. A function
-            under the name of a `Lambda` layer replaces that layer's stored code.
-        safe_mode: Refuses whatever can run code from the file: `Lambda` layers and SavedModels.
-        weights: For a JSON file, the HDF5 file with its weights. By default, the one of the same
-            name beside it.
-
-    Returns:
-        The model, compiled as it was saved. If its loss, metrics or optimizer cannot be restored,
-        it comes uncompiled, with a warning that says why.
-
-    Raises:
-        FileNotFoundError: If there is no such file.
-        ValueError: If the file is damaged, holds no whole model, would not fit in memory, needs
-            a custom object or `safe_mode=False`, or has a part with no exact Keras 3 equivalent.
-
-    >>> keras.Sequential([keras.Input((8,)), keras.layers.Dense(2)]).save("model.keras")
-    >>> load_model("model.keras").count_params()
-    18
-    """
-    model, reason = read(path, custom_objects or {}, safe_mode, True, weights)
-    if reason:
-        warnings.warn(f"The model in '{path}' is left uncompiled: {reason}", stacklevel=2)
-    return model
-
-
 def read(
     path: PathLike,
     custom_objects: Mapping[str, Any],
@@ -72,7 +36,7 @@ def read(
     compiled: bool,
     weights: PathLike | None = None,
 ) -> Loaded:
-    """`load_model`, for a caller that decides itself how much the compile settings matter."""
+    """The model in a file, for a caller that decides how much the compile settings matter."""
     if not isinstance(custom_objects, Mapping):
         raise TypeError(
             "`custom_objects` must map names to classes or functions. "
@@ -195,14 +159,16 @@ def _read_archive(path: Path, scope: Scope, compiled: bool) -> Loaded:
             with allowance.at_most(held):
                 model = files.from_archive(archive, scope)
             return _compiled(model, lambda: settings, scope)
-    reason = None
+        carried = json.loads(archive.asset(limits.ASSET) or "null")
+    model, reason = None, None
     with _readable(path, ".keras", archive.config if is_edited else None) as name:
-        if settings:
-            try:
-                return Loaded(_keras_3(name, held, scope, compiled=True))
-            except Exception as error:
-                reason = _cause(error)
-        return Loaded(_keras_3(name, held, scope, compiled=False), reason)
+        try:
+            model = _keras_3(name, held, scope, compiled=True) if settings else None
+        except Exception as error:
+            reason = _cause(error)
+        model = _keras_3(name, held, scope, compiled=False) if model is None else model
+    limits.attach(model, carried)
+    return Loaded(model, reason)
 
 
 def _keras_3(path: Path, held: int, scope: Scope, compiled: bool) -> keras.Model:

@@ -1,0 +1,148 @@
+"""Tells the run that wrote a backup from another: by its weights, its data and its code."""
+
+import hashlib
+import inspect
+import math
+import sysconfig
+import zlib
+from collections.abc import Iterable, Iterator
+from typing import Any
+
+import keras
+import numpy as np
+
+from keras_l0.model import internals, weights
+from keras_l0.training import data
+
+_PLAIN = (bool, int, float, str, type(None))
+_LIBRARIES = tuple(sysconfig.get_path(name) for name in ("stdlib", "purelib", "platlib"))
+_COLUMNS = 12
+_APART = 6.0
+"""Two draws from one stream never differ by this many standard errors."""
+_UNRELATED = 0.15
+"""Pruning leaves the weights that it keeps more correlated with their first values than this."""
+
+
+class Origin:
+    """What a run of `compress` starts from.
+
+    Attributes:
+        marks: Plain data, for a backup to hold.
+    """
+
+    def __init__(
+        self, model: keras.Model, teacher: keras.Model | None, fit_args: dict[str, Any]
+    ) -> None:
+        # A new model is as good with other random weights, which an unseeded script gives it.
+        self._model = model if weights.has_learned(model) else None
+        learned = [x for x in (self._model, teacher) if x is not None]
+        self.marks: dict[str, Any] = {
+            "weights": _digest(x.numpy() for source in learned for x in source.weights),
+            "layers or code": _digest(_code(model)),
+        }
+        if all(hasattr(part, "shape") for part in keras.tree.flatten(fit_args["x"])):
+            names = ("x", "y", "sample_weight", "validation_split")
+            self.marks["data"] = _digest(keras.tree.flatten([fit_args.get(x) for x in names]))
+        else:
+            self.marks["stream"] = _sketch(data.labelled(fit_args, data.EXAMPLES))
+
+    def difference(self, marks: dict[str, Any] | None, saved: Any) -> str | None:
+        """What was not the same in the run that wrote these marks, if anything."""
+        if marks is None:  # Release 0.3.0 wrote none, so only the saved weights can tell.
+            return "weights" if isinstance(saved, dict) and self._is_unrelated(saved) else None
+        for name in ("weights", "layers or code", "data"):
+            if marks.get(name) != self.marks.get(name):
+                return name
+        return (
+            "data" if "stream" in marks and _differ(marks["stream"], self.marks["stream"]) else None
+        )
+
+    def _is_unrelated(self, run: dict[str, Any]) -> bool:
+        if self._model is None:
+            return False
+        kernels = {id(kernel.variable) for kernel in weights.all_kernels(self._model)}
+        products = np.zeros(3)
+        for variable, now in zip(self._model.weights, run["variables"], strict=False):
+            if id(variable) in kernels and now.shape == tuple(variable.shape):
+                was, now = weights.read(variable)[now != 0], now[now != 0]
+                products += was @ now, was @ was, now @ now
+        return bool(products[0] < _UNRELATED * math.sqrt(products[1] * products[2]))
+
+
+def _digest(parts: Iterable[Any]) -> str:
+    digest = hashlib.sha256()
+    for part in parts:
+        array = np.asarray(keras.ops.convert_to_numpy(part) if keras.ops.is_tensor(part) else part)
+        if hasattr(part, "tocoo"):  # One of SciPy's sparse matrices.
+            array = part.tocoo().data
+        is_text = array.dtype.kind == "O"
+        digest.update(repr((array.shape, array.tolist() if is_text else None)).encode())
+        digest.update(
+            b"" if is_text else np.ascontiguousarray(array).reshape(-1).view(np.uint8).data
+        )
+    return digest.hexdigest()
+
+
+def _code(model: keras.Model) -> Iterator[str]:
+    """The settings of its layers, losses and optimizer, and the user's own code in them."""
+    seen = set[int]()
+    losses = keras.tree.flatten(getattr(model, "loss", None))
+    for thing in (*internals.walk(model), *losses, *internals.leaf_optimizers(model.optimizer)):
+        is_builtin = type(thing).__module__.startswith("keras.")
+        if is_builtin and not isinstance(thing, keras.Model | keras.Loss | keras.layers.Lambda):
+            try:
+                config = thing.get_config()
+            except NotImplementedError:  # A schedule of the user's may have none.
+                config = {}
+            yield repr({k: x for k, x in config.items() if isinstance(x, _PLAIN) and k != "name"})
+        yield thing if isinstance(thing, str) else type(thing).__name__
+        parts = [x for cls in type(thing).__mro__ if not is_builtin for x in vars(cls).values()]
+        for part in (thing, *parts, *getattr(thing, "__dict__", {}).values()):
+            yield from _instructions(part, seen)
+
+
+def _instructions(function: Any, seen: set[int]) -> Iterator[str]:
+    """What a function of the user's does, and those that it calls by name. Comments may change."""
+    if not inspect.isfunction(function) or id(function) in seen:
+        return
+    seen.add(id(function))
+    code = function.__code__
+    if not code.co_filename.startswith(_LIBRARIES) and not function.__module__.startswith("keras"):
+        yield repr((code.co_code, code.co_names, [x for x in code.co_consts if _is_number(x)]))
+        for name in code.co_names:
+            yield from _instructions(function.__globals__.get(name), seen)
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, int | float)
+
+
+def _sketch(batches: list[data.Labelled]) -> dict[str, Any]:
+    """Statistics of a stream that shuffling and augmentation leave alone, labels included."""
+    if not batches:
+        return {"count": 0}
+    rows = np.concatenate([np.hstack(list(map(_features, keras.tree.flatten(x)))) for x in batches])
+    spread = rows.std(0) + 1e-6 * np.abs(rows).max() + 1e-30
+    scaled = (rows - rows.mean(0)) / spread
+    correlations = scaled.T @ scaled / len(rows)
+    return {"count": len(rows), "means": rows.mean(0), "spread": spread, "pairs": correlations}
+
+
+def _features(part: np.ndarray) -> np.ndarray:
+    """A few fixed random views of each example."""
+    if part.dtype.kind in "OSU":
+        part = np.vectorize(lambda text: zlib.crc32(repr(text).encode()) % 101)(part)
+    flat = np.nan_to_num(part.reshape(len(part), -1)[:, : 2**18].astype(np.float64))
+    views = flat @ np.random.default_rng(0).normal(size=(flat.shape[1], _COLUMNS))
+    is_label = flat.shape[1] == 1 and part.dtype.kind != "f"
+    return np.asarray(np.sin(3 * views + 1) if is_label else np.arcsinh(views))
+
+
+def _differ(one: dict[str, Any], other: dict[str, Any]) -> bool:
+    if not (one["count"] and other["count"]):
+        return False
+    if one["means"].shape != other["means"].shape:
+        return True
+    most = _APART * math.sqrt(1 / one["count"] + 1 / other["count"])
+    shifts = np.abs(one["means"] - other["means"]) / np.maximum(one["spread"], other["spread"])
+    return bool(max(shifts.max(), np.abs(one["pairs"] - other["pairs"]).max()) > most)

@@ -1,0 +1,75 @@
+"""The recipe's constants, and its curves as `keras.ops`.
+
+Every constant is a pure number: a share of the training steps, of the loss, or of a kernel's own
+scale. `docs/method.md` says how they were chosen.
+"""
+
+import math
+from typing import Any
+
+from keras import ops
+
+ROUNDING = 0.3
+"""The progress from which the network runs on rounded weights."""
+AIMS = (0.45, 0.7)
+"""Where the host works out again how many weights the goal has room for."""
+ARRIVAL = 0.6
+"""Where as many weights are left as will be in the end."""
+SETTLING = 0.8
+"""From here on, the steps of the rounding stay as they are."""
+CUT = 0.9
+"""Where the final cut falls. After it no weight comes back, and the penalty is off."""
+FEW_STEPS = 500
+
+PRUNED_UPDATE = 0.25
+"""The share of its update that a pruned weight gets."""
+PRUNED_PENALTY = 4.0
+"""How many times the penalty acts on it."""
+L2_SHARE = 0.1
+"""l2, over `l0 * beta^2`."""
+
+_STRENGTH = 0.1
+_STRENGTH_POWER = 0.5
+_HIGHEST_STRENGTH = 1.5
+_CROWDED = 0.1
+_LEAST_EASE = 0.02
+_WARM_UP = 0.03
+_ANNEALING = 0.5
+_BOOST_POWER = 0.3
+_HIGHEST_BOOST = 4.0
+
+
+def left(progress: Any) -> Any:
+    """How much of the way to the goal is still to go, on a log scale. It eases out."""
+    return (1 - ops.clip(progress / ARRIVAL, 0, 1)) ** 3
+
+
+def wanted(first: Any, room: Any, progress: Any) -> Any:
+    """What the weights that are left may cost at this point."""
+    return room * ops.power(ops.maximum(first / room, 1), left(progress))
+
+
+def strength(loss: Any, wanted: Any, thinning: Any, margin: Any) -> Any:
+    """The l0 of a weight of price 1.
+
+    Args:
+        loss: The training loss, which gives the penalty its units.
+        wanted: What the weights that are left may cost.
+        thinning: How many times more the dense ones cost.
+        margin: The threshold over the kernels' scale. Where the penalty alone leaves too few
+            weights, that falls toward zero, and the penalty eases.
+    """
+    share = ops.minimum(_STRENGTH * ops.power(thinning, _STRENGTH_POWER), _HIGHEST_STRENGTH)
+    return share * ops.clip(margin / _CROWDED, _LEAST_EASE, 1) * ops.abs(loss) / wanted
+
+
+def rate_factor(progress: Any, thinning: Any) -> Any:
+    """What to multiply the learning rate by: a short rise, and a cosine over the second half.
+
+    A fresh optimizer's first steps would harm a trained network. Adam's steps keep their size as
+    the weights that are left grow, so a network that is `thinning` times thinner needs larger ones.
+    """
+    rise = ops.minimum((progress + _WARM_UP / 15) / _WARM_UP, 1)
+    late = ops.clip((progress - _ANNEALING) / (1 - _ANNEALING), 0, 1)
+    boost = ops.maximum(ops.minimum(ops.sqrt(thinning), 2), ops.power(thinning, _BOOST_POWER))
+    return rise * (1 + ops.cos(math.pi * late)) / 2 * ops.minimum(boost, _HIGHEST_BOOST)
