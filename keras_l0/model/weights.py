@@ -72,9 +72,13 @@ def count_parameters(model: keras.Model) -> int:
     return sum(size(weight) for weight in trainable_weights(model))
 
 
+def nonzero(variable: Any) -> int:
+    """It is counted on the device, so the weight does not travel."""
+    return int(keras.ops.count_nonzero(keras.ops.convert_to_tensor(variable)))
+
+
 def count_nonzero(model: keras.Model) -> int:
-    """They are counted on the device, so no kernel travels."""
-    return sum(int(keras.ops.count_nonzero(weight)) for weight in trainable_weights(model))
+    return sum(map(nonzero, trainable_weights(model)))
 
 
 def trainable_weights(model: keras.Model) -> list[Any]:

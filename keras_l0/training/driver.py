@@ -154,8 +154,7 @@ class Driver(_Callback):
             )
 
     def _zeros(self) -> int:
-        counts = (keras.ops.count_nonzero(kernel.variable) for kernel in self._cutter.kernels)
-        return self._cutter.size - sum(map(int, counts))
+        return self._cutter.size - sum(weights.nonzero(x.variable) for x in self._cutter.kernels)
 
     def _real_ratio(self) -> float:
         return self._cutter.parameters / max(weights.count_nonzero(self.model), 1)

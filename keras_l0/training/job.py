@@ -117,9 +117,9 @@ class Job:
         trained, history = self._trained(start, self.model, target, "budget", aim)
         small = meter.promised(self.plain(fitter.held_to(strip(trained)), history))
         is_whole = weights.count_parameters(small) >= weights.count_parameters(self.model)
+        is_whole &= weights.count_nonzero(small) >= weights.count_nonzero(self.model)
         if is_whole and not (aim.pricing or fitter.bits or self._pattern.sparsity):
-            if weights.count_nonzero(small) >= weights.count_nonzero(self.model):
-                warn_of_no_need(self.model)
+            warn_of_no_need(self.model)
         return small
 
     def fit_whole(self, model: keras.Model) -> keras.callbacks.History:
