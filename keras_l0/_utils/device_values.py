@@ -35,6 +35,17 @@ def scope_of(variable: Any) -> AbstractContextManager[Any]:
     return nullcontext() if is_entered else strategy.scope()
 
 
+def pinned(state: Any) -> Any:
+    """A JAX step's state, each array committed to its device as the step's own results are.
+
+    Without this, the step would be compiled again whenever the host has written a weight.
+    """
+    jax = sys.modules["jax"]
+    if keras.distribution.distribution() is not None:
+        return state
+    return jax.tree.map(lambda x: x if x.committed else jax.device_put(x, x.sharding), state)
+
+
 class DeviceValue:
     """Holds an array on the devices of the weight `beside`. It is not saved with the model.
 

@@ -10,6 +10,7 @@ import keras
 from keras import ops
 
 from keras_l0 import regularizers
+from keras_l0._utils.device_values import pinned
 from keras_l0.model import internals
 from keras_l0.training import distillation, logits, losses, patches
 
@@ -98,6 +99,8 @@ class Trainer:
 
     def step(self, *args: Any) -> Any:
         """Takes the place of Keras's `train_function`."""
+        if keras.backend.backend() == "jax":
+            args = pinned(args[0]), *args[1:]
         # Out here and not in `train_step`, where the replicas of a strategy would take turns.
         with patches.replaced([patch for x in self.additions for patch in x.patches]):
             result = self.compiled_step(*args)
