@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import keras
@@ -9,9 +10,8 @@ import numpy as np
 
 import keras_l0
 from examples.datasets import Data
-from keras_l0.training.methods import Method
-from keras_l0.training.methods.aids import LightDropout, LogitDecay, Teaching
-from keras_l0.training.run import Clock, Run
+from keras_l0.training.recipe import without_teacher
+from keras_l0.training.trainer import Additions
 
 RATE, BATCH_SIZE = 2e-3, 256
 
@@ -19,9 +19,9 @@ RATE, BATCH_SIZE = 2e-3, 256
 class PruningWithExtras(keras_l0.Pruning):
     """Gradual magnitude pruning with the dropout and the penalty on logits that `compress` adds."""
 
-    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
-        run, methods = super()._plan(clock)
-        return run, [*methods, LightDropout(), LogitDecay()]
+    def _start(self) -> Additions:
+        extras = without_teacher(self.model, self._cutter)
+        return replace(super()._start(), patches=extras.patches, decays_logits=extras.decays_logits)
 
 
 class TaughtPruning(keras_l0.Pruning):
@@ -31,9 +31,8 @@ class TaughtPruning(keras_l0.Pruning):
         super().__init__(**goal)
         self._teacher = teacher
 
-    def _plan(self, clock: Clock) -> tuple[Run, list[Method]]:
-        run, methods = super()._plan(clock)
-        return run, [*methods, Teaching(self._teacher, doubted=True)]
+    def _start(self) -> Additions:
+        return replace(super()._start(), teacher=self._teacher, doubts_teacher=True)
 
 
 def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:

@@ -8,7 +8,6 @@ from helpers import assert_weights_equal
 from keras import layers
 
 import keras_l0
-from examples.benchmarks import priced_l0
 from keras_l0 import Budget
 from keras_l0.budget import Meter
 from keras_l0.model.samples import Samples

@@ -4,7 +4,7 @@
 
 Both files are MLPerf Tiny's, from `benchmark/training` in mlcommons/tiny. Training is that of the
 `budgets` benchmark, and accuracy is that of the compiled C. With `--validation`, the first row
-also runs with a priced l0 penalty, with that alone, and with no prices. The visual wake words
+also runs with no prices in the ranking. The visual wake words
 model has made-up data, so its row shows only what can be asked for. The small MobileNetV1 is
 trained here, and played no part in choosing the defaults. It needs the `arm` and `micro` extras.
 """
@@ -23,7 +23,7 @@ from matplotlib import pyplot
 import keras_l0
 from examples import networks, recipes
 from examples.augmentation import Augmented
-from examples.benchmarks import calibration, priced_l0
+from examples.benchmarks import calibration
 from examples.benchmarks.budgets import (
     BATCH_SIZE,
     SHIFT,
@@ -50,13 +50,7 @@ LIMITS: list[tuple[dict[str, Any], int]] = [
     ({"bytes": 24_000, "instructions": 7_000_000}, 10),
     ({"bytes": 20_000}, 10),
 ]
-# The strength of the priced penalty, and the power of the price in the ranking.
-RECIPES = {
-    "": (0, weighing.PRICE_POWER),
-    ", with the penalty": (0.5, 0.15),
-    ", the penalty alone": (0.25, 0),
-    ", neither": (0, 0),
-}
+RECIPES = {"": weighing.PRICE_POWER, ", with no prices in the ranking": 0}
 
 
 def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
@@ -78,10 +72,7 @@ def resnet8(runner: Runner) -> None:
     def train(limits: Any, epochs: int, recipe: str, seed: int, backup: Any) -> keras.Model:
         model = compiled(keras_l0.load_model(runner.args.resnet8))
         budget = keras_l0.Budget(**limits, target="c", cpu=CPU)
-        with (
-            priced_l0.added(RECIPES[recipe][0]),
-            mock.patch.object(weighing, "PRICE_POWER", RECIPES[recipe][1]),
-        ):
+        with mock.patch.object(weighing, "PRICE_POWER", RECIPES[recipe]):
             batches = Augmented(data, BATCH_SIZE, seed, SHIFT)
             options: dict[str, Any] = {"epochs": epochs, "verbose": 2, "callbacks": [backup]}
             return keras_l0.compress(model, batches, budget=budget, **options)
@@ -113,7 +104,7 @@ def resnet8(runner: Runner) -> None:
 
 
 def step_cost(runner: Runner, seed: int) -> Run:
-    """Steps of the recipe with no teacher, each followed by a plain one, in CPU time."""
+    """Steps under a budget, with 4 bits and no teacher, each followed by a plain one, in CPU time."""
     model, plain = (compiled(keras_l0.load_model(runner.args.resnet8)) for _ in range(2))
     x, y = runner.data.x[: 60 * BATCH_SIZE] * 255, runner.data.y[: 60 * BATCH_SIZE]
     marks: list[float] = []
@@ -127,7 +118,7 @@ def step_cost(runner: Runner, seed: int) -> Run:
     budget = keras_l0.Budget(instructions=FAST, target="c", cpu=CPU)
     options: dict[str, Any] = {"batch_size": BATCH_SIZE, "callbacks": [turns], "verbose": 0}
     with mock.patch.object(distillation, "can_teach_itself", lambda model: False):
-        keras_l0.compress(model, x, y, budget=budget, epochs=1, **options)
+        keras_l0.compress(model, x, y, budget=budget, bits=4, epochs=1, **options)
     times = np.diff(marks)
     return {"step over plain": statistics.median(times[1::2] / times[2::2])}
 

@@ -22,7 +22,7 @@ from keras import layers, ops
 import keras_l0
 from keras_l0.training import distillation, logits
 from keras_l0.training import max_drop as search
-from keras_l0.training.trainer import Recipe, Trainer
+from keras_l0.training.trainer import Additions, Trainer
 
 RANDOM = np.random.default_rng(1)
 WIDE = RANDOM.normal(size=(2048, 30)).astype("float32")
@@ -78,7 +78,7 @@ def test_the_rate_anneals_only_without_a_schedule_of_the_users(schedule):
     callbacks = [keras.callbacks.LearningRateScheduler(lambda _: 0.1)] * (schedule == "callback")
     watch = keras.callbacks.LambdaCallback(on_train_batch_end=record)
     fit(model, keras_l0.AutoPruning(sparsity=0.1), *callbacks, watch, epochs=5)
-    assert biases[0] - biases[1] == pytest.approx(0.1, rel=1e-3)
+    assert biases[1] - biases[2] == pytest.approx(0.1, rel=1e-3)
     assert (biases[-2] - biases[-1] < 0.01) == (schedule is None)
 
 
@@ -105,7 +105,7 @@ class Batches(keras.utils.PyDataset):
 
 
 @pytest.mark.parametrize("kind", ["arrays", "dataset", "pydataset"])
-def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys, tmp_path):
+def test_compress_returns_a_small_model_and_leaves_its_input(kind, capsys, tmp_path):
     data = {
         "arrays": (X, Y),
         "dataset": (tf.data.Dataset.from_tensor_slices((X, Y)).batch(16).filter(lambda *_: True),),
@@ -118,7 +118,6 @@ def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys,
     assert int(model.optimizer.iterations) == 0
     assert keras_l0.report(small, baseline=model).compression >= 10
     assert small.count_params() < model.count_params() and not small.losses
-    assert all(weight.constraint is None for weight in small.weights)
     error = small.evaluate(X, Y, verbose=0)[1]
     assert error == pytest.approx(small.history.history["val_mae"][-1], rel=1e-4)
     assert kind == "dataset" or "training steps are few" in capsys.readouterr().out
@@ -127,7 +126,7 @@ def test_compress_returns_a_plain_small_model_and_leaves_its_input(kind, capsys,
         reloaded(small, tmp_path)
 
 
-def test_compress_moves_to_smaller_models_within_one_apparent_fit():
+def test_compress_shows_callbacks_one_fit_and_shrinks_after_it():
     events, sizes = [], []
     watch = keras.callbacks.LambdaCallback(
         on_train_begin=lambda _: events.append("begin"),
@@ -142,7 +141,7 @@ def test_compress_moves_to_smaller_models_within_one_apparent_fit():
         model, WIDE, TARGET, compression=40, epochs=24, batch_size=16, callbacks=[watch], verbose=0
     )
     assert events == ["begin", *range(24), "end"] and small.history.epoch == list(range(24))
-    assert sizes[0] == model.count_params() > 2 * sizes[-1]
+    assert sizes[-1] == model.count_params() > 2 * small.count_params()
     assert int(watch.model.optimizer.iterations) == 24 * 128
     assert keras_l0.report(small, baseline=model).compression >= 40 and unexplained(small) < 0.05
 
@@ -154,11 +153,11 @@ def test_compress_says_that_a_subclass_keeps_its_shapes():
 
 
 def distilling_loss(model, teacher):
-    return Trainer(model, Recipe(teacher=teacher)).model.compute_loss
+    return Trainer(model, Additions(teacher=teacher)).model.compute_loss
 
 
 def decaying_loss(model):
-    return Trainer(model, Recipe(decays_logits=True)).model.compute_loss
+    return Trainer(model, Additions(decays_logits=True)).model.compute_loss
 
 
 def head(activation, loss, units=3):
@@ -254,7 +253,9 @@ def test_an_unreduced_loss_is_refused():
 
 def test_a_trial_that_was_stopped_short_does_not_pass(monkeypatch):
     monkeypatch.setattr(search, "MOST_TRIALS", 1)
-    stop = keras.callbacks.EarlyStopping(min_delta=99)
+    stop = keras.callbacks.LambdaCallback(
+        on_epoch_end=lambda *_: setattr(stop.model, "stop_training", True)
+    )
     with pytest.warns(UserWarning):
         small = keras_l0.compress(
             mlp(), X, Y, max_drop=99, epochs=20, validation_split=0.5, callbacks=[stop]

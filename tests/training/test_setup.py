@@ -1,4 +1,4 @@
-"""What the user set up still holds under `compress`, also when it moves to a smaller model."""
+"""What the user set up still holds under `compress`."""
 
 import keras
 import numpy as np
@@ -10,12 +10,10 @@ from keras import callbacks, layers, ops
 import keras_l0
 from keras_l0.model import compiling
 from keras_l0.training import max_drop as search
-from keras_l0.training import weight_holders
 
 WIDE = np.random.default_rng(2).normal(size=(640, 12)).astype("float32")
 TARGET = np.abs(WIDE[:, :1]) - WIDE[:, 1:2]
 LONG = {"compression": 20, "epochs": 8, "verbose": 0}
-"""With 160 steps an epoch, long enough for a move."""
 
 
 def regressor(*middle, optimizer=None, cls=keras.Sequential, **options):
@@ -39,7 +37,7 @@ class Own(keras.Sequential):
         return super().train_step(data) | {"own": 1.0}
 
 
-def test_a_move_keeps_the_stream_the_constraint_the_exclusions_and_the_step():
+def test_it_keeps_the_stream_the_constraint_the_exclusions_and_the_step():
     served, optimizer = [], keras.optimizers.AdamW(0.02)
 
     def stream():
@@ -54,52 +52,12 @@ def test_a_move_keeps_the_stream_the_constraint_the_exclusions_and_the_step():
     specs = (tf.TensorSpec((16, 12)), tf.TensorSpec((16, 1)))
     data, widths = tf.data.Dataset.from_generator(stream, output_signature=specs), Widths()
     small = keras_l0.compress(model, data, steps_per_epoch=160, callbacks=[widths], **LONG)
-    assert widths.seen[0] == 64 > widths.seen[-1] and type(widths.model) is Own
+    assert widths.seen[-1] == 64 > small.get_layer("hidden").units and type(widths.model) is Own
     assert max(served) >= 8 * 160 - 1 and small.history.history["own"] == [1] * 8
     assert np.linalg.norm(small.get_layer("out").kernel) <= 0.501
     for copy in (widths.model, small):
         decayed = [copy.optimizer._use_weight_decay(weight) for weight in copy.weights]
         assert decayed == [True, False, False, False]
-
-
-class Averaging(Widths):
-    def on_epoch_end(self, epoch, logs=None):
-        super().on_epoch_end(epoch, logs)
-        now = self.model.get_weights()
-        self.mean = [(a + b) / 2 for a, b in zip(now, getattr(self, "mean", now), strict=True)]
-
-
-def test_a_callback_that_holds_weights_keeps_the_shapes_until_the_end():
-    keeper = Averaging()
-    small = keras_l0.compress(regressor(), WIDE, TARGET, batch_size=4, callbacks=[keeper], **LONG)
-    assert keeper.seen == [64] * 8 and small.get_layer("hidden").units < 32
-
-
-def test_what_counts_as_holding_weights():
-    model, losses = mlp(), [0.5, np.float32(0.25)]
-    kept, layer = {"best": model.get_weights()}, model.layers[0]
-    joined = np.concatenate(kept["best"], None)
-
-    def at_the_end(function):
-        callback = callbacks.LambdaCallback(on_epoch_end=function)
-        callback.set_model(model)
-        return callback
-
-    class Reloading(callbacks.Callback):
-        def on_train_end(self, logs=None):
-            self.model.load_weights("best.weights.h5")
-
-    holders = [
-        at_the_end(lambda *_: kept["best"]),
-        at_the_end(lambda *_: layer.kernel),
-        at_the_end(lambda *_: joined),
-        Reloading(),
-        callbacks.EarlyStopping(restore_best_weights=True),
-        callbacks.ModelCheckpoint("m.weights.h5", save_weights_only=True),
-    ]
-    others = [at_the_end(lambda *_: losses), Widths(), callbacks.EarlyStopping()]
-    found = [weight_holders.holds_weights(x, model) for x in holders + others]
-    assert found == [True] * 6 + [False] * 3
 
 
 def test_compress_replaces_no_method_of_the_model_its_optimizer_or_a_callback():
@@ -169,13 +127,6 @@ def test_a_metric_that_does_not_follow_the_loss_needs_a_mode():
     model = mlp(metrics=[lambda y, outputs: ops.mean(y, -1)])
     with pytest.raises(ValueError, match="mode='max'"):
         keras_l0.compress(model, X, Y, max_drop=0.1, epochs=1, validation_split=0.5, verbose=0)
-
-
-def test_a_best_checkpoint_from_before_the_cut_is_named(tmp_path):
-    best = callbacks.ModelCheckpoint(tmp_path / "best.keras", "compression", 0, True, mode="min")
-    with pytest.warns(UserWarning, match=r"best checkpoint.*best\.keras.*compression=5"):
-        keras_l0.compress(mlp(), X, Y, compression=5, epochs=5, callbacks=[best], verbose=0)
-    assert type(keras.saving.load_model(tmp_path / "best.keras")) is keras.Sequential
 
 
 @pytest.mark.parametrize("order", [1, -1])
