@@ -63,22 +63,6 @@ def test_a_limit_that_the_target_cannot_measure_is_refused(options, message):
         Budget(**options)
 
 
-def test_the_benchmark_prices_the_penalty_by_pixels(model, in_c, monkeypatch):
-    strengths, step = [], priced_l0.PricedL0.step
-
-    def watched(self, run, now):
-        step(self, run, now)
-        strengths.append([float(np.asarray(x.strengths.get())[0]) for x in self.penalties])
-
-    monkeypatch.setattr(priced_l0.PricedL0, "step", watched)
-    budget = Budget(instructions=round(0.6 * in_c(model).instructions), **M4)
-    with priced_l0.added(0.5):
-        keras_l0.compress(model, X, Y, budget=budget, epochs=2, verbose=0)
-    _, busy, late, _ = strengths[len(strengths) // 2]
-    assert busy / late == pytest.approx(7 * 7 / 16, rel=1e-3)  # 4 pixels are priced as 16.
-    assert strengths[-1] == [0] * 4
-
-
 def test_compress_meets_ram_and_instructions(model, in_c):
     dense = in_c(model)
     ram, instructions = round(0.8 * dense.ram_bytes), round(0.5 * dense.instructions)

@@ -44,7 +44,8 @@ class Waiting(wrapt.ObjectProxy):  # type: ignore[type-arg]
             checkpoint.best = math.inf if checkpoint.monitor_op(0, 1) else -math.inf
 
     def on_epoch_end(self, epoch: int, logs: Any = None) -> None:
-        if self._self_has_arrived():
+        # One that saves after batches only sets itself up here.
+        if self._self_has_arrived() or getattr(self, "save_freq", "epoch") != "epoch":
             self.__wrapped__.on_epoch_end(epoch, logs)
 
     def on_train_batch_end(self, batch: int, logs: Any = None) -> None:

@@ -77,6 +77,7 @@ class Latents:
         # A scale that shrank under the penalty would strengthen it, and so feed on itself.
         self.numbers = {"scales": held(scales), "floors": held(scales)}
         self.numbers |= {name: held(0) for name in _NUMBERS}
+        self.numbers["threshold"].set(thresholding.FIRST)
         self.numbers["first"].set(np.dot(prices, allowed))
         self.hidden = [held(np.zeros(tuple(kernel.shape)), kernel) for kernel in kernels]
         self.steps = [
@@ -119,7 +120,8 @@ class Latents:
     def around(self, step: Callable[[], Logs], variables: Variables) -> Logs:
         now = {name: number.get() for name, number in self.numbers.items()}
         progress, prunes = now["start"] + now["pace"] * now["count"], self._prunes()
-        wanted = ops.minimum(schedule.wanted(now["first"], now["room"], progress), now["first"])
+        ahead = ops.maximum(progress + now["pace"], now["is_cut"])
+        wanted = ops.minimum(schedule.wanted(now["first"], now["room"], ahead), now["first"])
         thinning = ops.maximum(self._dense / wanted, 1)
         before = [ops.cast(variables.read(kernel), "float32") for kernel in self._kernels]
         logs = self._rate.around(step, variables, progress, thinning) if self._rate else step()
@@ -136,7 +138,6 @@ class Latents:
             if own is not None:
                 latent = kernel.constraint.masked(own(ops.cast(latent, kernel.dtype)))
             latents.append(ops.cast(latent, "float32"))
-        ahead = ops.maximum(progress + now["pace"], now["is_cut"])
         given = {"floors": now["floors"], "threshold": now["threshold"], "wanted": wanted}
         given |= {"prunes": prunes, "left": schedule.left(ahead)}
         given |= {"rounds": ahead >= schedule.ROUNDING, "has_settled": ahead >= schedule.SETTLING}

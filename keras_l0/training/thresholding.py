@@ -19,9 +19,10 @@ TINY = 1e-30
 _ALIKE = 10.0
 """Kernels whose scales are within this factor of the typical one compete by plain magnitude."""
 _GAMMA = 0.0
-_TRIALS = (0.5, 0.96, 1.0, 1.04, 4.0)
+_TRIALS = (0.5, 0.96, 1.0, 1.04, 1.5, 6.0)
 """The multiples of the last threshold at which the weights are counted."""
-_LEAST = 1e-3
+FIRST, _LEAST = 0.05, 1e-3
+"""The threshold at the start, and the least, in the kernels' units."""
 _HIGHEST = 0.99
 """A kernel's threshold is at most this share of its peak, so that none is emptied."""
 
@@ -123,7 +124,7 @@ class Thresholding:
                 price * ops.sum(ops.cast(size > trial * threshold * factor, "float32"))
                 for size, factor, price in zip(sizes, factors, self.prices, strict=True)
             )
-            return ops.log((cost + 0.5) / wanted)
+            return ops.log((cost + 0.5) / (wanted + 1))
 
         move = math.log(_TRIALS[0])
         for (low, above), (high, below) in itertools.pairwise((x, excess(x)) for x in _TRIALS):

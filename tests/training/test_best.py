@@ -49,11 +49,11 @@ def test_the_best_of_the_pruned_epochs_is_kept():
     assert saved.evaluate(X, Y, verbose=0) == pytest.approx(min(losses[3:]), rel=1e-5)
 
 
-@pytest.mark.parametrize("save_freq", ["epoch", 1])
+@pytest.mark.parametrize("save_freq", ["epoch", 5])
 def test_a_checkpoint_forgets_the_dense_fit_that_it_was_in(save_freq):
     best, model = checkpoint(monitor="loss", save_freq=save_freq), mlp(keras.optimizers.Adam(0.02))
     fit(model, best, epochs=20)
-    fit(model, best, keras_l0.Pruning(sparsity=0.95))
+    fit(model, best, keras_l0.Pruning(sparsity=0.95), epochs=8)
     assert zeros(keras.saving.load_model("best.keras")) == 266
 
 

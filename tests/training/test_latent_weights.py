@@ -63,8 +63,8 @@ def test_the_host_reads_kernels_in_at_most_one_step_of_two_hundred(goal, monkeyp
         for name in ("numpy", "__array__"):
             monkeypatch.setattr(cls, name, watched(getattr(cls, name)))
     count = keras.callbacks.LambdaCallback(
-        on_train_batch_end=lambda batch, _: steps.append(batch),
-        on_train_end=lambda _: steps.append(None),
+        on_train_batch_end=lambda batch, logs: steps.append(batch),
+        on_train_end=lambda logs: steps.append(None),
     )
     keras_l0.compress(model, X, Y, epochs=16, batch_size=1, callbacks=[count], verbose=0, **goal)
     assert len(steps) > 1000 and 0 < len(reading) <= 5
@@ -164,7 +164,7 @@ def test_every_epoch_ends_with_its_zeros_and_the_last_at_the_ratio(batch_size):
     )
     options = {"epochs": 8, "batch_size": batch_size, "callbacks": [watch], "verbose": 0}
     small = keras_l0.compress(model, X, Y, compression=4, **options)
-    assert max(seen[3:]) < 100
+    assert max(seen[2:]) < 100
     assert keras_l0.report(watch.model, baseline=model).nonzero == 304 // 4
     # A unit may die in the fine-tuning, and `shrink` then takes its weights too.
     assert_close(small(X), watch.model(X))
