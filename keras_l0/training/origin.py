@@ -101,16 +101,22 @@ def _code(model: keras.Model) -> Iterator[str]:
             yield from _instructions(part, seen)
 
 
+def _is_users(path: str | None) -> bool:
+    return path is not None and not path.startswith(_LIBRARIES)
+
+
 def _instructions(function: Any, seen: set[int]) -> Iterator[str]:
     """What a function of the user's does, and those that it calls by name. Comments may change."""
     if not inspect.isfunction(function) or id(function) in seen:
         return
     seen.add(id(function))
-    code = function.__code__
-    if not code.co_filename.startswith(_LIBRARIES) and not function.__module__.startswith("keras"):
-        yield repr((code.co_code, code.co_names, [x for x in code.co_consts if _is_number(x)]))
-        for name in code.co_names:
-            yield from _instructions(function.__globals__.get(name), seen)
+    code, scope = function.__code__, function.__globals__
+    if _is_users(code.co_filename) and not str(function.__module__).startswith("keras"):
+        yield repr((code.co_code, code.co_names, list(filter(_is_number, code.co_consts))))
+        modules = filter(inspect.ismodule, map(scope.get, code.co_names))
+        scopes = [scope, *(vars(x) for x in modules if _is_users(vars(x).get("__file__")))]
+        for used in (x.get(name) for x in scopes for name in code.co_names):
+            yield from [repr(used)] if _is_number(used) else _instructions(used, seen)
 
 
 def _is_number(value: Any) -> bool:

@@ -1,12 +1,15 @@
 """A run of `compress` goes on where it was, after a kill too."""
 
+import json
+import shutil
 import signal
 from pathlib import Path
 
 import keras
 import numpy as np
 import pytest
-from helpers import Killed, X, Y, fit, flat, kill_at, mlp, run_python
+import tensorflow as tf
+from helpers import ROOT, Killed, X, Y, fit, flat, kill_at, mlp, run_python
 
 import keras_l0
 from keras_l0 import Budget, cli
@@ -31,10 +34,10 @@ def folder(tmp_path, monkeypatch):
     model.save("net.keras")
 
 
-def run(*callbacks, model=None, **goal):
+def run(*callbacks, model=None, data=(X, Y), **goal):
     saving = keras.callbacks.BackupAndRestore("saved")
     model = model or keras.saving.load_model("net.keras")
-    return keras_l0.compress(model, X, Y, callbacks=[*callbacks, saving], **goal, **OPTIONS)
+    return keras_l0.compress(model, *data, callbacks=[*callbacks, saving], **goal, **OPTIONS)
 
 
 @pytest.mark.parametrize(
@@ -98,6 +101,93 @@ def test_a_backup_of_another_run_or_a_damaged_one_is_refused():
     path.write_bytes(path.read_bytes()[:999])
     with pytest.raises(ValueError, match="is damaged"):
         run(compression=4)
+
+
+def stream(y, seed):
+    data = tf.data.Dataset.from_tensor_slices((np.tile(X, (16, 1)), np.tile(y, (16, 1))))
+    return (
+        data.shuffle(999, seed).map(lambda x, y: (x + tf.random.normal([10]) / 9, y)).batch(128),
+    )
+
+
+def test_a_backup_knows_its_weights_and_its_data():
+    with pytest.raises(Killed):
+        run(kill_at(1), compression=4)
+    saved = next(Path("saved").iterdir()).read_bytes()
+    fit(other := keras.saving.load_model("net.keras"), epochs=1)
+    changed = X.copy()
+    changed[40, 3] += 1e-3
+    for cause, arguments in [
+        ("weights", {"model": other}),
+        ("data", {"data": (changed, Y)}),
+        ("data", {"data": (X, -Y)}),
+    ]:
+        with pytest.raises(ValueError, match=f"with other {cause}. Delete it"):
+            run(compression=4, **arguments)
+    assert next(Path("saved").iterdir()).read_bytes() == saved
+
+
+def test_a_stream_is_known_in_another_order_and_not_with_other_labels():
+    with pytest.raises(Killed):
+        run(kill_at(5), data=stream(Y, 0), compression=4)
+    with pytest.raises(ValueError, match="with other data"):
+        run(data=stream(np.roll(Y, 1, 0), 0), compression=4)
+    assert run(data=stream(Y, 1), compression=4).history.epoch == [5]
+
+
+def test_a_new_model_resumes_from_any_random_weights_but_not_with_other_code():
+    def new(activation):
+        model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(4, activation)])
+        model.compile("adam", "mse")
+        return model
+
+    with pytest.raises(Killed):
+        run(kill_at(5), model=new(lambda x: 2 * x), compression=2)
+    with pytest.raises(ValueError, match="with other layers or code"):
+        run(model=new(lambda x: 3 * x), compression=2)
+    assert run(model=new(lambda x: 2 * x), compression=2).history.epoch == [5]
+
+
+def test_the_command_starts_anew_once_imported_code_has_changed(capfd):
+    np.savez("data.npz", x=X, y=Y)
+    command = "compress net.keras --data data.npz --compression 4 --epochs 2 -o small.tflite"
+    command = [*command.split(), "--import", "own.py", "--quantize", "int8", "--tolerance"]
+    Path("own.py").write_text("GAIN = 1")
+    assert cli.main([*command, "1e-9"]) == 1
+    Path("own.py").write_text("GAIN = 20")
+    assert cli.main([*command, "1"]) == 0 and "Resuming" not in "".join(capfd.readouterr())
+
+
+def test_a_remote_folder_is_refused():
+    remote = keras.callbacks.BackupAndRestore("gs://bucket/run")
+    with pytest.raises(ValueError, match="is remote"):
+        keras_l0.compress(mlp(), X, Y, compression=2, epochs=1, callbacks=[remote])
+    assert not Path("gs:").exists()
+
+
+@pytest.mark.parametrize(
+    ("name", "goal", "epoch"),
+    [
+        ("regrowth", {"compression": 3, "bits": 4}, 3),
+        ("penalty", {"compression": 21}, 5),
+        ("budget", {"budget": Budget(flops=400, bytes=1_900)}, 3),
+    ],
+)
+def test_a_backup_of_release_0_3_resumes(name, goal, epoch):
+    old = ROOT / "tests/saved/backups-0.3"
+    shutil.copytree(old / name, "saved")
+    model = keras.saving.load_model(old / "net.keras")
+    (unrelated := keras_l0.strip(model)).set_weights([-x for x in model.get_weights()])
+    with pytest.raises(ValueError, match="with other weights"):
+        run(model=unrelated, **goal)
+    first = []
+    watch = keras.callbacks.LambdaCallback(on_train_begin=lambda _: first.append(flat(watch.model)))
+    small = run(watch, model=model, **goal)
+    assert small.history.epoch == list(range(epoch, 6)) and np.mean(first[0] == 0) > 0.3
+    assert keras_l0.report(small, baseline=model).compression >= goal.get("compression", 2)
+    # What release 0.3.0 reached when the same runs were not stopped.
+    unbroken = json.loads((old / "losses.json").read_text())[name]
+    assert small.evaluate(X, Y, verbose=0) < 1.25 * unbroken
 
 
 def test_a_refused_export_keeps_the_training_for_another_try(capfd):
