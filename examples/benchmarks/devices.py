@@ -104,7 +104,7 @@ def resnet8(runner: Runner) -> None:
 
 
 def step_cost(runner: Runner, seed: int) -> Run:
-    """Steps under a budget, with 4 bits and no teacher, each followed by a plain one, in CPU time."""
+    """Steps with a budget, 4 bits and no teacher, each followed by a plain one, in CPU time."""
     model, plain = (compiled(keras_l0.load_model(runner.args.resnet8)) for _ in range(2))
     x, y = runner.data.x[: 60 * BATCH_SIZE] * 255, runner.data.y[: 60 * BATCH_SIZE]
     marks: list[float] = []

@@ -18,7 +18,6 @@ from keras_l0.pruning.patterns import Block, NofM, Pattern
 TINY = 1e-30
 _ALIKE = 10.0
 """Kernels whose scales are within this factor of the typical one compete by plain magnitude."""
-_GAMMA = 0.0
 _TRIALS = (0.5, 0.96, 1.0, 1.04, 1.5, 6.0)
 """The multiples of the last threshold at which the weights are counted."""
 FIRST, _LEAST = 0.05, 1e-3
@@ -44,8 +43,7 @@ def units(scales: Any) -> Any:
     is far from the others only has other units.
     """
     typical = ops.sort(scales)[scales.shape[0] // 2]
-    near = ops.clip(scales / typical, 1 / _ALIKE, _ALIKE)
-    return scales / ops.power(near, 1 - _GAMMA)
+    return scales / ops.clip(scales / typical, 1 / _ALIKE, _ALIKE)
 
 
 def drawn_in(latent: Any, sizes: Any, threshold: Any) -> Any:
