@@ -28,7 +28,7 @@ SECTIONS {
 }
 """
 # zig has these two functions for a bare processor, and no header for them.
-_STRING_H = """#include <stddef.h>
+STRING_H = """#include <stddef.h>
 void *memcpy(void *to, const void *from, size_t count);
 void *memset(void *to, int value, size_t count);
 """
@@ -176,7 +176,7 @@ def build_for_arm(
         _write(plan, folder)
         (folder / "link.ld").write_text(_LINKER_SCRIPT)
         if compiler.is_zig:
-            (folder / "string.h").write_text(_STRING_H)
+            (folder / "string.h").write_text(STRING_H)
         command = [*compiler.command, *target, *flags, *linking, "model.c", "-o", "model.elf"]
         _run(command, folder, f"Compiling the C with {compiler.name}")
         return (folder / "model.elf").read_bytes()

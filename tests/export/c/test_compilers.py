@@ -1,6 +1,7 @@
 """The C under each compiler, as C and as C++, and beside a second model."""
 
 import dataclasses
+import itertools
 import re
 import subprocess
 
@@ -107,6 +108,50 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
     own = {symbol for symbol in public if not re.match("mem(cpy|set)$|__aeabi_", symbol[1])}
     assert own == {("T", "net_run"), ("T", "net_run_float")}
     assert re.findall("#include (.*)", source) == ['"net.h"', "<string.h>"]
+
+
+@pytest.mark.parametrize("compiler", ["arm-none-eabi-gcc", "clang --target=arm-none-eabi"])
+@pytest.mark.parametrize("cpu", toolchain.CPUS[:2])
+def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu, compiler):
+    def code(flags):
+        text = assembly(everything[1], f"{compiler} -mcpu={cpu} {flags}")
+        body = re.search(r"^l0_run_job:(.*?)\.size\s+l0_run_job", text, re.S | re.M)[1]
+        return re.findall(r"^\s+([a-z][\w.]*)", body, re.M)
+
+    assert code("-finstrument-functions -fstack-protector-all") == code("") != []
+
+
+def test_branch_protection_gets_no_computed_jumps(everything):
+    command = "clang --target=arm-none-eabi -march=armv8.1-m.main+dsp+pacbti"
+    assert "l0_run_job" in assembly(everything[1], command)
+    assert "l0_run_job" not in assembly(everything[1], f"{command} -mbranch-protection=standard")
+
+
+def assembly(plan, command):
+    runs.need(command.split()[0])
+    source = emitter.write("net", "net.h", plan)
+    source = source.replace('#include "net.h"', header.write("net", plan))
+    source = source.replace("#include <string.h>", toolchain.STRING_H)
+    command = [*command.split(), "-mthumb", "-ffreestanding", "-S", "-o", "-", "-x", "c", "-"]
+    return subprocess.check_output(command, input=source, text=True)
+
+
+@pytest.mark.parametrize("level", ["-O1", "-O2", "cortex-m4"])
+def test_steps_that_only_copy_are_kept(level):
+    """gcc 12 on x86 took many of these for functions without effect."""
+    runs.need("gcc")
+    d, orders = graphs.Draft(0), [(0, 2, 1, 3), (0, 3, 1, 2), (0, 1, 3, 2)]
+    for *shape, order in itertools.product([1], (2, 10), (3, 4), (1, 4, 8, 16), orders):
+        x = graphs.reverse(d, d.input(shape))
+        y = d.add("TRANSPOSE", [x, graphs.ints(order)], [shape[axis] for axis in order])
+        d.graph.outputs.append(graphs.reverse(d, y))
+    program = d.program()
+    plan, inputs = runs.planner_of(program).usual(), runs.noise(program)
+    if level in toolchain.CPUS:
+        got = runs.on_core(plan, inputs, level).outputs
+    else:
+        got = toolchain.run_on_host(plan, inputs, toolchain.Compiler(("gcc",), "gcc"), [level])
+    runs.assert_same(program, got, runs.in_micro(ir.write(program), inputs))
 
 
 def test_only_the_kernels_in_use_are_written():

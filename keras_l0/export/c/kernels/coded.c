@@ -45,8 +45,8 @@ L0_INLINE void l0_find_codes(const uint8_t *tables, l0_codes *codes)
     codes->gaps = tables + 5 * L0_FIELDS + 3;
     codes->ranks = codes->gaps + 2 * gaps;
     codes->values = (const int8_t *)codes->ranks + 2 * ranks;
-    codes->gap_stop = 1u << (32 - gaps);
-    codes->rank_stop = 1u << (32 - ranks);
+    codes->gap_stop = (uint32_t)1 << (32 - gaps);
+    codes->rank_stop = (uint32_t)1 << (32 - ranks);
 }
 
 /* Takes one code off the top of `bits`, and moves `at` past it. */

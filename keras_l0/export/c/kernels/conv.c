@@ -7,7 +7,7 @@ L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *jo
     const int32_t *blocks;
     uint32_t count = 0;
     for (blocks = job->blocks; *blocks >= 0; blocks += L0_BLOCK_WORDS) count += 8;
-    memset(totals, 0, count * sizeof *totals);
+    memset(totals, 0, (size_t)count * sizeof *totals);
     job->output = totals;
     job->ending = L0_TOTALS;
     job->rounding = 0;
@@ -63,7 +63,8 @@ L0_APART void l0_convolve(const l0_conv *conv, const int8_t *input, int8_t *outp
 {
     int32_t *const scratch = (int32_t *)space;
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
-    const int32_t group_words = conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;
+    const int32_t group_words =
+        (int32_t)conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;
     int32_t top = 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
     l0_cursor cursor;
     l0_job job;

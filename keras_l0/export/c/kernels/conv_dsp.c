@@ -4,7 +4,7 @@
  *
  * The frame: 0 the sums' start, 32 list, 36 end, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-static __attribute__((naked, noinline, aligned(4))) void l0_run_job( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_run_job( /* ADR needs that alignment. */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(

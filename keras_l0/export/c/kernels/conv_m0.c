@@ -5,8 +5,8 @@
  *
  * The frame: 0 list, 4 end, 8 ending, 12 bias, 16 multiplier, 20 rounding, 24 shift, 28 next block,
  * 32 output, 36 whole. A block's eight sums are pushed below it. */
-static __attribute__((naked, noinline)) void l0_run_job(const l0_job *job __attribute__((unused)),
-                                                        uint32_t whole __attribute__((unused)))
+L0_NAKED void l0_run_job(const l0_job *job __attribute__((unused)),
+                         uint32_t whole __attribute__((unused)))
 {
     __asm__(
         ".syntax unified\n"

@@ -68,7 +68,8 @@ L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, 
 L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8_t *blank,
                             int32_t top, int32_t rows, int32_t count, int32_t *planes)
 {
-    const int32_t pitch = conv->pitch, step = conv->y.phases * conv->x.phases * conv->plane;
+    const int32_t pitch = conv->pitch;
+    const int32_t step = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
     const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
     const int32_t channels = conv->in_channels, stride = conv->x.stride * channels;
     const int32_t down = conv->side_by_side ? 0 : height * conv->y.stride;

@@ -48,7 +48,8 @@ L0_APART void l0_dense(const uint32_t *words, const int8_t *input, int32_t input
         int32_t i;
         for (words += 3; x != whole; x += 4) {
             const uint32_t four = *words++;
-            sum += (uint32_t)((int8_t)four * x[0] + (int8_t)(four >> 8) * x[1] +
+            const int32_t first = (int8_t)four * x[0]; /* An int may hold only one product. */
+            sum += (uint32_t)(first + (int8_t)(four >> 8) * x[1] +
                               (int8_t)(four >> 16) * x[2] + (int8_t)(four >> 24) * x[3]);
         }
         for (i = 0; i < (inputs & 3); i++) sum += (uint32_t)((int8_t)(*words >> 8 * i) * x[i]);
