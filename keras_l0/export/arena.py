@@ -46,9 +46,17 @@ def estimate(program: Program) -> int:
 def for_cmsis_nn(program: Program) -> int:
     """What CMSIS-NN's kernels can take beyond the reference ones, on any Cortex-M."""
     ops = [op for _, op in program.ops() if op.outputs and op.output.quantization is not None]
-    # With Helium a dense layer keeps the sum of each row of its kernel for good.
-    sums = sum(_aligned(4 * op.output.shape[-1]) for op in ops if op.kind == "FULLY_CONNECTED")
-    return sums + max(map(_scratch, ops), default=0)
+    kept = sum(_kept(op) for op in ops if op.kind == "FULLY_CONNECTED")
+    return kept + max(map(_scratch, ops), default=0)
+
+
+def _kept(op: Op) -> int:
+    """What a dense layer keeps for good. With Helium that is the sum of each row of its kernel.
+
+    Above rank 2 it runs as a convolution, which takes a multiplier and a shift for each output.
+    """
+    spreads_its_scale = len(op.output.shape) > 2 and not op.inputs[1].per_channel
+    return _aligned(4 * op.output.shape[-1]) * (1 + spreads_its_scale)
 
 
 def _scratch(op: Op) -> int:

@@ -63,6 +63,7 @@ def export_c(
         instructions: The most that one run may take on `cpu`. The weights are then stored in the
             least flash within that. Without it, they are coded where that costs little time.
         tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
+            It has float32 ends if the model scales its inputs or outputs.
         tolerance: The difference from a Keras model to accept, as in `export_tflite`.
 
     Returns:
@@ -103,7 +104,7 @@ def write(
         model = sources.from_file(Path(source), samples)
     else:
         model = sources.from_keras(source, samples, tolerance)
-    program, noise = model.core.program, examples.made_up(model.network, _MADE_UP)
+    program, noise = model.core.model, examples.made_up(model.network, _MADE_UP)
     inputs = (
         list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
     )

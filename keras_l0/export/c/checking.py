@@ -10,7 +10,7 @@ import numpy as np
 from keras_l0._utils.tables import printable
 from keras_l0.export import ir
 from keras_l0.export.errors import ExportError
-from keras_l0.export.ir import Op, Quantization, Tensor
+from keras_l0.export.ir import Op, Quantization, Tensor, codes
 
 LARGEST_TENSOR = 2**23
 """Values in one computed tensor. The sum of that many int8 values stays within 31 bits."""
@@ -29,7 +29,22 @@ class Unsupported(Exception):
 
 
 class Refused(ExportError):
-    """The same, as the user gets it: with the layer's name and the way out."""
+    """The same, as the user gets it: with each layer's name, and a Keras model's way out."""
+
+    def __init__(self, causes: str) -> None:
+        super().__init__(causes)
+        self.causes = causes
+
+    def __str__(self) -> str:
+        return f"{self.causes} {_WAY_OUT}"
+
+
+def cause(subject: str, reason: object) -> str:
+    return f"{subject} cannot be compiled to C: {reason}."
+
+
+def listed(names: Sequence[str]) -> str:
+    return ", ".join(f"'{printable(name)}'" for name in dict.fromkeys(names))
 
 
 @contextmanager
@@ -39,7 +54,7 @@ def blaming(subject: str) -> Iterator[None]:
         with np.errstate(all="ignore"):
             yield
     except (Unsupported, OverflowError) as error:
-        raise Refused(f"{subject} cannot be compiled to C: {error}. {_WAY_OUT}") from None
+        raise Refused(cause(subject, error)) from error
     except Inconsistent as error:
         raise ExportError(f"The file is damaged or inconsistent. {subject}: {error}.") from None
     except (ValueError, LookupError, TypeError, ArithmeticError, MemoryError) as error:
@@ -87,13 +102,17 @@ def require_shape(tensor: Tensor, shape: Sequence[int]) -> None:
     require(tensor.shape == expected, f"its output has shape {tensor.shape}, and not {expected}")
 
 
+def type_name(tensor: Tensor) -> str:
+    return codes.TYPE_NAMES.get(tensor.code, tensor.dtype.name)
+
+
 def scale_of(tensor: Tensor) -> Quantization:
     """The one scale and zero point of an int8 tensor with a sound shape."""
     require(tensor is not ir.ABSENT, "an input is missing")
     if tensor.dtype == np.uint8:
         raise Unsupported("it works on uint8, so convert the model with int8 or float32 ends")
     if tensor.dtype != np.int8:
-        raise Unsupported(f"it works on {tensor.dtype.name}, and C is made from full int8 files")
+        raise Unsupported(f"it works on {type_name(tensor)}, and C is made from full int8 files")
     require(min(tensor.shape, default=1) > 0, f"a tensor has shape {tensor.shape}")
     if tensor.size > LARGEST_TENSOR or len(tensor.shape) > 8:
         raise Unsupported(f"a tensor of shape {tensor.shape} is too large")
@@ -130,8 +149,15 @@ def axis_of(axis: Any, rank: int) -> int:
     return int(axis % rank)
 
 
+def widest(op: Op) -> int:
+    """The largest window or stride. A convolution's settings have 16 bits, and a pool's have 32."""
+    return LARGEST_TENSOR if op.kind.endswith("POOL_2D") else 2**15 - 1
+
+
 def setting(op: Op, name: str, default: int | None = None) -> int:
     """A size, stride or dilation."""
     value = op.options.get(name, default)
-    require(isinstance(value, int | np.integer) and 0 < value < 2**15, f"its {name} is {value}")
+    require(isinstance(value, int | np.integer) and value > 0, f"its {name} is {value}")
+    if value > widest(op):
+        raise Unsupported(f"its {name} is over {widest(op):,}")
     return int(value)

@@ -8,7 +8,7 @@ from keras_l0.export.c import checking, free_sizes
 from keras_l0.export.c.checking import Unsupported, require
 from keras_l0.export.c.rules import movement
 from keras_l0.export.codecs import bitmask, csr, huffman
-from keras_l0.export.ir import ABSENT, Graph, Op, Quantization, Tensor
+from keras_l0.export.ir import ABSENT, Graph, Op, Quantization, Tensor, codes
 
 _MOST_WEIGHTS = 2**27
 _ON_SIZES: dict[str, Callable[[Op, list[np.ndarray]], np.ndarray]] = {
@@ -54,6 +54,11 @@ def _densify(tensor: Tensor) -> None:
     if tensor.sparse is not None:
         require(0 < tensor.size <= _MOST_WEIGHTS, f"its weights have shape {tensor.shape}")
         tensor.store(csr.decode(tensor.sparse, tensor.shape, tensor.dtype))
+    if tensor.code == codes.INT4 and tensor.data is not None:  # The low half of a byte is first.
+        pairs = tensor.data.view(np.int8)
+        values = np.stack([pairs << 4, pairs], axis=1).reshape(-1)[: tensor.size] >> 4
+        tensor.store(values.reshape(tensor.shape))
+        tensor.code = None
     found = tensor.quantization
     if found is not None and found.per_channel and len(found.zero_points) == 1:
         tensor.quantization = Quantization.of(found.scales, found.zero_point, found.axis)

@@ -7,9 +7,13 @@ from dataclasses import dataclass
 from keras_l0.export.c import emitter, kernel_files
 from keras_l0.export.c.emulator import Measurement
 from keras_l0.export.c.memory import Plan
+from keras_l0.export.c.steps import Network
 
 _CALL_BYTES = 32
 """The code of a step's function and of its call."""
+_FLOAT_BYTES, _FLOAT_STACK = 1400, 80
+"""The routines for float32 that a compiler links where no FPU is used, and their callers."""
+_FLOAT_INSTRUCTIONS = {"input": 290, "output": 75, "+": 70, "*": 55, "/": 150, ">": 50, "<": 50}
 
 
 @dataclass(frozen=True)
@@ -75,7 +79,22 @@ def ample_stack(plan: Plan) -> int:
     """No less than any tested compiler takes at -O2, on any of the processors."""
     loops = max(sum(x > 1 for x in call.loops) for way in plan.ways for call in way.calls)
     pointers = len(plan.network.inputs) + len(plan.network.outputs)
-    return kernel_files.stack_bytes(emitter.kernels_of(plan)) + 16 * loops + 8 * pointers
+    floats = _FLOAT_STACK * plan.network.is_scaled
+    return kernel_files.stack_bytes(emitter.kernels_of(plan)) + 16 * loops + 8 * pointers + floats
+
+
+def _of_floats(network: Network) -> tuple[int, int]:
+    """The flash and the instructions that the function on floats adds, if it must be called."""
+    if not network.is_scaled:
+        return 0, 0
+    flash, instructions = _FLOAT_BYTES, 0
+    for role, ends in (("input", network.inputs), ("output", network.outputs)):
+        for end in (end for end in ends if end.is_float):
+            steps = end.scaling or ()
+            flash += sum(12 + values.nbytes for _, values in steps)
+            each = sum(_FLOAT_INSTRUCTIONS[x] for x in (role, *(symbol for symbol, _ in steps)))
+            instructions += each * end.buffer.size
+    return flash, instructions
 
 
 def estimated(plan: Plan) -> Costs:
@@ -83,10 +102,14 @@ def estimated(plan: Plan) -> Costs:
     layers = _layers(plan, [way.instructions for way in plan.ways])
     code = kernel_files.code_bytes(emitter.kernels_of(plan), plan.macros)
     code += _CALL_BYTES * sum(len(way.calls) for way in plan.ways)
-    flash = code + sum(layer.flash_bytes for layer in layers)
-    return Costs(layers, flash, plan.arena, ample_stack(plan), round(plan.instructions))
+    flash, instructions = _of_floats(plan.network)
+    flash += code + sum(layer.flash_bytes for layer in layers)
+    instructions += round(plan.instructions)
+    return Costs(layers, flash, plan.arena_bytes, ample_stack(plan), instructions)
 
 
 def measured(plan: Plan, run: Measurement) -> Costs:
     layers = _layers(plan, run.steps)
-    return Costs(layers, run.flash_bytes, plan.arena, run.stack_bytes, run.instructions, run.cycles)
+    return Costs(
+        layers, run.flash_bytes, plan.arena_bytes, run.stack_bytes, run.instructions, run.cycles
+    )

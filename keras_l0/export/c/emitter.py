@@ -8,7 +8,17 @@ import numpy as np
 
 from keras_l0.export.c import header, kernel_files
 from keras_l0.export.c.memory import Plan
-from keras_l0.export.c.steps import Array, Buffer, Call, Function, Place, Record, Scaling, Scratch
+from keras_l0.export.c.steps import (
+    Array,
+    Buffer,
+    Call,
+    Function,
+    Network,
+    Place,
+    Record,
+    Scaling,
+    Scratch,
+)
 
 STEP_PREFIX = "l0_step"
 """Each step is a function of its own, so that a profiler shows the layers."""
@@ -17,6 +27,13 @@ STEP_PREFIX = "l0_step"
 def kernels_of(plan: Plan) -> list[str]:
     parts = (part for way in plan.ways for part in way.parts())
     return [part.kernel for part in parts if isinstance(part, Function) and part.kernel]
+
+
+def float_kernels(network: Network) -> list[str]:
+    """What the function on floats needs besides."""
+    kernels = ["quantize"] * any(end.is_float for end in network.inputs)
+    kernels += ["dequantize"] * any(end.is_float for end in network.outputs)
+    return kernels + ["scaling"] * network.is_scaled
 
 
 def _array(name: str, values: np.ndarray) -> list[str]:
@@ -120,7 +137,7 @@ def _scaling(name: str, scaling: Scaling) -> list[str]:
     return [*lines, f"static const l0_scaling {name}[] = {{", *entries, "    {0, 0, 0},", "};"]
 
 
-def _float_function(name: str, plan: Plan) -> list[str]:
+def _float_function(name: str, on_int8: str, plan: Plan) -> list[str]:
     constants, before, after, arguments, at = [], [], [], [], plan.arena
     for index, (parameter, end) in enumerate(header.ends(plan.network).items()):
         if not end.is_float:
@@ -139,19 +156,16 @@ def _float_function(name: str, plan: Plan) -> list[str]:
             before += [loop, f"    {stored} = l0_quantize({value}, {scale});"]
         else:
             after += [loop, f"    {parameter}[i] = {value};"]
-    run = f"{name}_run({', '.join(arguments)}, arena);"
+    run = f"{on_int8}({', '.join(arguments)}, arena);"
     body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
-    signature = header.declaration(name, plan.network, floats=True)
+    signature = header.declaration(f"{name}_run_float", plan.network, floats=True)
     return [*constants, "", signature, "{", *(f"    {line}" for line in body), "}"]
 
 
 def write(name: str, header_name: str, plan: Plan) -> str:
     """The source. `name` starts its public names, and it includes the file `header_name`."""
     network, source = plan.network, _Source(plan)
-    kernels = kernels_of(plan)
-    kernels += ["quantize"] * any(end.is_float for end in network.inputs)
-    kernels += ["dequantize"] * any(end.is_float for end in network.outputs)
-    kernels += ["scaling"] * any(end.scaling for end in source.ends.values())
+    kernels = kernels_of(plan) + float_kernels(network)
     source.lines += [header.MARK, "/* Its header says how to run it. */"]
     source.lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
@@ -164,7 +178,9 @@ def write(name: str, header_name: str, plan: Plan) -> str:
     for function, parameters in calls:
         arguments = ("(int8_t *)arena" if x == "arena" else x for x in parameters)
         body.append(f"{function}({', '.join(arguments)});")
-    source.lines += ["", header.declaration(name, network), "{", *(f"    {x}" for x in body), "}"]
+    on_int8 = "l0_network" if network.is_scaled else f"{name}_run"
+    signature = "static " * network.is_scaled + header.declaration(on_int8, network)
+    source.lines += ["", signature, "{", *(f"    {x}" for x in body), "}"]
     if header.has_floats(network):
-        source.lines += _float_function(name, plan)
+        source.lines += _float_function(name, on_int8, plan)
     return "\n".join([*source.lines, ""])

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.export.c import elf, emitter, header, thumb
+from keras_l0.export.c import elf, emitter, examples, header, thumb
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.errors import ExportError
 
@@ -22,7 +22,7 @@ class Measurement:
     """One build on one processor. The counts are those of the first example.
 
     Attributes:
-        outputs: An int8 matrix for each output, with a row for each example.
+        outputs: A matrix for each output, with a row for each example.
         steps: The instructions of each step.
         cycles: An estimate from the instructions, for the cores that allow one.
     """
@@ -53,7 +53,8 @@ class _Machine:
         flash = _pages(image.start + len(image.content))
         self.core.mem_map(0, flash, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
         self.core.mem_write(image.start, image.content)
-        self.sizes = [*(end.buffer.size for end in header.ends(plan.network).values()), plan.arena]
+        self.sizes = [*examples.row_bytes(plan.network), plan.arena_bytes]
+        self.entry = image.functions[header.entry("model", plan.network)]
         spans = (-(-size // 8) * 8 + _GUARD for size in self.sizes)
         *self.places, self.end = itertools.accumulate(spans, initial=_RAM + _STACK_BYTES + _GUARD)
         self.core.mem_map(
@@ -61,8 +62,8 @@ class _Machine:
         )
         self.stack = _RAM + _STACK_BYTES - 8 * len(self.places)
 
-    def run(self, inputs: Sequence[np.ndarray]) -> tuple[list[np.ndarray], int]:
-        """The outputs for one example, and the bytes of stack that were written."""
+    def run(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
+        """The outputs' bytes for one example, and the bytes of stack that were written."""
         core, arm = self.core, self.arm
         core.mem_write(_RAM, _PAINT * (self.end - _RAM))
         for place, values in zip(self.places, inputs, strict=False):
@@ -72,7 +73,7 @@ class _Machine:
         core.mem_write(self.stack, np.array(self.places[4:], "<u4").tobytes())
         core.reg_write(arm.UC_ARM_REG_SP, self.stack)
         core.reg_write(arm.UC_ARM_REG_LR, _RETURN | 1)
-        core.emu_start(self.image.functions["model_run"] | 1, _RETURN)
+        core.emu_start(self.entry | 1, _RETURN)
         for place, size in zip(self.places, self.sizes, strict=True):
             if core.mem_read(place - _GUARD, _GUARD) + core.mem_read(place + size, _GUARD) != (
                 2 * _GUARD * _PAINT
@@ -80,7 +81,8 @@ class _Machine:
                 raise ExportError("The C wrote outside its memory. Please report this as a bug.")
         ends = list(zip(self.places, self.sizes, strict=True))[len(inputs) : -1]
         written = len(core.mem_read(_RAM, self.stack - _RAM).lstrip(_PAINT))
-        return [np.frombuffer(core.mem_read(*end), np.int8) for end in ends], -(-written // 4) * 4
+        outputs = b"".join(core.mem_read(*end) for end in ends)
+        return np.frombuffer(outputs, np.int8), -(-written // 4) * 4
 
 
 class _Profile:
@@ -119,7 +121,7 @@ class _Profile:
 
 
 def measure(program: bytes, plan: Plan, cpu: str, inputs: Sequence[np.ndarray]) -> Measurement:
-    """Runs an ELF file of `toolchain.build_for_arm` on each row of the int8 inputs."""
+    """Runs an ELF file of `toolchain.build_for_arm` on each row of the inputs."""
     import unicorn
 
     image = elf.read(program)
@@ -127,14 +129,14 @@ def measure(program: bytes, plan: Plan, cpu: str, inputs: Sequence[np.ndarray]) 
     profile = _Profile(counted)
     counted.core.hook_add(unicorn.UC_HOOK_BLOCK, profile.on_block)
     try:
-        examples = enumerate(zip(*inputs, strict=True))
-        runs = [(plain if index else counted).run(example) for index, example in examples]
+        rows = enumerate(zip(*inputs, strict=True))
+        runs = [(plain if index else counted).run(example) for index, example in rows]
     except unicorn.UcError as error:
         message = f"The C failed on the emulated {cpu}: {error}. Please report this as a bug."
         raise ExportError(message) from None
     instructions, cycles = profile.totals(image, cpu)
     return Measurement(
-        outputs=[np.stack(rows) for rows in zip(*(outputs for outputs, _ in runs), strict=True)],
+        outputs=examples.outputs_in(plan.network, np.stack([outputs for outputs, _ in runs])),
         flash_bytes=len(image.content),
         stack_bytes=max(counted.stack - profile.lowest, *(written for _, written in runs)),
         instructions=sum(instructions),

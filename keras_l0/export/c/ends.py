@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_l0.export.c import batch_padding, checking, constants
+from keras_l0.export.c import batch_padding, checking, constants, relu6
 from keras_l0.export.c.builder import ACTIVATION_RANGES
 from keras_l0.export.c.rules import movement
 from keras_l0.export.c.steps import Scaling
@@ -18,10 +18,19 @@ class Core:
     Attributes:
         floats: For each input and then each output, None if it is int8 in the file too. Otherwise
             what happens to it in float32, before it is rounded or after it is widened.
+        whole: The program with its ends still on.
+        notes: Where a runtime gets the given program wrong.
     """
 
     program: Program
     floats: list[Scaling | None]
+    whole: Program
+    notes: list[str]
+
+    @property
+    def model(self) -> Program:
+        """The program whose outputs the C reproduces. It has int8 ends if that loses no scaling."""
+        return self.whole if any(self.floats) else self.program
 
 
 def _columns(constant: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -99,8 +108,10 @@ def core_of(program: Program) -> Core:
     graph.drop_unread()
     constants.fold(graph)
     batch_padding.separate(graph)
+    notes, whole = relu6.rescale_first(graph), program.copy()
     with checking.blaming("The arithmetic on its inputs and outputs"):
         floats = [_take_head(graph, index) for index in range(len(graph.inputs))]
         floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]
     graph.drop_unread()
-    return Core(program, floats)
+    whole.main.drop_unread()
+    return Core(program, floats, whole, notes)

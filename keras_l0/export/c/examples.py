@@ -1,4 +1,7 @@
-"""The int8 inputs that the C is run on: for each input a matrix, with a row for each example."""
+"""What the C is run on and gives: for each end a matrix, with a row for each example.
+
+Its type is the one that `Network.dtype` names.
+"""
 
 from collections.abc import Sequence
 from typing import Any
@@ -10,7 +13,41 @@ from keras_l0.export.c import fixed_point
 from keras_l0.export.c.steps import End, Network
 from keras_l0.model.samples import Batch, Samples
 
-_ARITHMETIC = {"+": np.add, "*": np.multiply, "/": np.divide, ">": np.maximum, "<": np.minimum}
+_INVERSES = {"+": np.subtract, "*": np.divide, "/": np.multiply}
+
+
+def row_bytes(network: Network) -> list[int]:
+    """The bytes of each input and then of each output, for one example."""
+    return [x.buffer.size * network.dtype(x).itemsize for x in network.inputs + network.outputs]
+
+
+def joined(inputs: Sequence[np.ndarray]) -> np.ndarray:
+    """For each example, the bytes of one input after another."""
+    return np.hstack([np.ascontiguousarray(rows).view(np.int8) for rows in inputs])
+
+
+def outputs_in(network: Network, rows: np.ndarray) -> list[np.ndarray]:
+    """From rows that have the bytes of one output after another."""
+    parts = np.split(rows, np.cumsum(row_bytes(network)[len(network.inputs) : -1], dtype=int), 1)
+    return [x.copy().view(network.dtype(y)) for x, y in zip(parts, network.outputs, strict=True)]
+
+
+def real_outputs(network: Network, outputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    """The numbers that they stand for."""
+    pairs = zip(network.outputs, outputs, strict=True)
+    return [end.quantization.real(rows) if rows.dtype == np.int8 else rows for end, rows in pairs]
+
+
+def _giving(network: Network, end: End, stored: np.ndarray) -> np.ndarray:
+    """An input that becomes these int8 values, as far as its scaling can be undone."""
+    if network.dtype(end) == np.int8:
+        return stored
+    values = end.quantization.real(stored)
+    with np.errstate(all="ignore"):
+        for symbol, constants in reversed(end.scaling or ()):
+            if symbol in _INVERSES:
+                values = _INVERSES[symbol](values, np.resize(constants, end.buffer.size))
+    return np.where(np.isfinite(values), values, 0).astype(np.float32)
 
 
 def made_up(network: Network, count: int) -> list[np.ndarray]:
@@ -20,24 +57,20 @@ def made_up(network: Network, count: int) -> list[np.ndarray]:
     for end in network.inputs:
         zero = end.quantization.zero_point
         noise = random.integers(-128, 128, (count, end.buffer.size))
-        found.append((zero + (noise - zero) * shares).astype(np.int8))
+        found.append(_giving(network, end, (zero + (noise - zero) * shares).astype(np.int8)))
     return found
 
 
-def scaled(end: End, values: np.ndarray) -> np.ndarray:
-    """Rows of float32 values after the arithmetic that the function on floats does at this end."""
-    for symbol, constants in end.scaling or ():
-        values = _ARITHMETIC[symbol](values, np.resize(constants, end.buffer.size))
-    return values
-
-
-def stored(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]:
-    """Batches of real numbers, as the function on floats rounds them."""
+def from_batches(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]:
+    """From real numbers. Those that are not scaled get rounded as the function on floats does."""
     found = []
     for end, arrays in zip(network.inputs, zip(*batches, strict=True), strict=True):
-        real = scaled(end, np.stack(arrays).astype(np.float32).reshape(len(arrays), -1))
-        steps = fixed_point.nearest(real / end.quantization.scales[0])
-        found.append(fixed_point.saturate(steps + end.quantization.zero_point).astype(np.int8))
+        rows = np.stack(arrays).astype(np.float32).reshape(len(arrays), -1)
+        if not end.scaling:
+            steps = fixed_point.nearest(rows / end.quantization.scales[0])
+            stored = fixed_point.saturate(steps + end.quantization.zero_point).astype(np.int8)
+            rows = _giving(network, end, stored)
+        found.append(rows)
     return found
 
 
@@ -65,6 +98,7 @@ def from_samples(network: Network, samples: Any, most: int) -> list[np.ndarray]:
         )
     rows = [x[: count * size].reshape(count, -1) for x, size in zip(arrays, sizes, strict=True)]
     given = samples if isinstance(samples, list | tuple) else [samples]
-    if all(getattr(x, "dtype", None) == np.int8 for x in given[: len(rows)]):
+    is_int8 = all(getattr(x, "dtype", None) == np.int8 for x in given[: len(rows)])
+    if is_int8 and not network.is_scaled:
         return [x.astype(np.int8) for x in rows]
-    return stored(network, list(map(list, zip(*rows, strict=True))))
+    return from_batches(network, list(map(list, zip(*rows, strict=True))))

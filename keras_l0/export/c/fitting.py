@@ -49,12 +49,12 @@ def measured(plan: Plan, cpu: str | None, inputs: Sequence[np.ndarray]) -> Fitte
 
 
 def _within(planner: Planner, ram: int, tried: Callable[[Plan], Fitted]) -> Fitted:
-    """The stack is known only once a plan has been tried, and it hardly changes with the plan."""
+    """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
     plan = planner.within(ram)
     while plan is not None:
         if (found := tried(plan)).costs.ram_bytes <= ram:
             return found
-        plan = planner.within(ram - found.costs.stack_bytes)
+        plan = planner.within(ram - (found.costs.ram_bytes - plan.arena))
     least = tried(planner.least())
     if least.costs.ram_bytes <= ram:
         return least
@@ -101,7 +101,7 @@ def fit(
     inputs: Sequence[np.ndarray],
     instructions: int | None = None,
 ) -> Fitted:
-    """`inputs` has an int8 matrix for each input, with a row for each example."""
+    """`inputs` has a matrix for each input, with a row for each example."""
     tried = partial(measured, cpu=cpu, inputs=inputs)
 
     def fit_one(stored: Network) -> Fitted:

@@ -7,7 +7,11 @@ from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.steps import End, Network
 
 MARK = "/* A neural network in C99, written by keras_l0. */"
-_SCALED = ", which is NOT in the model's own units: only the function on floats converts those"
+_MEMORY = (
+    "The arena may hold anything before, and is free for other uses after. No state is kept "
+    "elsewhere, so runs with arenas of their own can go on at once. The inputs, the outputs and "
+    "the arena must not overlap."
+)
 
 
 def identifier(text: str) -> str:
@@ -40,13 +44,18 @@ def has_floats(network: Network) -> bool:
     return any(end.is_float for end in ends(network).values())
 
 
-def declaration(name: str, network: Network, floats: bool = False) -> str:
+def entry(name: str, network: Network) -> str:
+    """The function that gets run and measured."""
+    return f"{name}_run{'_float' * network.is_scaled}"
+
+
+def declaration(function: str, network: Network, floats: bool = False) -> str:
     parameters = [
         f"{'const ' * (index < len(network.inputs))}"
         f"{'float' if floats and end.is_float else 'int8_t'} *{parameter}"
         for index, (parameter, end) in enumerate(ends(network).items())
     ]
-    return f"void {name}_run{'_float' * floats}({', '.join(parameters)}, void *arena)"
+    return f"void {function}({', '.join(parameters)}, void *arena)"
 
 
 def _block(text: str) -> list[str]:
@@ -54,37 +63,47 @@ def _block(text: str) -> list[str]:
     return ["", *lines, f"{last} */"]
 
 
+def _end(prefix: str, parameter: str, end: End, is_real: bool) -> list[str]:
+    title = (
+        f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major order"
+    )
+    size = f"#define {prefix}_BYTES {end.buffer.size}"
+    if is_real:
+        return [*_block(f"{title}. BYTES is the number of its floats."), size]
+    return [
+        *_block(f"{title}. A value q stands for (q-ZERO_POINT)*SCALE."),
+        size,
+        f"#define {prefix}_SCALE {real(end.quantization.scale)}",
+        f"#define {prefix}_ZERO_POINT ({end.quantization.zero_point})",
+    ]
+
+
 def write(name: str, plan: Plan) -> str:
     network, macro = plan.network, name.upper()
     lines = [MARK, f"#ifndef {macro}_H_INCLUDED", f"#define {macro}_H_INCLUDED", ""]
     lines += ["#include <stdint.h>"]
     lines += _block("The working memory of one run. It must be aligned to 8 bytes.")
-    lines += [f"#define {macro}_ARENA_BYTES {max(plan.arena, 8)}"]
+    lines += [f"#define {macro}_ARENA_BYTES {max(plan.arena_bytes, 8)}"]
     for parameter, end in ends(network).items():
-        prefix = f"#define {macro}_{parameter.upper()}"
-        lines += _block(
-            f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major "
-            f"order. A value q stands for (q-ZERO_POINT)*SCALE{_SCALED * bool(end.scaling)}."
-        )
-        lines += [
-            f"{prefix}_BYTES {end.buffer.size}",
-            f"{prefix}_SCALE {real(end.quantization.scale)}",
-            f"{prefix}_ZERO_POINT ({end.quantization.zero_point})",
-        ]
+        is_real = network.dtype(end).kind == "f"
+        lines += _end(f"{macro}_{parameter.upper()}", parameter, end, is_real)
     lines += ["", "#ifdef __cplusplus", 'extern "C" {', "#endif"]
-    lines += _block(
-        "Runs the model once. The arena may hold anything before, and is free for other uses "
-        "after. No state is kept elsewhere, so runs with arenas of their own can go on at once. "
-        "The inputs, the outputs and the arena must not overlap."
-    )
-    lines += [f"{declaration(name, network)};"]
-    if has_floats(network):
-        extra = sum(end.buffer.size for end in ends(network).values() if end.is_float)
+    if network.is_scaled:
+        lines += _block(
+            "Runs the model once. It scales its inputs or outputs in float32, so there is no "
+            f"function on int8. {_MEMORY}"
+        )
+        lines += [f"#define {macro}_FLOAT_ONLY 1"]
+    else:
+        lines += _block(f"Runs the model once. {_MEMORY}")
+        lines += [f"{declaration(f'{name}_run', network)};"]
+    if has_floats(network) and not network.is_scaled:
         lines += _block(
             "The same with real numbers. Their int8 forms are kept in the arena, so it needs this "
             "larger one."
         )
-        lines += [f"#define {macro}_FLOAT_ARENA_BYTES {-(-(plan.arena + extra) // 8) * 8}"]
-        lines += [f"{declaration(name, network, floats=True)};"]
+    if has_floats(network):
+        lines += [f"#define {macro}_FLOAT_ARENA_BYTES {plan.float_arena}"]
+        lines += [f"{declaration(f'{name}_run_float', network, floats=True)};"]
     lines += ["", "#ifdef __cplusplus", "}", "#endif", "", "#endif", ""]
     return "\n".join(lines)

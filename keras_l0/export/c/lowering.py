@@ -1,7 +1,7 @@
-"""Turns a graph into steps, or says which layer is in the way."""
+"""Turns a graph into steps, or says which layers are in the way."""
 
 from keras_l0._utils.tables import printable
-from keras_l0.export.c import checking, storage
+from keras_l0.export.c import blockers, checking, storage
 from keras_l0.export.c.builder import Builder
 from keras_l0.export.c.checking import Unsupported, blaming, require
 from keras_l0.export.c.ends import Core
@@ -33,36 +33,38 @@ def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
     return kept[::-1]
 
 
+def _apply(builder: Builder, op: Op) -> None:
+    if op.kind == "DEQUANTIZE":
+        raise Unsupported("what follows it does not work on int8")
+    if op.kind not in RULES:
+        raise Unsupported(blockers.NO_KERNEL)
+    several = op.kind in ("SPLIT", "SPLIT_V", "UNPACK")
+    require(len(op.outputs) == 1 or (several and op.outputs), "its outputs are not sound")
+    RULES[op.kind](builder, op)
+
+
 def lower(core: Core) -> Network:
     """The steps of a full int8 program, with the usual choice of how to store their weights.
 
     Raises:
-        ExportError: It has an operator without a kernel, or it contradicts itself.
+        ExportError: It has operators without a kernel, or it contradicts itself.
     """
     graph, floats, builder = core.program.main, core.floats, Builder()
-    needed = _needed(graph)
-    ops = [(op, checking.layer_name(op, number)) for number, op in needed]
-    subjects = [checking.subject(op, number) for number, op in needed]
-    for (op, _), subject in zip(ops, subjects, strict=True):
-        # This comes first, as what surrounds such an operator is often in float32 because of it.
-        if op.kind not in RULES and op.kind != "DEQUANTIZE":
-            with blaming(subject):
-                raise Unsupported("there is no kernel for this operator")
-
-    network = Network([], [])
+    network, found = Network([], []), blockers.Blockers(graph)
     for tensor, scaling in zip(graph.inputs, floats, strict=False):
-        with blaming(f"Input '{printable(tensor.name)[:80]}'"):
+        with found.at_input(tensor):
             if min((tensor.signature or ())[1:], default=0) < 0:
                 raise Unsupported("its size is free, and needs fixing in the model's `Input`")
             builder.bind(tensor, Buffer(tensor.size))
             network.inputs.append(_end(tensor, builder.read(tensor), scaling))
-    for (op, builder.layer), subject in zip(ops, subjects, strict=True):
-        with blaming(subject):
-            if op.kind not in RULES:
-                raise Unsupported("what follows it does not work on int8")
-            several = op.kind in ("SPLIT", "SPLIT_V", "UNPACK")
-            require(len(op.outputs) == 1 or (several and op.outputs), "its outputs are not sound")
-            RULES[op.kind](builder, op)
+        builder.buffers.setdefault(tensor, Buffer(tensor.size))
+    for number, op in _needed(graph):
+        builder.layer = checking.layer_name(op, number)
+        with found.at(op, number):
+            _apply(builder, op)
+        for tensor in op.outputs:  # So that the layers after a refused one are tried too.
+            builder.buffers.setdefault(tensor, Buffer(tensor.size))
+    found.refuse()
     for tensor, scaling in zip(graph.outputs, floats[len(graph.inputs) :], strict=True):
         with blaming(f"Output '{printable(tensor.name)[:80]}'"):
             buffer, builder.layer = builder.read(tensor), "output"

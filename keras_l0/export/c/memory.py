@@ -30,6 +30,17 @@ class Plan:
     arena: int
 
     @property
+    def float_arena(self) -> int:
+        """With room for the int8 forms of the ends, which the function on floats keeps there."""
+        ends = self.network.inputs + self.network.outputs
+        return -(-(self.arena + sum(end.buffer.size for end in ends if end.is_float)) // 8) * 8
+
+    @property
+    def arena_bytes(self) -> int:
+        """What the caller has to provide."""
+        return self.float_arena if self.network.is_scaled else self.arena
+
+    @property
     def instructions(self) -> float:
         return sum(way.instructions for way in self.ways)
 

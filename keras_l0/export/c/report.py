@@ -27,7 +27,7 @@ class CReport(Tabular):
         compiler: The compiler that the figures are from, or None without `cpu`.
         layers: The same figures for each layer.
         is_exact: Whether the C was run, and gave TFLite Micro's outputs byte for byte.
-        inputs: The shape, scale and zero point of each int8 input.
+        inputs: The shape and the type of each input, and the scale and zero point of an int8 one.
         outputs: The same for each output.
         agreement: For a Keras model, how well each output does the model's job.
         layer_errors: For a Keras model, the error that quantizing adds in each layer.

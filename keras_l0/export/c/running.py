@@ -13,21 +13,17 @@ from keras_l0.model.samples import Batch
 
 
 def as_batches(program: Program, inputs: Sequence[np.ndarray]) -> list[Batch]:
-    """Int8 matrices, as an interpreter takes them."""
+    """Matrices of inputs, as an interpreter takes them."""
     shapes = [tensor.shape for tensor in program.main.inputs]
     return [list(map(np.reshape, example, shapes)) for example in zip(*inputs, strict=True)]
 
 
 def run(program: Program, plan: Plan, batches: Sequence[Batch]) -> tuple[Outputs, str]:
-    """The outputs, and what gave them: the C, or with no compiler its int8 program in LiteRT."""
-    ends, stored = plan.network.outputs, examples.stored(plan.network, batches)
+    """The outputs, and what gave them: the C, or with no compiler `Core.model` in LiteRT."""
+    network, inputs = plan.network, examples.from_batches(plan.network, batches)
     if compiler := toolchain.host_compiler():
-        results = toolchain.run_on_host(plan, stored, compiler)
-        reals = [end.quantization.real(rows) for end, rows in zip(ends, results, strict=True)]
+        reals = examples.real_outputs(network, toolchain.run_on_host(plan, inputs, compiler))
     else:
-        reals = litert.run(program, as_batches(program, stored))
-    outputs = [
-        examples.scaled(end, rows.reshape(len(batches), -1)).reshape(-1, *end.shape)
-        for end, rows in zip(ends, reals, strict=True)
-    ]
+        reals = litert.run(program, as_batches(program, inputs))
+    outputs = [y.reshape(-1, *end.shape) for end, y in zip(network.outputs, reals, strict=True)]
     return outputs, "C" if compiler else "LiteRT"

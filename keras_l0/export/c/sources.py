@@ -12,10 +12,13 @@ from keras_l0._utils.tables import printable
 from keras_l0.export import api, pipeline
 from keras_l0.export.c import checking, ends, examples, header, lowering
 from keras_l0.export.c.ends import Core
+from keras_l0.export.c.rules import weighted
 from keras_l0.export.c.steps import Network
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import source
+from keras_l0.export.ir import Program
+from keras_l0.export.targets import micro
 from keras_l0.export.targets.c import C, core_of
 from keras_l0.export.verify.agreement import Agreement
 from keras_l0.model import weights
@@ -30,7 +33,7 @@ class Model:
     """An int8 model that has been lowered, and what the user should know of it.
 
     Attributes:
-        examples: Some of the samples in int8, if there are any.
+        examples: Some of the samples as the C takes them, if there are any.
     """
 
     core: Core
@@ -43,13 +46,28 @@ class Model:
 
 
 def _scaled_ends(network: Network) -> list[str]:
-    """A warning, if some int8 end is not in the model's own units."""
+    """A note, if there is no function on int8."""
     names = " and ".join(name for name, end in header.ends(network).items() if end.scaling)
     text = (
-        f"The model scales its {names} in float32, so call the header's function on floats. The "
-        "function on int8, and the `tflite` file, leave that scaling out."
+        f"The model scales its {names} in float32, so the header has only the function on floats. "
+        "The figures are for that one, with float32 computed in software."
     )
     return [text] if names else []
+
+
+def _way_out(program: Program) -> str:
+    """For a file that cannot be compiled."""
+    types = {tensor.dtype.name for tensor in program.main.computed()}
+    is_hybrid = any(
+        op.inputs[0].is_float and op.inputs[1].is_constant and not op.inputs[1].is_float
+        for _, op in program.ops(*weighted.RULES)
+        if len(op.inputs) > 1
+    )
+    fits_micro = program.kinds() <= micro.OPERATORS and not is_hybrid and "uint8" not in types
+    return (
+        f"Run the file in {'TFLite Micro or ' * fits_micro}LiteRT, or export its Keras model "
+        "to C, which quantizes it and rewrites some operators."
+    )
 
 
 def from_file(path: Path, samples: Any) -> Model:
@@ -58,10 +76,13 @@ def from_file(path: Path, samples: Any) -> Model:
         raise ValueError(
             f"'{name}' is not a .tflite file. For a Keras model, pass `keras_l0.load_model(path)`."
         )
-    core = ends.core_of(checking.read(path.read_bytes(), name))
-    network = lowering.lower(core)
+    program = checking.read(path.read_bytes(), name)
+    try:
+        network = lowering.lower(core := ends.core_of(program))
+    except checking.Refused as error:
+        raise ExportError(f"{error.causes} {_way_out(program)}") from None
     found = [] if samples is None else examples.from_samples(network, samples, _CHECKED)
-    return Model(core, network, found, _scaled_ends(network), _scaled_ends(network))
+    return Model(core, network, found, [*_scaled_ends(network), *core.notes], [])
 
 
 def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Model:
@@ -95,9 +116,9 @@ def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Mod
     return Model(
         core,
         network,
-        examples.stored(network, given.batches(_CHECKED)),
+        examples.from_batches(network, given.batches(_CHECKED)),
         [*_scaled_ends(network), *compiled.notes],
-        [*_scaled_ends(network), *compiled.warnings],
+        compiled.warnings,
         compiled.verdict.agreement,
         compiled.layer_errors,
     )

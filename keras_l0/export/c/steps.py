@@ -171,3 +171,13 @@ class Network:
     inputs: list[End]
     outputs: list[End]
     steps: list[Step] = field(default_factory=list)
+
+    @property
+    def is_scaled(self) -> bool:
+        """Whether some end has arithmetic in float32. The steps alone are then not the model, and
+        the function on floats is the only one: it is what gets run, measured and declared."""
+        return any(end.scaling for end in self.inputs + self.outputs)
+
+    def dtype(self, end: End) -> np.dtype:
+        """The type of an end's values in the function that gets run and measured."""
+        return np.dtype(np.float32 if self.is_scaled and end.is_float else np.int8)

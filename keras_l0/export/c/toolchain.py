@@ -14,14 +14,13 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_l0.export.c import emitter, header
+from keras_l0.export.c import emitter, examples, header
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.errors import ExportError
 
 CPUS = ("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33")
 _EXTRA = "Install it with: pip install 'keras-l0[arm]'"
-_LINKER_SCRIPT = """ENTRY(model_run)
-SECTIONS {
+_LINKER_SCRIPT = """SECTIONS {
     . = 0x1000;
     .text : { *(.text*) *(.rodata*) }
     /DISCARD/ : { *(.ARM.exidx*) *(.ARM.extab*) }
@@ -43,14 +42,14 @@ int main(void)
     enum {{ INPUTS = {inputs}, ENDS = sizeof sizes / sizeof *sizes }};
     FILE *in = fopen("inputs", "rb"), *out = fopen("outputs", "wb");
     void *arena = malloc(MODEL_ARENA_BYTES);
-    int8_t *ends[ENDS];
+    void *ends[ENDS];
     int run, i;
-    for (i = 0; i < ENDS; i++) ends[i] = (int8_t *)malloc(sizes[i]);
+    for (i = 0; i < ENDS; i++) ends[i] = malloc(sizes[i]);
     for (run = 0; run < {runs}; run++) {{
         for (i = 0; i < INPUTS; i++)
             if (fread(ends[i], 1, sizes[i], in) != sizes[i]) return 1;
         memset(arena, 0x7F + 37 * run, MODEL_ARENA_BYTES);
-        model_run({arguments}, arena);
+        {entry}({arguments}, arena);
         for (; i < ENDS; i++) fwrite(ends[i], 1, sizes[i], out);
     }}
     for (i = 0; i < ENDS; i++) free(ends[i]);
@@ -140,37 +139,41 @@ def _write(plan: Plan, folder: Path) -> None:
 def run_on_host(
     plan: Plan, inputs: Sequence[np.ndarray], compiler: Compiler, flags: Sequence[str] = ("-O1",)
 ) -> list[np.ndarray]:
-    """The outputs for each example. Inputs and outputs are int8 matrices with a row for each."""
-    sizes = [end.buffer.size for end in header.ends(plan.network).values()]
-    arguments = ", ".join(f"ends[{index}]" for index in range(len(sizes)))
+    """The outputs for each example. Inputs and outputs are matrices with a row for each."""
+    network = plan.network
+    sizes, types = examples.row_bytes(network), map(network.dtype, network.inputs + network.outputs)
+    casts = ("(float *)" if dtype.kind == "f" else "(int8_t *)" for dtype in types)
+    arguments = ", ".join(f"{cast}ends[{index}]" for index, cast in enumerate(casts))
     main = _MAIN.format(
         sizes=", ".join(map(str, sizes)),
         inputs=len(inputs),
         runs=len(inputs[0]),
+        entry=header.entry("model", network),
         arguments=arguments,
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write(plan, folder)
         (folder / "main.c").write_text(main)
-        (folder / "inputs").write_bytes(np.hstack(inputs).tobytes())
+        (folder / "inputs").write_bytes(examples.joined(inputs).tobytes())
         command = [*compiler.command, *flags, "model.c", "main.c", "-o", "model.exe"]
         _run(command, folder, f"Compiling the C with {compiler.name}")
         _run([str(folder / "model.exe")], folder, "Running the C on this computer")
         outputs = np.fromfile(folder / "outputs", np.int8).reshape(len(inputs[0]), -1)
-    return np.split(outputs, np.cumsum(sizes[len(inputs) : -1], dtype=int), axis=1)
+    return examples.outputs_in(network, outputs)
 
 
 def build_for_arm(
     plan: Plan, cpu: str, compiler: Compiler, flags: Sequence[str] = ("-O2",)
 ) -> bytes:
-    """An ELF file with `model_run` and all that it calls, and nothing else."""
+    """An ELF file with the function that the user calls and all that it calls, and nothing else."""
     if compiler.is_zig:
         target = ["-target", "thumb-freestanding-eabi", f"-mcpu={cpu.replace('-', '_')}", "-I."]
         target += ["-fno-sanitize=undefined", "-fomit-frame-pointer", "-fno-unwind-tables"]
     else:
         target = ["-mthumb", f"-mcpu={cpu}", "-nostartfiles"]
-    linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-T,link.ld", "-Wl,-e,model_run"]
+    entry = header.entry("model", plan.network)
+    linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-T,link.ld", f"-Wl,-e,{entry}"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write(plan, folder)

@@ -1,20 +1,27 @@
 """Runs the C wherever it can be run, and holds its outputs against an interpreter's."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from keras_l0.export.c import running, toolchain
+from keras_l0.export.c import examples, fitting, layerwise, running, toolchain
 from keras_l0.export.c.fitting import Fitted
+from keras_l0.export.c.layerwise import RunC, RunFile
+from keras_l0.export.c.memory import Plan
 from keras_l0.export.errors import ExportError
 from keras_l0.export.ir import Program
 from keras_l0.export.verify import litert, micro
 
-_ROUNDING = 16
-"""LiteRT rounds in another way. On average, that moves an output by far fewer steps than this."""
+_ROUNDING = 2
+"""The most steps by which LiteRT's way of rounding moves the result of one operator."""
+_DIVIDE_SCALES = ("ABS", "HARD_SWISH", "LEAKY_RELU", "RELU")
+"""Some builds of TFLite Micro divide these operators' scales in float32, and others in float64."""
+_TRACED = 3
+"""How many of the examples that differ are followed through the layers."""
 _A_BUG = (
-    'Nothing was written. Please report this as a bug, and use target="micro" until it is fixed.'
+    "Nothing was written. Please report this as a bug, and run the model in an interpreter until "
+    "it is fixed."
 )
 
 
@@ -31,60 +38,88 @@ class Checks:
     notes: list[str]
 
 
-def _distance(
-    program: Program, got: Sequence[np.ndarray], real: Sequence[np.ndarray]
-) -> np.ndarray:
-    """The steps between int8 outputs, and an interpreter's as the numbers that they stand for."""
-    parts = []
-    for tensor, rows, wanted in zip(program.main.outputs, got, real, strict=True):
-        assert tensor.quantization is not None
-        mine, theirs = litert.real(tensor, rows), wanted[: len(rows)].reshape(rows.shape)
-        with np.errstate(all="ignore"):
-            parts.append(np.where(mine == theirs, 0, (mine - theirs) / tensor.quantization.scale))
-    return np.abs(np.hstack(parts))
+@dataclass(frozen=True)
+class _Run:
+    """The C's outputs, as the numbers that they stand for, and how to run other C in its place."""
+
+    program: Program
+    inputs: list[np.ndarray]
+    outputs: list[np.ndarray]
+    run_c: RunC
+
+    def distance(self, name: str, run_file: RunFile, allowed: Callable[[str], int]) -> int | None:
+        """None if an interpreter gives the same outputs, and else the most steps in one layer.
+
+        Rounding grows from layer to layer, so only single layers can tell it from a fault.
+        """
+        wanted = run_file(self.program, running.as_batches(self.program, self.inputs))
+        pairs = zip(self.outputs, wanted, strict=True)
+        differs = np.hstack([mine != theirs.reshape(mine.shape) for mine, theirs in pairs])
+        if not len(rows := np.flatnonzero(differs.any(axis=1))[:_TRACED]):
+            return None
+        inputs, outputs = ([x[rows] for x in xs] for xs in (self.inputs, self.outputs))
+        found = layerwise.distances(self.program, inputs, outputs, self.run_c, run_file)
+        wrong = [x for x in found or () if x.steps > allowed(x.kind)]
+        if wrong or found is None:
+            place = f" {wrong[0].subject} is {wrong[0].steps} steps away." if wrong else ""
+            raise _Differs(
+                f"The C differs from {name} in {np.count_nonzero(differs):,} outputs.{place} "
+                f"{_A_BUG}"
+            )
+        return max([1, *(x.steps for x in found)])
 
 
-def _against_litert(
-    program: Program, inputs: Sequence[np.ndarray], got: Sequence[np.ndarray]
-) -> str:
+class _Differs(ExportError):
+    pass
+
+
+def _against_litert(run: _Run) -> str:
     try:
-        steps = _distance(
-            program, got, litert.run(program, running.as_batches(program, inputs), False)
-        )
+        steps = run.distance("LiteRT", lambda *x: litert.run(*x, False), lambda kind: _ROUNDING)
+    except _Differs:
+        raise
     except ExportError as error:
         return f"It was not compared with LiteRT either. {error}"
-    if not steps.mean() <= _ROUNDING:
-        raise ExportError(f"The C's outputs are {steps.mean():.0f} steps from LiteRT's. {_A_BUG}")
+    if steps is None:
+        return f"Its outputs equal LiteRT's on {len(run.outputs[0])} inputs."
+    return _rounded("LiteRT", steps)
+
+
+def _rounded(name: str, steps: int) -> str:
     return (
-        f"LiteRT rounds in another way, and its outputs are {steps.mean():.2f} steps away on "
-        f"average, and {steps.max():.0f} at most."
+        f"{name} rounds in another way: given the same inputs, no layer's outputs are more than "
+        f"{steps} of their steps away."
     )
 
 
-def _compared(program: Program, inputs: Sequence[np.ndarray], got: Sequence[np.ndarray]) -> Checks:
-    inputs = [x[: len(got[0])] for x in inputs]
+def _compared(run: _Run) -> Checks:
     if not micro.is_installed():
         note = "Not compared with TFLite Micro: install the `micro` extra for that, on x86 Linux."
-        return Checks(False, [note, _against_litert(program, inputs, got)])
+        return Checks(False, [note, _against_litert(run)])
     try:
-        (wanted,), _ = micro.run([program], running.as_batches(program, inputs))
+        steps = run.distance(
+            "TFLite Micro",
+            lambda program, batches: micro.run([program], batches)[0][0],
+            lambda kind: _ROUNDING * (kind in _DIVIDE_SCALES),
+        )
+    except _Differs:
+        raise
     except ExportError as error:
         notes = [f"Not compared with TFLite Micro. {str(error).partition('): ')[0]})."]
         # LiteRT runs in this process, so it gets no file that may have crashed the other.
         if "Didn't find op" in str(error) or "Failed to get registration" in str(error):
-            notes.append(_against_litert(program, inputs, got))
+            notes.append(_against_litert(run))
         return Checks(False, notes)
-    if wrong := np.count_nonzero(_distance(program, got, wanted)):
-        raise ExportError(f"The C differs from TFLite Micro in {wrong:,} outputs. {_A_BUG}")
-    return Checks(
-        True, [f"Its outputs equal TFLite Micro's, byte for byte, on {len(got[0])} inputs."]
-    )
+    if steps is not None:
+        return Checks(False, [_rounded("This build of TFLite Micro", steps)])
+    count = len(run.outputs[0])
+    return Checks(True, [f"Its outputs equal TFLite Micro's, byte for byte, on {count} inputs."])
 
 
 def verify(
     program: Program, fitted: Fitted, cpu: str | None, inputs: Sequence[np.ndarray]
 ) -> Checks:
-    """`program` is the int8 one that the plan was made from.
+    """`program` is the `Core.model` of the plan.
 
     Raises:
         ExportError: Two of the runs disagree.
@@ -100,5 +135,12 @@ def verify(
                 raise ExportError(f"The C gives other outputs on a {cpu} than here. {_A_BUG}")
     if got is None:
         return Checks(False, [*notes, "So the C has not been compiled or checked at all."])
-    checks = _compared(program, inputs, got)
+
+    def run_c(plan: Plan, rows: Sequence[np.ndarray]) -> list[np.ndarray]:
+        if compiler is None:
+            return fitting.measured(plan, cpu, rows).outputs or []
+        return toolchain.run_on_host(plan, rows, compiler)
+
+    outputs = examples.real_outputs(fitted.plan.network, got)
+    checks = _compared(_Run(program, [x[: len(got[0])] for x in inputs], outputs, run_c))
     return Checks(checks.is_exact, notes + checks.notes)

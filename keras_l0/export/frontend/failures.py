@@ -54,4 +54,4 @@ def _lacking(operations: list[str], layers: list[str]) -> str:
 
 
 def _place(layers: list[str]) -> str:
-    return f" (in layer {', '.join(map(repr, [*dict.fromkeys(layers)][:8]))})" if layers else ""
+    return f" (in layer {', '.join(map(repr, dict.fromkeys(layers)))})" if layers else ""

@@ -15,11 +15,12 @@ TYPES = {
     for name in """float64 float32 float16 int64 int32 int16 int8 uint64 uint32 uint16 uint8 bool
     complex64 complex128""".split()
 }
+TYPE_NAMES: dict[int | None, str] = {x: y.lower() for y, x in _members(schema.TensorType).items()}
 OPTIONS = _members(schema.BuiltinOptions)
 MORE_OPTIONS = _members(schema.BuiltinOptions2)
 INDEX_VECTORS = {np.dtype(name.lower()): f"{name}Vector" for name in ("Uint8", "Uint16", "Int32")}
 
-RESOURCE = schema.TensorType.RESOURCE
+RESOURCE, INT4 = schema.TensorType.RESOURCE, schema.TensorType.INT4
 SAME, VALID = schema.Padding.SAME, schema.Padding.VALID
 ACTIVATIONS = _members(schema.ActivationFunctionType)
 """The values of `fusedActivationFunction`, by names such as `"NONE"` and `"RELU6"`."""

@@ -16,6 +16,9 @@ _DTYPES = {code: dtype for dtype, code in codes.TYPES.items()}
 def read(content: bytes) -> Program:
     """The file's graphs. Their constants are views of `content`, and take no memory."""
     model = schema.ModelT.InitFromPackedBuf(content, 0)
+    for buffer in model.buffers or []:
+        if buffer.offset > 1:  # Large files keep their constants behind the flatbuffer.
+            buffer.data = np.frombuffer(content, np.uint8, buffer.size, buffer.offset)
     return Program([_graph(model, graph) for graph in model.subgraphs], bool(model.signatureDefs))
 
 

@@ -182,6 +182,8 @@ class _Rewriter:
     def _rescaled(self, op: Op, inputs: list[Tensor]) -> Quantization:
         if (fixed := RULES[op.kind].fixed) is not None:
             return fixed if self._scheme.dtype == np.int8 else operators.FIXED_INT16
+        if op.kind == "RELU6" and inputs[0].quantization:  # TFLite Micro ignores any other.
+            return inputs[0].quantization
         scales = [x.quantization.scale for x in inputs if x.quantization]
         if op.kind in ("MUL", "BATCH_MATMUL"):
             return self._at_least(op.output, float(np.prod(scales)) / _MOST_GAIN)

@@ -1,5 +1,7 @@
 """Plain C, as `export_c` writes it. Its program is a dense file that TFLite Micro runs too."""
 
+from dataclasses import replace
+
 import numpy as np
 
 from keras_l0.export.c import ends, fitting, lowering, running
@@ -31,7 +33,7 @@ def core_of(program: Program) -> Core:
                 op.inputs.append(Tensor.integers(tensor.shape))
     graph.drop_unread()
     core = ends.core_of(program)
-    return Core(core.program, [scaling or () for scaling in core.floats])
+    return replace(core, floats=[scaling or () for scaling in core.floats])
 
 
 def _require_kernels(program: Program, job: Job) -> None:
@@ -61,7 +63,7 @@ def _run(built: Built, inputs: Inputs) -> Ran:
     """So that the C itself is judged against the user's model."""
     core = core_of(built.program)
     plan = Planner(lowering.lower(core)).usual()
-    outputs, _ = running.run(core.program, plan, inputs.batches(_BATCHES))
+    outputs, _ = running.run(core.model, plan, inputs.batches(_BATCHES))
     shapes = [tensor.shape for tensor in built.program.main.outputs]
     return Ran([y.reshape(-1, *x) for y, x in zip(outputs, shapes, strict=True)], _BATCHES)
 

@@ -42,18 +42,23 @@ _BATCHES = 100
 
 
 def _require_operators(program: ir.Program, job: Job) -> None:
+    causes = []
     for _, op in program.ops():
         if op.kind not in OPERATORS:
-            raise ExportError(
-                f"TFLite Micro has no {op.kind} operator, which layer {op.layer!r} needs. Replace "
-                "it, or export with target='size' for the full interpreter."
+            causes.append(
+                f"TFLite Micro has no {op.kind} operator, which layer {op.layer!r} needs."
             )
         # Its kernels do not notice, and would write past such a tensor.
         if op.kind == "SLICE" and not op.inputs[2].is_constant and not op.output.is_static:
-            raise ExportError(
-                "A tensor of the model changes its size from call to call, which TFLite Micro "
-                "does not allow. Export with target='size' for the full interpreter."
+            causes.append(
+                f"A tensor of layer {op.layer!r} changes its size from call to call, which TFLite "
+                "Micro does not allow."
             )
+    if causes:
+        raise ExportError(
+            f"{' '.join(dict.fromkeys(causes))} Replace what is named, or export with "
+            "target='size' for the full interpreter."
+        )
     if job.quantize == "int8_weights":
         job.notes.append(
             "TFLite Micro expands these weights in RAM on every call; 'int8' does not."

@@ -359,6 +359,19 @@ LAYERS = {
 }
 
 
+def scaled(program, factors):
+    """The program behind a float32 input, times `factors`, and before a float32 output, plus 5."""
+    graph = program.main
+    (first,), (last,), start = graph.inputs, graph.outputs, graph.ops[0]
+    graph.inputs = [raw := first.like(dtype=np.float32)]
+    inputs = [raw, Tensor.constant(np.float32(factors))]
+    product = graph.insert(start, "MUL", inputs, raw.like(), Options("Mul"))
+    graph.insert(start, "QUANTIZE", [product], first)
+    inputs = [graph.dequantize(None, last), Tensor.constant(np.float32([5]))]
+    graph.outputs = [graph.insert(None, "ADD", inputs, inputs[0].like(), Options("Add"))]
+    return program
+
+
 def side_by_side(names, count, seed):
     """Many cases of some layers. Most lie between two copies, so that they work in the arena."""
     d = Draft(seed)

@@ -2,7 +2,9 @@
 
 import importlib.util
 import os
+import re
 import shutil
+import subprocess
 
 import numpy as np
 import pytest
@@ -76,6 +78,14 @@ def on_core(plan, inputs, cpu, flags=("-O2",), compiler=None):
         plan, cpu, compiler or toolchain.arm_compiler(), [*WARNINGS, *flags]
     )
     return emulator.measure(built, plan, cpu, inputs)
+
+
+def linked_bytes(function, cpu):
+    """The flash that this function of model.c takes with all that it calls."""
+    flags = f"-mthumb -mcpu={cpu} -O2 -ffunction-sections -nostartfiles -Wl,--gc-sections"
+    subprocess.run(["arm-none-eabi-gcc", *flags.split(), "-e", function, "model.c"], check=True)
+    sections = subprocess.check_output(["arm-none-eabi-size", "-A", "a.out"], text=True)
+    return sum(map(int, re.findall(r"^\.(?:text|rodata) +(\d+)", sections, re.M)))
 
 
 def assert_same(program, got, wanted):

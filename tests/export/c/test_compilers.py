@@ -44,12 +44,15 @@ def everything():
     plan = runs.stored(program, lambda options: options[next(places)]).usual()
     assert plan.macros == ["L0_UNUSUAL_ROWS"]
     inputs = runs.noise(program, 3)
-    scaling = (("*", np.float32([2, 1e-9])), (">", np.float32([0])))
-    for found in (plan.network.inputs, plan.network.outputs):
+    wanted, network = runs.in_micro(ir.write(program), inputs), plan.network
+    scaling = (("*", np.float32([2, 2])), (">", np.float32([-1e9])))
+    for found in (network.inputs, network.outputs):
         found[0] = dataclasses.replace(found[0], scaling=scaling)
+    inputs[0] = network.inputs[0].quantization.real(inputs[0]) / 2
+    wanted[0] = network.outputs[0].quantization.real(wanted[0]) * 2
     source = emitter.write("model", "model.h", plan)
     assert [x for x in kernel_files.names() if kernel_files.text(x).rstrip() not in source] == []
-    return program, plan, inputs, runs.in_micro(ir.write(program), inputs)
+    return program, plan, inputs, wanted
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O1", "-O2", "-O3"])
@@ -106,7 +109,7 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
     public = {symbol for symbol in symbols if symbol[0] not in "tr"}
     # The compiler brings its own functions for floats, and for division on an M0+.
     own = {symbol for symbol in public if not re.match("mem(cpy|set)$|__aeabi_", symbol[1])}
-    assert own == {("T", "net_run"), ("T", "net_run_float")}
+    assert own == {("T", "net_run_float")}
     assert re.findall("#include (.*)", source) == ['"net.h"', "<string.h>"]
 
 

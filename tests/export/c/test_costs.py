@@ -115,6 +115,16 @@ def test_estimates_are_near_the_measurements(program):
     assert 0 <= found.instructions - sum(x.instructions for x in found.layers) < 20
 
 
+@pytest.mark.parametrize("factors", [[3.3], np.linspace(0.1, 9, 512)], ids=["one", "each"])
+def test_estimates_count_the_scaling_in_float32(factors):
+    program = graphs.scaled(dense(0.05), factors)
+    guess, found = cost(program, None), cost(program)
+    assert found.instructions > 3 * cost(dense(0.05)).instructions
+    assert guess.instructions == pytest.approx(found.instructions, rel=0.15)
+    assert guess.flash_bytes == pytest.approx(found.flash_bytes, rel=0.06)
+    assert 512 + 128 < found.ram_bytes <= guess.ram_bytes <= found.ram_bytes + 300
+
+
 @pytest.mark.parametrize("cpu", [None, "cortex-m4"])
 def test_ram_is_traded_for_time_down_to_the_least_that_is_named(cpu):
     program = convolutions(0.2)

@@ -45,6 +45,22 @@ def test_qemu_gives_the_same_class_and_the_same_count(tmp_path, monkeypatch):
     assert done.returncode and "must hold this many values in float32: 800" in done.stdout
 
 
+def test_the_firmware_calls_the_function_that_scales(tmp_path, monkeypatch):
+    runs.need("make", "arm-none-eabi-gcc", "qemu-system-arm", "unicorn")
+    monkeypatch.chdir(tmp_path)
+    d, factors = graphs.Draft(0), np.float32([1e-3, 100, -1, 0.02])
+    d.graph.outputs.append(
+        graphs.plain_convolution(d, d.input((1, 5, 5, 4), Quantization.of(0.1)), 3, 1)
+    )
+    Path("in.tflite").write_bytes(content := ir.write(graphs.scaled(d.program(), factors)))
+    x = np.float32(4 * d.random.normal(size=(1, 5, 5, 4))) / factors
+    report = keras_l0.export_c("in.tflite", "model.c", cpu="cortex-m4", samples=x)
+    x.tofile("input.bin")
+    best, count = map(int, re.search(r"Class: (\d+)\nInstructions: (\d+)", make().stdout).groups())
+    assert best == runs.in_micro(content, [x])[0].argmax()
+    assert count == pytest.approx(report.instructions, abs=40)
+
+
 def test_the_benchmark_measures_a_file_and_draws(tmp_path):
     runs.need("arm-none-eabi-gcc", "unicorn", "tflite_micro", "gcc")
     (tmp_path / "in.tflite").write_bytes(ir.write(graphs.tangle(0, 4)))

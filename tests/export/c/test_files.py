@@ -2,17 +2,29 @@
 
 import json
 import os
+import re
 import shutil
 from pathlib import Path
 
+import flatbuffers
 import numpy as np
 import pytest
+from ai_edge_litert import schema_py_generated as schema
 from export.c import graphs, runs
 
 import keras_l0
 from keras_l0 import ExportError
 from keras_l0.export import ir
-from keras_l0.export.c import checking, ends, examples, kernel_files, lowering, toolchain
+from keras_l0.export.c import (
+    checking,
+    ends,
+    examples,
+    fixed_point,
+    kernel_files,
+    lowering,
+    memory,
+    toolchain,
+)
 from keras_l0.export.c.memory import Planner
 from keras_l0.export.ir import Options, Quantization, Tensor
 from keras_l0.export.verify import micro
@@ -70,7 +82,7 @@ def test_the_report_says_what_was_not_run(monkeypatch):
     report = keras_l0.export_c(saved(small()), "model.c")
     assert report.instructions is report.compiler is report.layers[0].instructions is None
     assert "Not run on an emulated core" in str(report) and not report.is_exact
-    assert "Not compared with TFLite Micro" in str(report) and "steps away" in str(report)
+    assert "Not compared with TFLite Micro" in str(report) and "LiteRT" in str(report)
     monkeypatch.setattr(toolchain, "host_compiler", lambda: None)
     assert "not been compiled" in str(keras_l0.export_c("in.tflite", "model.c"))
 
@@ -96,6 +108,137 @@ def test_a_wrong_kernel_is_caught_and_nothing_is_written(monkeypatch):
     text = kernel_files.text
     monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("0) >> 31", "0) >> 30"))
     refused(ExportError, "differs from TFLite Micro", saved(small()))
+
+
+@pytest.mark.parametrize("is_scaled", [False, True])
+def test_litert_excuses_rounding_and_nothing_more(monkeypatch, is_scaled):
+    runs.need("gcc")
+    monkeypatch.setattr(micro, "is_installed", lambda: False)
+    d = graphs.Draft(0)
+    x = d.input((1, 12, 12, 8), Quantization.of(0.1))
+    for _ in range(3):
+        x = graphs.plain_convolution(d, x, 8, 1, most=127)
+    d.graph.outputs.append(x)
+    source = saved(graphs.scaled(d.program(), [3] * 8) if is_scaled else d.program())
+    assert "more than 1 of their steps away" in str(keras_l0.export_c(source, "model.c"))
+    text = kernel_files.text
+    monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("zero + 1", "zero + 9"))
+    refused(ExportError, r"differs from LiteRT.*CONV_2D\) is [45] steps away", source)
+
+
+def test_a_fault_that_only_shows_in_the_arena_is_not_rounding(monkeypatch):
+    runs.need("gcc")
+    monkeypatch.setattr(micro, "is_installed", lambda: False)
+    monkeypatch.setattr(memory, "_search", lambda clear, bound: dict.fromkeys(clear, 0))
+    d = graphs.Draft(0)
+    x = graphs.reverse(d, graphs.reverse(d, graphs.reverse(d, d.input((1, 4, 4, 4)))))
+    d.graph.outputs.append(x)
+    refused(ExportError, "differs from LiteRT", saved(d.program()))
+
+
+def test_a_tflite_micro_that_divides_scales_in_float32_refuses_nothing(monkeypatch):
+    """The C takes that build's part here."""
+    runs.need("gcc", "tflite_micro")
+    split = fixed_point.split
+    monkeypatch.setattr(fixed_point, "split", lambda factor: split(float(np.float32(factor))))
+    d = graphs.Draft(0)
+    x = d.input((4000,), Quantization.of(0.0835336223244667, -128))
+    d.graph.outputs.append(d.add("RELU", [x], x.shape, Quantization.of(0.08876755833625793, -128)))
+    report = keras_l0.export_c(saved(d.program()), "model.c")
+    assert not report.is_exact and "This build of TFLite Micro rounds" in str(report)
+
+
+@pytest.mark.parametrize("cpu", toolchain.CPUS)
+def test_a_file_that_scales_is_measured_through_its_function_on_floats(cpu):
+    runs.need("gcc", "unicorn", "arm-none-eabi-gcc", "tflite_micro")
+    source = saved(graphs.scaled(small(), [1e-3, 1, -40]))
+    report = keras_l0.export_c(source, "model.c", cpu=cpu, tflite="twin.tflite")
+    assert report.is_exact and [x.dtype for x in report.inputs + report.outputs] == ["float32"] * 2
+    assert report.flash_bytes == pytest.approx(runs.linked_bytes("model_run_float", cpu), abs=8)
+    assert f"MODEL_FLOAT_ARENA_BYTES {report.arena_bytes}\n" in Path("model.h").read_text()
+    x = [np.float32(np.random.default_rng(0).normal(size=(4, 36, 3)) / [1e-3, 1, 40])]
+    got, wanted = (runs.in_micro(Path(name).read_bytes(), x) for name in ("twin.tflite", source))
+    np.testing.assert_array_equal(got, wanted)
+    limit = report.ram_bytes - 1
+    assert keras_l0.export_c(source, "model.c", cpu=cpu, ram=limit).ram_bytes <= limit
+
+
+def _edited(program, edit):
+    """The file after `edit` has changed its schema's objects."""
+    model = schema.ModelT.InitFromPackedBuf(ir.write(program, keep_names=True), 0)
+    edit(model)
+    builder = flatbuffers.Builder()
+    builder.Finish(model.Pack(builder), b"TFL3")
+    return bytes(builder.Output())
+
+
+def assert_same_c(content, program):
+    keras_l0.export_c(saved(program), "model.c")
+    wanted = Path("model.c").read_text()
+    Path("in.tflite").write_bytes(content)
+    assert keras_l0.export_c("in.tflite", "model.c").is_exact
+    assert Path("model.c").read_text() == wanted
+
+
+def test_constants_behind_the_flatbuffer_are_read():
+    runs.need("gcc", "tflite_micro")
+    start, behind = 2**14, bytearray()
+
+    def move(model):
+        for buffer in (x for x in model.buffers if x.data is not None):
+            buffer.offset, buffer.size = start + len(behind), len(buffer.data)
+            behind.extend(buffer.data.tobytes() + bytes(-buffer.size % 16))
+            buffer.data = None
+
+    assert_same_c(_edited(small(), move).ljust(start, b"\0") + behind, small())
+
+
+def test_int4_weights_are_unpacked():
+    runs.need("gcc", "tflite_micro")
+    d = graphs.Draft(0)
+    y = graphs.plain_convolution(d, d.input((1, 4, 4, 3), Quantization.of(0.1)), 5, 0.8, most=7)
+    d.graph.outputs.append(y)
+
+    def pack(model):
+        (kernel,) = (x for x in model.subgraphs[0].tensors if list(x.shape) == [5, 3, 3, 3])
+        values = np.append(model.buffers[kernel.buffer].data & 15, np.uint8(0))
+        model.buffers[kernel.buffer].data = values[::2] | values[1::2] << 4
+        kernel.type = schema.TensorType.INT4
+
+    content, inputs = _edited(d.program(), pack), runs.noise(d.program())
+    got, wanted = (runs.in_micro(x, inputs) for x in (content, ir.write(d.program())))
+    runs.assert_same(d.program(), got, wanted)
+    assert_same_c(content, d.program())
+
+
+@pytest.mark.parametrize("kind", ["AVERAGE_POOL_2D", "MAX_POOL_2D"])
+def test_a_pool_of_any_width(kind):
+    d, size = graphs.Draft(0), 40_000
+    fields = {"filterHeight": 1, "filterWidth": size, "strideH": 1, "strideW": size, "padding": 1}
+    x = d.input((1, 1, 2 * size, 2))
+    d.graph.outputs.append(d.add(kind, [x], (1, 1, 2, 2), None, "Pool2D", **fields))
+    runs.assert_exact(d.program(), runs.planner_of(d.program()).usual(), cpus=())
+
+
+def test_weights_with_a_zero_point_are_not_called_damaged():
+    kernel = _op((program := small()).main, "FULLY_CONNECTED").inputs[1]
+    kernel.quantization = Quantization.of(0.01, 3)
+    refused(ExportError, "^Layer .* cannot be compiled to C: .* zero point", saved(program))
+
+
+def test_every_blocker_is_named_and_no_conversion():
+    d = graphs.Draft(0)
+    x = d.graph.dequantize(None, d.input((1, 8)))
+    x = d.graph.insert(None, "TANH", [x], x.like())
+    x.name = "net/in_floats/Tanh"
+    x = d.add("QUANTIZE", [x], x.shape, Quantization.of(0.1))
+    for kind in ("RSQRT", "RELU", "GELU"):
+        x = d.add(kind, [x], x.shape)
+        x.name = f"net/{kind.lower()}/op"
+    d.graph.outputs.append(x)
+    with pytest.raises(ExportError, match="Run the file in LiteRT") as caught:
+        keras_l0.export_c(saved(d.program()), "model.c")
+    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["in_floats", "rsqrt", "gelu"]
 
 
 def test_samples_for_a_file_are_real_or_int8():
@@ -133,7 +276,7 @@ def test_an_operator_without_a_kernel_is_named_by_its_layer():
     graph = program.main
     graph.outputs = [graph.insert(None, "RSQRT", graph.outputs, graph.outputs[0].like())]
     graph.outputs[0].name = "net/my_norm/Rsqrt"
-    refused(ExportError, r"'my_norm' \(RSQRT\).*target=\"micro\"", saved(program))
+    refused(ExportError, r"'my_norm' \(RSQRT\).*file in TFLite Micro", saved(program))
 
 
 @pytest.mark.parametrize("dtype", ["float32", "int16", "uint8"])

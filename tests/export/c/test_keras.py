@@ -1,5 +1,6 @@
 """Keras models as C, directly and through our own files and the stock converter's."""
 
+import re
 import subprocess
 import warnings
 from pathlib import Path
@@ -151,7 +152,7 @@ def test_the_stock_converters_files(build):
     converter.target_spec.supported_ops = [tf.lite.OpsSet.TFLITE_BUILTINS_INT8]
     Path("in.tflite").write_bytes(converter.convert())
     report = keras_l0.export_c("in.tflite", "model.c")
-    assert "LiteRT rounds" in str(report)  # TFLite Micro has no TILE.
+    assert re.search("LiteRT rounds|equal LiteRT's", str(report))  # TFLite Micro has no TILE.
     assert_near(call(x), model, x)
 
 
@@ -182,10 +183,53 @@ def test_columns_of_unlike_ranges_are_scaled_as_floats(activation):
     x = layers.Normalization(mean=3 * spread, variance=spread**2)(row)
     model = keras.Model(row, layers.Dense(2, activation)(layers.Dense(16, "relu")(x)))
     x = (samples(model, 200) + 3) * spread
-    with pytest.warns(UserWarning, match="scales its input in float32"):
-        report = keras_l0.export_c(model, "model.c", samples=x)
-    assert report.is_exact and "NOT in the model's own units" in Path("model.h").read_text()
-    assert_near(call(x), model, x, share=0.01)
+    report = keras_l0.export_c(model, "model.c", samples=x, tflite="twin.tflite")
+    assert report.is_exact and "scales its input in float32" in str(report)
+    assert not re.search(r"model_run\(|_SCALE", Path("model.h").read_text())
+    assert_near(got := call(x), model, x, share=0.01)
+    np.testing.assert_array_equal(got, *runs.in_micro(Path("twin.tflite").read_bytes(), [x]))
+
+
+def test_a_budget_counts_the_function_on_floats():
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    spread = np.float32([1e-3, 1, 30, 1e4, 0.1, 5])
+    scaling = layers.Normalization(mean=3 * spread, variance=spread**2)
+    parts = [layers.Dense(64, "relu"), layers.Dense(64, "relu"), layers.Dense(2)]
+    model = keras.Sequential([keras.Input((6,)), scaling, *parts])
+    x = (samples(model, 200) + 3) * spread
+    budget = keras_l0.Budget(bytes=7500, target="c", cpu="cortex-m0plus")
+    keras_l0.prune(model, budget=budget, samples=x)
+    report = keras_l0.export_c(model, "model.c", samples=x, cpu="cortex-m0plus")
+    assert "FLOAT_ONLY" in Path("model.h").read_text()
+    assert runs.linked_bytes("model_run_float", "cortex-m0plus") <= report.flash_bytes <= 7500
+
+
+def with_a_relu6_of_its_own():
+    """The sum reads the convolution too, so that cannot absorb the activation."""
+    image = keras.Input((6, 6, 2), batch_size=1)
+    x = layers.Conv2D(4, 3, padding="same")(image)
+    model = keras.Model(image, x + layers.Conv2D(4, 1)(layers.ReLU(6.0)(x)))
+    return model, 4 * samples(model)
+
+
+@pytest.mark.parametrize("quantize", ["int8", "int16x8"])
+def test_our_relu6_is_right_in_tflite_micro(quantize):
+    model, x = with_a_relu6_of_its_own()
+    file = keras_l0.export_tflite(model, "m.tflite", target="micro", quantize=quantize, samples=x)
+    assert "RELU6" in file.operators
+    assert_near(*runs.in_micro(Path("m.tflite").read_bytes(), [x]), model, x, share=0.005)
+
+
+@pytest.mark.filterwarnings("ignore:Statistics for quantized inputs")
+def test_the_c_of_a_stock_relu6_gives_what_the_file_means():
+    model, x = with_a_relu6_of_its_own()
+    converter = tf.lite.TFLiteConverter.from_keras_model(model)
+    converter.optimizations = [tf.lite.Optimize.DEFAULT]
+    converter.representative_dataset = lambda: ([row[None]] for row in x)
+    Path("in.tflite").write_bytes(converter.convert())
+    report = keras_l0.export_c("in.tflite", "model.c")
+    assert report.is_exact and "TFLite Micro gives other outputs" in str(report)
+    assert_near(call(x), model, x, share=0.005)
 
 
 def test_several_inputs_and_outputs_are_pointers_in_order():
@@ -211,6 +255,16 @@ def test_refusals_name_the_layer_or_the_argument():
     with pytest.raises(ExportError, match="C is int8 throughout") as caught:
         keras_l0.export_c(model, "model.c", samples=samples(model), tolerance=1e-6)
     assert "keep_float" not in str(caught.value) and not list(Path().iterdir())
+
+
+def test_a_refusal_names_every_layer_in_the_way():
+    row = keras.Input((8,))
+    x = layers.LayerNormalization(name="norm")(layers.Dense(8, name="fine")(row))
+    x = layers.Activation("softplus", name="soft")(layers.Dense(8, name="good")(x))
+    model = keras.Model(row, layers.Activation("log_softmax", name="logs")(layers.Dense(4)(x)))
+    with pytest.raises(ExportError) as caught:
+        keras_l0.export_c(model, "model.c", samples=samples(model))
+    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["norm", "soft", "logs"]
 
 
 def test_a_model_whose_weights_are_all_zero():

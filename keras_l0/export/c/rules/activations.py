@@ -31,7 +31,7 @@ def _relu(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.
 
 
 def _relu6(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
-    """The reference ignores the output's scale."""
+    """The output has the input's scale, as `relu6.rescale_first` sees to."""
     return np.clip(x, 0, fixed.nearest(np.float32(6) / source.scales[0])) + source.zero_point
 
 

@@ -27,7 +27,7 @@ def kernel_of(op: Op, rank: int) -> np.ndarray:
     tensor = checking.operand(op, 1)
     if tensor.dtype != np.int8:
         raise Unsupported(
-            f"its weights are {tensor.dtype.name}, and C is made from full int8 files"
+            f"its weights are {checking.type_name(tensor)}, and C is made from full int8 files"
         )
     if tensor.data is None:
         raise Unsupported("its weights are not constants")
@@ -41,7 +41,8 @@ def rows_of(op: Op, weights: np.ndarray, axis: int = 0) -> Rows:
     found, count = op.inputs[1].quantization, len(weights)
     if found is None or (found.per_channel and (len(found.scales), found.axis) != (count, axis)):
         raise checking.Inconsistent("its weights have neither one scale nor one for each output")
-    require(not found.zero_points.any(), "its weights have a zero point other than 0")
+    if found.zero_points.any():
+        raise Unsupported("its weights have a zero point other than 0")
     require((found.scales >= 0).all(), "a scale of its weights is negative or not a number")
     products = before.scale * found.scales.astype(np.float64)
     if op.kind == "FULLY_CONNECTED" and not found.per_channel:  # as in the reference

@@ -22,7 +22,7 @@ def over(op: Op, shape: tuple[int, ...], taps: tuple[int, ...]) -> list[Axis]:
         stride = checking.setting(op, f"stride{letter}")
         dilation = checking.setting(op, f"dilation{letter}Factor", 1) if count > 1 else 1
         span = (count - 1) * dilation + 1
-        if span >= 2**15:
+        if span > checking.widest(op):
             raise checking.Unsupported(f"its window spans {span:,} inputs")
         outputs = (size - (1 if padding == codes.SAME else span)) // stride + 1
         before = max((outputs - 1) * stride + span - size, 0) // 2
