@@ -1,6 +1,7 @@
 """A model's metrics against its compression."""
 
 import json
+import re
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -26,6 +27,8 @@ from keras_l0.training.trainer import Recipe, Trainer
 
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
+_START = rb'ratio,compression,nonzero,|{\s*"format": \d+,\s*"label":'
+SAVED = files.Kind("a saved curve", lambda path: bool(re.match(_START, files.start(path))))
 
 
 @dataclass(frozen=True)
@@ -65,10 +68,11 @@ class Curve(Tabular):
         return {"format": _FORMAT, **asdict(self)}
 
     def save(self, path: files.PathLike) -> None:
-        """Writes a `.csv` or a `.json` file."""
+        """Writes a `.csv` or a `.json` file. It replaces only a saved curve, or an empty file."""
         suffix = Path(path).suffix.lower()
         if suffix not in (".csv", ".json"):
             raise ValueError(f"Cannot write '{path}': a curve is saved as .csv or .json.")
+        files.require_replaceable(path, SAVED)
         text = self.table().csv() if suffix == ".csv" else json.dumps(self.to_dict(), indent=2)
         with files.replacing(path) as scratch:
             scratch.write_text(text, encoding="utf-8", newline="")

@@ -1,13 +1,57 @@
-"""Writes a file whole or not at all."""
+"""Writes a file whole or not at all, and never over someone's work."""
 
+import codecs
 import os
 import stat
 import uuid
-from collections.abc import Iterator
-from contextlib import contextmanager, suppress
+from collections.abc import Callable, Iterator, Mapping
+from contextlib import ExitStack, contextmanager, suppress
+from dataclasses import dataclass
 from pathlib import Path
 
+from keras_l0._utils.tables import printable
+
 PathLike = str | os.PathLike[str]
+_START_BYTES = 4096
+
+
+@dataclass(frozen=True)
+class Kind:
+    """The files that a new one may replace, besides empty ones.
+
+    Attributes:
+        words: They continue "It is not".
+        includes: Tells one by its content.
+    """
+
+    words: str
+    includes: Callable[[Path], bool]
+
+    @classmethod
+    def starting(cls, words: str, mark: str) -> "Kind":
+        """Text that starts with `mark`. An editor may have put a byte-order mark before it."""
+        return cls(
+            words, lambda x: start(x).removeprefix(codecs.BOM_UTF8).startswith(mark.encode())
+        )
+
+    def may_replace(self, path: PathLike) -> bool:
+        if not (path := Path(path)).exists():
+            return True
+        is_empty = path.stat().st_size <= _START_BYTES and not start(path).strip()
+        return is_empty or self.includes(path)
+
+
+TFLITE = Kind("a .tflite file", lambda path: start(path)[4:8] == b"TFL3")
+
+
+def start(path: Path) -> bytes:
+    with path.open("rb") as file:
+        return file.read(_START_BYTES)
+
+
+def is_same(a: PathLike, b: PathLike) -> bool:
+    both = os.path.exists(a) and os.path.exists(b)
+    return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
 
 
 def _scratch(path: Path) -> Path:
@@ -29,6 +73,23 @@ def require_writable(path: PathLike) -> None:
         probe.unlink()
     except OSError as error:
         raise type(error)(f"Cannot write '{path}': {error.strerror}.") from None
+
+
+def require_replaceable(path: PathLike, kind: Kind) -> None:
+    """Fails now if `path` could not be written, or holds something that would be lost."""
+    require_writable(path)
+    if not kind.may_replace(path):
+        raise FileExistsError(
+            f"Cannot write '{printable(os.fspath(path))}': a file of that name is there, and it is "
+            f"not {kind.words}. Choose another name, or move or delete that file."
+        )
+
+
+def write_all(contents: Mapping[Path, bytes]) -> None:
+    """No file is replaced before all are written."""
+    with ExitStack() as stack:
+        for path, content in contents.items():
+            stack.enter_context(replacing(path)).write_bytes(content)
 
 
 @contextmanager

@@ -27,6 +27,9 @@ def is_c(path: str) -> bool:
 def check(args: Namespace) -> None:
     """Fails now, before a model is opened or trained."""
     api.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
+
+
+def check_paths(args: Namespace) -> None:
     api.check_paths(args.model, Path(args.output), args.tflite)
 
 

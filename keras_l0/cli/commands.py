@@ -1,7 +1,6 @@
 """The five commands, each a few calls of the Python API."""
 
 import dataclasses
-import os
 import sys
 import warnings
 from argparse import Namespace
@@ -13,9 +12,8 @@ import keras
 import numpy as np
 
 import keras_l0
-from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.cli import arguments, c_source, data, devices, models, resuming
+from keras_l0.cli import arguments, c_source, data, devices, models, outputs, pictures, resuming
 from keras_l0.model import compiling
 
 
@@ -25,31 +23,11 @@ class Result(NamedTuple):
 
 
 def run(args: Namespace) -> Result:
-    _require_safe_outputs(args)
+    outputs.require_safe(args)
     if args.seed is not None:
         keras.utils.set_random_seed(args.seed)
     with keras.saving.custom_object_scope(models.import_custom(args.modules)), data.plain_errors():
         return _COMMANDS[args.command](args)
-
-
-def _require_safe_outputs(args: Namespace) -> None:
-    def given(*names: str) -> list[str]:
-        return [path for name in names if (path := getattr(args, name, None)) is not None]
-
-    def same(a: str, b: str) -> bool:
-        both = os.path.exists(a) and os.path.exists(b)
-        return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
-
-    taken = given("model", "weights", "teacher", "data") + args.modules
-    if args.weights is None:
-        taken += models.weights_beside(args.model)
-    for path in given("output", "plot", "c_array", "keras", "tflite"):
-        if any(same(path, other) for other in taken):
-            raise ValueError(
-                f"Cannot write '{path}': it is also an input, or another output. Name a new file."
-            )
-        files.require_writable(path)
-        taken.append(path)
 
 
 def _report(args: Namespace) -> Result:
@@ -212,7 +190,7 @@ def _scored(
 
 
 def _curve(args: Namespace) -> Result:
-    for path, suffixes in ((args.output, (".csv", ".json")), (args.plot, (".png", ".svg", ".pdf"))):
+    for path, suffixes in ((args.output, (".csv", ".json")), (args.plot, pictures.SUFFIXES)):
         if path and Path(path).suffix.lower() not in suffixes:
             raise ValueError(
                 f"Cannot write '{path}': its name must end in {' or '.join(suffixes)}."
@@ -235,8 +213,7 @@ def _curve(args: Namespace) -> Result:
     if args.output:
         curve.save(args.output)
     if plots:
-        with files.replacing(args.plot) as scratch:
-            plots.curves(curve).figure.savefig(scratch, dpi=150)
+        pictures.save(plots.curves(curve).figure, args.plot)
     return Result(str(curve), curve.to_dict())
 
 
@@ -293,12 +270,12 @@ def _compile(model: keras.Model, name: str, x: np.ndarray) -> None:
     if name not in classes:
         model.compile("adam", keras.losses.get(name))
         return
-    outputs = np.asarray(model(x), "float32")
-    logits = outputs.min() < 0 or outputs.max() > 1
+    y = np.asarray(model(x), "float32")
+    logits = y.min() < 0 or y.max() > 1
     if name == "binary_crossentropy":
         metric = keras.metrics.BinaryAccuracy("accuracy", threshold=0.0 if logits else 0.5)
     else:
-        logits, metric = logits or not np.allclose(outputs.sum(-1), 1, atol=1e-2), "accuracy"
+        logits, metric = logits or not np.allclose(y.sum(-1), 1, atol=1e-2), "accuracy"
     print(f"The model's outputs are taken for {'logits' if logits else 'probabilities'}.")
     model.compile("adam", classes[name](from_logits=bool(logits)), metrics=[metric])
 

@@ -5,6 +5,7 @@ import io
 import runpy
 import sys
 import warnings
+import zipfile
 from collections.abc import Sequence
 from contextlib import suppress
 from pathlib import Path
@@ -18,6 +19,19 @@ from keras_l0.model import internals, loading
 from keras_l0.model.loading import pairs
 
 SUFFIXES = (".keras", ".h5", ".hdf5")
+_MARK = "written by keras-l0"
+"""A zip archive's comment, or an HDF5 attribute. Keras ignores it, and does not save it again."""
+
+
+def _is_saved(path: Path) -> bool:
+    with suppress(OSError, zipfile.BadZipFile), zipfile.ZipFile(path) as archive:
+        return archive.comment == _MARK.encode()
+    with suppress(OSError), h5py.File(path, "r") as file:
+        return _MARK in file.attrs
+    return False
+
+
+SAVED = files.Kind("a model that keras-l0 marked as its own", _is_saved)
 
 
 def import_custom(modules: Sequence[str]) -> dict[str, Any]:
@@ -74,10 +88,13 @@ def save(model: keras.Model, path: str) -> None:
         try:
             if scratch.suffix == ".keras":
                 model.save(scratch)
+                with zipfile.ZipFile(scratch, "a") as archive:
+                    archive.comment = _MARK.encode()
                 return
             # After a write that fails, HDF5 cannot close its file, and crashes the process.
             with h5py.File(buffer := io.BytesIO(), "w") as file:
                 internals.write_h5(model, file)
+                file.attrs[_MARK] = True
             scratch.write_bytes(buffer.getbuffer())
         except OSError as error:
             raise OSError(f"Cannot write '{path}': {error.strerror or error}.") from error

@@ -3,7 +3,6 @@
 import os
 import warnings
 import zlib
-from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -41,7 +40,8 @@ def export_tflite(
 
     Args:
         model: A built model. It is not changed.
-        path: The file to write. An older one stays whole if anything fails.
+        path: The file to write. It replaces only a `.tflite` file or an empty one, and that stays
+            whole if anything fails.
         target: `"size"` for the fewest bytes, `"latency"` for speed in the default interpreter,
             or `"micro"` for TFLite Micro.
         quantize: None, `"float16"` or `"int8_weights"` for the stored weights alone. `"dynamic"`
@@ -53,7 +53,8 @@ def export_tflite(
         samples: Inputs to check on, and to calibrate activations on: whatever `fit` or the stock
             converter takes. Labels are ignored, and up to 1,000 examples are used.
         int8_io: With `"int8"`, makes the file's inputs and outputs int8 rather than float32.
-        c_array: A C source file to write the model to as well, with a `.h` file beside it.
+        c_array: A C source file to write the model to as well, with a `.h` file beside it. It
+            replaces only what an earlier `c_array` wrote.
         tolerance: The difference from Keras to accept, as a fraction of the output's range. With
             it, that alone can refuse the file.
         keep_float: Layers, names or a predicate. These stay in float32 in a quantized file.
@@ -67,7 +68,7 @@ def export_tflite(
     Raises:
         ExportError: If the model does not convert, or the file is useless.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
-        OSError: If a file cannot be written.
+        OSError: If a file cannot be written, or another kind of file has its name.
 
     >>> model = keras.Sequential([keras.Input((64,)), keras.layers.Dense(64)])
     >>> _ = keras_l0.prune(model, sparsity=0.95)
@@ -77,11 +78,12 @@ def export_tflite(
     """
     form = Form.of(target, quantize, sparse, int8_io)
     _check_arguments(form, samples, tolerance, keep_float)
-    files.require_writable(path)
-    for other in [] if c_array is None else [Path(c_array), Path(c_array).with_suffix(".h")]:
-        files.require_writable(other)
-        if os.path.realpath(other) == os.path.realpath(path):
-            raise ValueError("`c_array` and its header must be other files than `path`.")
+    check_paths(path, c_array)
+    if isinstance(model, str | os.PathLike):
+        raise ValueError(
+            "`model` must be a Keras model, and not a path. Open a saved one with "
+            "`keras_l0.load_model`. A .tflite file cannot be exported again, except by `export_c`."
+        )
     weights.require_built(model)
     weights.require_finite(model)
     given, kept = inputs_for(model, samples, form), _names(model, keep_float)
@@ -103,9 +105,7 @@ def export_tflite(
         written |= c_arrays.files(Path(c_array), content, body, notes)
     for warning in compiled.warnings:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=2)
-    with ExitStack() as stack:
-        for place, data in written.items():
-            stack.enter_context(files.replacing(place)).write_bytes(data)
+    files.write_all(written)
     return ExportReport(
         os.fspath(path),
         len(content),
@@ -123,6 +123,17 @@ def export_tflite(
         inputs=list(map(End.of, program.main.inputs)),
         outputs=list(map(End.of, program.main.outputs)),
     )
+
+
+def check_paths(path: files.PathLike, c_array: files.PathLike | None) -> None:
+    """Fails if the files could not be written, or would replace something else."""
+    if c_array is not None:
+        for other in (c_array, beside := Path(c_array).with_suffix(".h")):
+            if files.is_same(other, path):
+                raise ValueError("`c_array` and its header must be other files than `path`.")
+        files.require_replaceable(c_array, c_arrays.SOURCE)
+        files.require_writable(beside)
+    files.require_replaceable(path, files.TFLITE)
 
 
 def inputs_for(

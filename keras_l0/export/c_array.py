@@ -4,10 +4,12 @@ import re
 import textwrap
 from pathlib import Path
 
+from keras_l0._utils.files import Kind
 from keras_l0.export.frontend import streaming
 from keras_l0.export.ir import Program, Tensor
 
 MARK = "// A TFLite model, written by keras_l0."
+SOURCE = Kind.starting("a C array that keras_l0 wrote", MARK)
 _METHODS = {
     "BATCH_MATMUL": "BatchMatMul",
     "CUMSUM": "CumSum",
@@ -32,8 +34,7 @@ def files(path: Path, content: bytes, body: str, notes: list[str]) -> dict[Path,
     beside = path.with_suffix(".h")
     if path.suffix.lower() == ".h":
         return {path: declarations + array}
-    older = beside.read_bytes() if beside.exists() else b""
-    if older.strip() and not older.startswith(MARK.encode()):
+    if not SOURCE.may_replace(beside):
         notes.append(f"No header was written, as '{beside}' is not ours. Move it to get one.")
         return {path: array}
     return {path: array, beside: declarations}

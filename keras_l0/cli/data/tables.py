@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 
 from keras_l0._utils import memory
-from keras_l0.cli.data import cells, header, labels
+from keras_l0.cli.data import cells, header, labels, spellings
 from keras_l0.cli.data.cells import is_missing, number
 from keras_l0.cli.data.images import Shape
 from keras_l0.cli.data.inputs import without_ones
@@ -110,6 +110,8 @@ def _targets(
     for cell, line in found:
         if is_missing(cell) and cell not in (classes or ()):
             raise ValueError(f"line {line} has no value in the column {column[:40]!r}.")
-    order = labels.ordered({cell for cell, _ in found}, classes)
+    lines = dict(reversed(found))
+    meant = spellings.classes_of({cell: f"line {line}" for cell, line in lines.items()}, classes)
+    order = labels.ordered(set(meant.values()), classes)
     numbers = {name: index for index, name in enumerate(order)}
-    return np.array([numbers[cell] for cell, _ in found]), order
+    return np.array([numbers[meant[cell]] for cell, _ in found]), order

@@ -3,7 +3,6 @@
 import os
 import re
 import warnings
-from contextlib import ExitStack
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -13,7 +12,7 @@ import numpy as np
 
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.export import c_array, ir, promise
+from keras_l0.export import ir, promise
 from keras_l0.export.c import emitter, examples, fitting, header, sources, toolchain, verifying
 from keras_l0.export.c.fitting import Fitted
 from keras_l0.export.c.memory import Plan
@@ -25,6 +24,7 @@ from keras_l0.export.targets.c import C
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
+_SOURCE = files.Kind.starting("a network that keras_l0 compiled to C", header.MARK)
 
 
 @dataclass(frozen=True)
@@ -53,7 +53,8 @@ def export_c(
         source: A built Keras model, which is not changed, or the path of a full int8 `.tflite`
             file from any converter.
         path: The `.c` file to write. Its header goes beside it, and its name starts every name
-            in them. Older files stay whole if anything fails.
+            in them. They replace only empty files or those of an earlier `export_c`, which stay
+            whole if anything fails.
         samples: Real inputs, in any form that `export_tflite` takes. A Keras model needs a few
             hundred to calibrate on. A file is only checked on them.
         cpu: `"cortex-m0plus"`, `"cortex-m4"`, `"cortex-m7"` or `"cortex-m33"`, to measure the
@@ -76,7 +77,7 @@ def export_c(
         ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
             `ram` or `instructions` is too little.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
-        OSError: If a file cannot be read or written.
+        OSError: If a file cannot be read or written, or another kind of file has its name.
 
     >>> model = keras.Sequential([keras.Input((256,)), keras.layers.Dense(64)])
     >>> _ = keras_l0.prune(model, sparsity=0.95)
@@ -126,9 +127,7 @@ def write(
         written[Path(tflite)] = ir.write(program)
     for warning in cautions:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=3)
-    with ExitStack() as stack:
-        for place, content in written.items():
-            stack.enter_context(files.replacing(place)).write_bytes(content)
+    files.write_all(written)
     costs = fitted.costs
     report = CReport(
         os.fspath(path),
@@ -223,11 +222,6 @@ def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any) -> No
         toolchain.require_cpu(cpu)
 
 
-def _is_same(a: files.PathLike, b: files.PathLike) -> bool:
-    both = os.path.exists(a) and os.path.exists(b)
-    return os.path.samefile(a, b) if both else os.path.realpath(a) == os.path.realpath(b)
-
-
 def check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:
     """Fails if the files could not be written, or would replace another. Returns the header's."""
     shown = printable(str(path))
@@ -238,18 +232,15 @@ def check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:
     if not is_spellable or beside.name.lower() in ("string.h", "stdint.h"):
         raise ValueError(f"C cannot include a header named after '{shown}'. Choose another name.")
     taken = [source] if isinstance(source, str | os.PathLike) else []
-    for place in (path, beside, *([] if tflite is None else [tflite])):
-        if any(_is_same(place, other) for other in taken):
+    outputs: list[tuple[files.PathLike, files.Kind]] = [(path, _SOURCE), (beside, _SOURCE)]
+    outputs += [] if tflite is None else [(tflite, files.TFLITE)]
+    for place, _ in outputs:
+        if any(files.is_same(place, other) for other in taken):
             raise ValueError(
                 f"Cannot write '{printable(str(place))}': it is also the source, or another "
                 "output. Name a new file."
             )
-        files.require_writable(place)
         taken.append(place)
-    older = beside.read_bytes() if beside.exists() else b""
-    if older.strip() and not older.startswith((header.MARK.encode(), c_array.MARK.encode())):
-        raise FileExistsError(
-            f"Cannot write the header '{printable(str(beside))}': a file of that name is there, "
-            "and keras_l0 did not write it. Move it, or choose another name."
-        )
+    for place, kind in outputs:
+        files.require_replaceable(place, kind)
     return beside

@@ -69,6 +69,11 @@ class Blockers:
             raise checking.Refused(" ".join(causes))
 
 
+def _named(layer: str, kinds: list[str]) -> str:
+    is_plain = layer.rpartition("_")[0].upper() == "".join(kinds)
+    return checking.listed([layer]) + f" ({', '.join(kinds)})" * (not is_plain)
+
+
 def _sentences(blockers: list[_Blocker]) -> list[str]:
     """One for each reason."""
     kinds: dict[str, dict[str, dict[str, None]]] = {}
@@ -76,7 +81,7 @@ def _sentences(blockers: list[_Blocker]) -> list[str]:
         kinds.setdefault(x.reason, {}).setdefault(x.layer, {})[x.kind] = None
     found = []
     for reason, layers in kinds.items():
-        names = (f"'{printable(name)}' ({', '.join(x)})" for name, x in layers.items())
+        names = (_named(name, list(x)) for name, x in layers.items())
         several = len(layers) > 1
         subject = f"Layer{'s' * several} {', '.join(names)}"
         found.append(checking.cause(subject, f"for each, {reason}" if several else reason))
