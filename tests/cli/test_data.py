@@ -128,6 +128,29 @@ def test_a_table_as_spreadsheets_save_it(text, encoding):
     assert_holds(load(classifier(), "d.csv", "--label", "kind").train, X, LABELS)
 
 
+@pytest.mark.parametrize(
+    "stray",
+    ["SIT DOWN", "Sit down", "sit  down", "sit_down", "sitdown", "sit down.", "sit d\u200bown"],
+)
+def test_another_spelling_is_no_new_class(stray):
+    """The model has three classes and the table two, so their number would not give it away."""
+    Path("t.csv").write_text(f"a,state\n1,sit down\n2, walk \n3,{stray}\n4,walk\n", "utf-8")
+    words, model = ["t.csv", "--label", "state"], classifier((1,))
+    with pytest.raises(ValueError, match=r"spelling: .* on line [24] and .* on line [24]\. List"):
+        load(model, *words)
+    sets = load(model, *words, "--classes", "run", "sit down", "walk")
+    assert_holds(sets.train, [[1], [2], [3], [4]], [1, 2, 1, 2])
+
+
+def test_classes_that_are_meant_to_look_alike():
+    Path("t.csv").write_text("x,kind\n1,a\n2,A\n3,b\n")
+    sets = load(classifier((1,)), "t.csv", "--label", "kind", "--classes", "A", "a", "b")
+    assert_holds(sets.train, [[1], [2], [3]], [1, 0, 2])
+    Path("t.csv").write_text("x,kind\n1,A-\n2,A\n3,A+\n4,g1-12\n5,g11-2\n")
+    sets = load(classifier((1,), 5), "t.csv", "--label", "kind")
+    assert sets.train.first(5)[1].tolist() == [2, 0, 1, 3, 4]
+
+
 def test_a_table_with_chosen_columns_and_classes_or_no_header():
     Path("d.csv").write_text(TABLE.partition("\n")[2], "utf-8")
     words = "d.csv --label 2 --columns 4 1 --classes pêche plum kiwi fig".split()
@@ -306,3 +329,10 @@ def test_numbered_folders_need_their_order():
     with pytest.raises(ValueError, match="--classes"):
         load(classifier((4, 4, 3)), "photos")
     assert load(classifier((4, 4, 3)), *"photos --classes 1 2 10".split()).classes[2] == "10"
+
+
+def test_a_test_set_may_spell_its_folders_otherwise():
+    write_images("photos/train", ["cat", "dog"], count=1)
+    write_images("photos/test", ["Dog"], count=2)
+    sets = load(classifier((4, 6, 3), 2), "photos")
+    assert sets.classes == ["cat", "dog"] and sets.test.first(2)[1].tolist() == [1, 1]

@@ -307,11 +307,11 @@ class Traitor(layers.Layer):
     ],
 )
 def test_a_failure_names_its_cause_and_leaves_the_older_file(path, layer, message):
-    path.write_bytes(b"older")
+    path.write_bytes(b"\0\0\0\0TFL3 older")
     model = keras.Sequential([keras.Input((4, 4)), layers.Dense(4), layer()])
     with pytest.raises(keras_l0.ExportError, match=message):
         keras_l0.export_tflite(model, path, quantize="int8_weights")
-    assert path.read_bytes() == b"older"
+    assert path.read_bytes() == b"\0\0\0\0TFL3 older"
     assert list(path.parent.iterdir()) == [path]
 
 

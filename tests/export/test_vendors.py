@@ -3,10 +3,13 @@
 import keras
 import numpy as np
 import pytest
+import tensorflow as tf
 from export.tools import errors, normal, operators, pruned, run_micro
 from keras import layers
 
 import keras_l0
+from keras_l0.export import arena
+from keras_l0.export.ir import Graph, Op, Program, Quantization, Tensor
 
 pytest.importorskip("tflite_micro")
 MICRO = {"target": "micro", "quantize": "int8"}
@@ -37,6 +40,18 @@ def test_transposes_pads_and_extremes_have_four_axes(path):
     )
     ranks = {op: len(inputs[0].shape) for op, inputs, _ in ops}
     assert ranks["TRANSPOSE"] <= 4 and ranks["MAXIMUM"] <= 4 and ranks["PAD"] == 4
+
+
+def test_a_maximum_whose_axes_cannot_merge_is_broadcast_first(path):
+    start = keras.Input((12,), batch_size=1)
+    a = keras.ops.reshape(layers.Dense(24)(start), (2, 1, 3, 1, 4))
+    b = keras.ops.reshape(layers.Dense(6)(start), (1, 2, 1, 3, 1))
+    model = keras.Model(start, keras.ops.reshape(keras.ops.maximum(a, b), (1, 144)))
+    x = normal(64, 12)
+    keras_l0.export_tflite(model, path, samples=x, **MICRO)
+    wanted = np.concatenate([model(row[None]) for row in x])
+    assert errors(run_micro(path, x), wanted).mean() < 0.1
+    assert [len(x[0].shape) for op, x, _ in operators(path) if op == "MAXIMUM"] == [4]
 
 
 def test_a_grouped_convolution_becomes_plain_ones(path):
@@ -74,3 +89,21 @@ def test_the_arena_has_room_for_the_columns_of_cmsis_nn(path):
     report, _ = exported(model, path)
     # With the DSP instructions, its kernel widens two patches to int16.
     run_micro(path, normal(1, 5, 5, 64), arena=report.arena_bytes - 2 * 2 * 5 * 5 * 64)
+
+
+@pytest.mark.parametrize(("shape", "each"), [((3, 64), 4), ((1, 3, 64), 8)])
+def test_the_arena_has_room_for_the_scales_of_a_dense_layer(shape, each):
+    """Above rank 2, CMSIS-NN keeps a multiplier and a shift for each output."""
+    scale = Quantization.of(0.1)
+    x, y = (Tensor(shape, np.int8, quantization=scale) for _ in "xy")
+    dense = Op("FULLY_CONNECTED", [x, Tensor((64, 64), np.int8, quantization=scale)], [y])
+    assert arena.for_cmsis_nn(Program([Graph([x], [y], [dense])])) == 64 * each
+
+
+def test_every_missing_operator_is_named(path):
+    start = keras.Input((6,))
+    x = layers.Lambda(lambda x: tf.math.top_k(x, 3).values, name="best")(start)
+    x = layers.Lambda(lambda x: tf.reduce_prod(x, 1, keepdims=True), name="product")(x)
+    with pytest.raises(keras_l0.ExportError, match=r"TOPK_V2.*'best'.*REDUCE_PROD.*'product'"):
+        keras_l0.export_tflite(keras.Model(start, x), path, target="micro")
+    assert "TOPK_V2" in keras_l0.export_tflite(keras.Model(start, x), path).operators

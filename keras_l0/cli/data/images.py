@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_l0.cli.data import labels
+from keras_l0.cli.data import labels, spellings
 from keras_l0.cli.data.decoding import Decoder
 from keras_l0.cli.data.splits import Found, Pair, Stream, split_named
 
@@ -120,14 +120,17 @@ def read(folder: Path, classes: list[str] | None, shape: Shape, labelled: bool) 
         print(f"Not using {sets[name].name!r}, which has no images by class.")
         del listings[name]
     names = {name for listing in listings.values() for name in listing}
-    order = labels.ordered(names, classes) if labelled else [""]
+    # The training set's folders are the classes, and another set may spell them otherwise.
+    meant = spellings.joined(names, classes or list(listings["train"]))
+    order = labels.ordered(set(meant.values()), classes) if labelled else [""]
     first = next(paths[0] for paths in listings["train"].values() if paths)
     decode = Decoder()
     layout = Layout.of(shape, tuple(decode(first, 0).shape))
 
     def stream(listing: dict[str, list[str]]) -> Stream:
-        paths = [path for name in order for path in listing.get(name, [])]
-        numbers = np.repeat(range(len(order)), [len(listing.get(name, [])) for name in order])
+        folders = sorted((order.index(meant[name]), name) for name in listing)
+        paths = [path for _, name in folders for path in listing[name]]
+        numbers = np.array([number for number, name in folders for _ in listing[name]])
         mixed = np.random.default_rng(0).permutation(len(paths))
         return Stream(_Files([paths[row] for row in mixed], numbers[mixed], layout, decode))
 

@@ -25,26 +25,24 @@ def _alike(names: Iterable[str]) -> dict[str, list[str]]:
     return found
 
 
-def classes_of(places: Mapping[str, str], given: list[str] | None) -> dict[str, str]:
-    """The class that each name stands for. `places` says where each was first found.
+def joined(names: Iterable[str], classes: list[str]) -> dict[str, str]:
+    """For each name, the one class that it is a spelling of, or else the name itself."""
+    known, meant = _alike(classes), {}
+    for name in sorted(names):
+        found = known.get(_key(name), [])
+        meant[name] = found[0] if len(found) == 1 else name
+        if meant[name] != name:
+            print(f"The class {listed([name])} is taken for {listed(found)}.")
+    return meant
 
-    Only `--classes` can settle a doubt, since `a` and `A` are two classes in a set of letters.
-    """
-    if given:
-        known = _alike(given)
-        meant = {x: x if x in given else _only(known.get(_key(x), []), x) for x in places}
-        for name in sorted(x for x in meant if meant[x] != x):
-            print(f"The class {listed([name])} is taken for {listed([meant[name]])}.")
-        return meant
-    if doubts := [names for names in _alike(places).values() if len(names) > 1]:
-        shown = (" and ".join(f"{listed([x])} ({places[x]})" for x in xs[:4]) for xs in doubts[:4])
+
+def require_distinct(lines: Mapping[str, int]) -> None:
+    """`lines` has each name's first line. Only `--classes` can settle a doubt, since `a` and `A`
+    are two classes in a set of letters."""
+    if doubts := [names[:3] for names in _alike(lines).values() if len(names) > 1]:
+        shown = (" and ".join(f"{listed([x])} on line {lines[x]}" for x in xs) for xs in doubts[:3])
         raise ValueError(
             f"it has classes that differ only in their spelling: {'; '.join(shown)}. List the "
             "model's classes with --classes. A spelling that is not listed then joins the one "
             "that is."
         )
-    return {name: name for name in places}
-
-
-def _only(names: list[str], otherwise: str) -> str:
-    return names[0] if len(names) == 1 else otherwise

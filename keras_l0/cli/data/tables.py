@@ -111,7 +111,9 @@ def _targets(
         if is_missing(cell) and cell not in (classes or ()):
             raise ValueError(f"line {line} has no value in the column {column[:40]!r}.")
     lines = dict(reversed(found))
-    meant = spellings.classes_of({cell: f"line {line}" for cell, line in lines.items()}, classes)
+    if not classes:
+        spellings.require_distinct(lines)
+    meant = spellings.joined(lines, classes or [])
     order = labels.ordered(set(meant.values()), classes)
     numbers = {name: index for index, name in enumerate(order)}
     return np.array([numbers[meant[cell]] for cell, _ in found]), order

@@ -9,6 +9,7 @@ from collections.abc import Callable
 
 import numpy as np
 
+from keras_l0.export.errors import ExportError
 from keras_l0.export.ir import Graph, Op, Program, Tensor
 from keras_l0.export.passes import Job
 
@@ -20,13 +21,13 @@ def use_four_axes(program: Program, job: Job) -> None:
         rank = len(op.output.shape)
         if op.output.quantization is None or rank == 4 or (rank < 4 and op.kind not in _PADS):
             continue
-        if _RULES[op.kind](graph, op):
-            graph.ops.remove(op)
-        else:
-            job.notes.append(
-                f"Layer {op.layer!r} has a {op.kind} of {rank} axes, which CMSIS-NN computes "
-                "wrongly or not at all. Use the reference kernel for it, or `keep_float`."
+        if not _RULES[op.kind](graph, op):
+            raise ExportError(
+                f"Layer {op.layer!r} has a {op.kind} of {rank} axes whose settings are computed "
+                "while the model runs, and CMSIS-NN gets that wrong. Make them constants, or name "
+                "the layer in `keep_float`."
             )
+        graph.ops.remove(op)
 
 
 def _shaped(graph: Graph, before: Op, tensor: Tensor, shape: Shape) -> Tensor:
@@ -93,8 +94,22 @@ def _pad(graph: Graph, op: Op) -> bool:
     return True
 
 
+def _repeated(graph: Graph, op: Op, tensor: Tensor, shape: Shape, full: Shape) -> Tensor:
+    """The tensor, which has this shape, broadcast along its first axes to `full`."""
+    sizes = list(shape)
+    for axis in (axis for axis, size in enumerate(full) if size > shape[axis]):
+        outer, inner = math.prod(sizes[:axis]), math.prod(sizes[axis + 1 :])
+        wide, sizes[axis] = tensor.like((outer, full[axis], inner)), full[axis]
+        inputs = [_shaped(graph, op, tensor, (outer, 1, inner)), Tensor.integers(wide.shape)]
+        tensor = graph.insert(op, "BROADCAST_TO", inputs, wide, version=3)
+    return _shaped(graph, op, tensor, tuple(sizes))
+
+
 def _broadcast(graph: Graph, op: Op) -> bool:
-    """Merges neighbouring axes along which both inputs broadcast alike."""
+    """Merges neighbouring axes along which both inputs broadcast alike.
+
+    If too many are left, it broadcasts the inputs first.
+    """
     rank, matrix = len(op.output.shape), 2 * (op.kind == "BATCH_MATMUL")
     shapes = [(1,) * (rank - len(x.shape)) + x.shape for x in (*op.inputs, op.output)]
     merged: list[np.ndarray] = []
@@ -104,7 +119,10 @@ def _broadcast(graph: Graph, op: Op) -> bool:
         elif sizes.max() > 1:
             merged.append(sizes)
     if len(merged) + matrix > 4:
-        return False
+        full = op.output.shape[: rank - matrix]
+        pairs = zip(op.inputs, shapes, strict=False)
+        op.inputs = [_repeated(graph, op, x, shape, full) for x, shape in pairs]
+        return _broadcast(graph, op)
     padding = [np.ones(3, int)] * (4 - matrix - len(merged))
     columns = np.array([*padding, *merged, *np.array(shapes).T[rank - matrix :]]).T
     *given, result = map(tuple, columns.tolist())
