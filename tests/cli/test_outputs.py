@@ -49,7 +49,8 @@ def test_the_shell_replaces_its_model_until_the_user_saves_over_it(result, refus
     words = ["prune", "model.keras", "-o", name, "--sparsity"]
     result(*words, "0.5")
     result(*words, "0.75")
-    assert keras_l0.report(model := keras.saving.load_model(name, compile=False)).sparsity == 0.75
+    model = keras.saving.load_model(name, compile=False)
+    assert keras_l0.report(model).sparsity == 0.75
     model.save(name)
     assert "is there" in refusal(*words, "0.5")
 

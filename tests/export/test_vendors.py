@@ -103,7 +103,7 @@ def test_the_arena_has_room_for_the_scales_of_a_dense_layer(shape, each):
 def test_every_missing_operator_is_named(path):
     start = keras.Input((6,))
     x = layers.Lambda(lambda x: tf.math.top_k(x, 3).values, name="best")(start)
-    x = layers.Lambda(lambda x: tf.reduce_prod(x, 1, keepdims=True), name="product")(x)
-    with pytest.raises(keras_l0.ExportError, match=r"TOPK_V2.*'best'.*REDUCE_PROD.*'product'"):
+    x = layers.Lambda(lambda x: tf.linalg.diag(x), name="square")(x)
+    with pytest.raises(keras_l0.ExportError, match=r"TOPK_V2.*'best'.*MATRIX_DIAG.*'square'"):
         keras_l0.export_tflite(keras.Model(start, x), path, target="micro")
     assert "TOPK_V2" in keras_l0.export_tflite(keras.Model(start, x), path).operators

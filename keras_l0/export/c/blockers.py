@@ -47,8 +47,9 @@ class Blockers:
         except checking.Refused as error:
             reason, kind = str(error.__cause__), printable(op.kind)[:40]
             moves_floats = op.kind in movement.RULES and all(x.is_float for x in op.outputs)
+            bridges = op.kind in _CONVERSIONS and any(x.is_float for x in op.inputs + op.outputs)
             # With no int8 at all, the inputs' type is the cause, and every layer would repeat it.
-            follows = op.kind in _CONVERSIONS or moves_floats or not self._has_int8
+            follows = bridges or moves_floats or not self._has_int8
             layer = checking.layer_name(op, number)
             self._layers.append(_Blocker(layer, kind, reason, follows and reason != NO_KERNEL))
         except ExportError:

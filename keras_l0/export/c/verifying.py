@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 
@@ -75,7 +76,7 @@ class _Differs(ExportError):
 
 def _against_litert(run: _Run) -> str:
     try:
-        steps = run.distance("LiteRT", lambda *x: litert.run(*x, False), lambda kind: _ROUNDING)
+        steps = run.distance("LiteRT", partial(litert.run, delegate=False), lambda kind: _ROUNDING)
     except _Differs:
         raise
     except ExportError as error:
