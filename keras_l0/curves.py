@@ -28,7 +28,9 @@ from keras_l0.training.trainer import Recipe, Trainer
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
 _START = rb'ratio,compression,nonzero,|{\s*"format": \d+,\s*"label":'
-SAVED = files.Kind("a saved curve", lambda path: bool(re.match(_START, files.start(path))))
+SAVED = files.Kind(
+    "it is not a saved curve", lambda path: bool(re.match(_START, files.start(path)))
+)
 
 
 @dataclass(frozen=True)

@@ -20,7 +20,7 @@ class Kind:
     """The files that a new one may replace, besides empty ones.
 
     Attributes:
-        words: They continue "It is not".
+        words: Why another file is not one of them.
         includes: Tells one by its content.
     """
 
@@ -41,7 +41,7 @@ class Kind:
         return is_empty or self.includes(path)
 
 
-TFLITE = Kind("a .tflite file", lambda path: start(path)[4:8] == b"TFL3")
+TFLITE = Kind("it is not a .tflite file", lambda path: start(path)[4:8] == b"TFL3")
 
 
 def start(path: Path) -> bytes:
@@ -80,8 +80,8 @@ def require_replaceable(path: PathLike, kind: Kind) -> None:
     require_writable(path)
     if not kind.may_replace(path):
         raise FileExistsError(
-            f"Cannot write '{printable(os.fspath(path))}': a file of that name is there, and it is "
-            f"not {kind.words}. Choose another name, or move or delete that file."
+            f"Cannot write '{printable(os.fspath(path))}': a file of that name is there, and "
+            f"{kind.words}. Choose another name, or move or delete that file."
         )
 
 

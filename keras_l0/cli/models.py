@@ -31,7 +31,7 @@ def _is_saved(path: Path) -> bool:
     return False
 
 
-SAVED = files.Kind("a model that keras-l0 marked as its own", _is_saved)
+SAVED = files.Kind("it lacks the mark of a model that keras-l0 wrote", _is_saved)
 
 
 def import_custom(modules: Sequence[str]) -> dict[str, Any]:

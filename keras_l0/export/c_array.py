@@ -9,7 +9,7 @@ from keras_l0.export.frontend import streaming
 from keras_l0.export.ir import Program, Tensor
 
 MARK = "// A TFLite model, written by keras_l0."
-SOURCE = Kind.starting("a C array that keras_l0 wrote", MARK)
+SOURCE = Kind.starting("keras_l0 did not write it as a C array", MARK)
 _METHODS = {
     "BATCH_MATMUL": "BatchMatMul",
     "CUMSUM": "CumSum",

@@ -24,7 +24,7 @@ from keras_l0.export.targets.c import C
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
-_SOURCE = files.Kind.starting("a network that keras_l0 compiled to C", header.MARK)
+_SOURCE = files.Kind.starting("keras_l0 did not write it as a compiled model", header.MARK)
 
 
 @dataclass(frozen=True)

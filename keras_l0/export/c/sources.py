@@ -57,17 +57,14 @@ def _scaled_ends(network: Network) -> list[str]:
 
 def _way_out(program: Program) -> str:
     """For a file that cannot be compiled."""
-    types = {tensor.dtype.name for tensor in program.main.computed()}
-    is_hybrid = any(
-        op.inputs[0].is_float and op.inputs[1].is_constant and not op.inputs[1].is_float
-        for _, op in program.ops(*weighted.RULES)
-        if len(op.inputs) > 1
-    )
-    fits_micro = program.kinds() <= micro.OPERATORS and not is_hybrid and "uint8" not in types
-    return (
-        f"Run the file in {'TFLite Micro or ' * fits_micro}LiteRT, or export its Keras model "
-        "to C, which quantizes it and rewrites some operators."
-    )
+    pairs = (op.inputs[:2] for _, op in program.ops(*weighted.RULES) if len(op.inputs) > 1)
+    # TFLite Micro has neither uint8 weights nor dynamic quantization.
+    is_odd = any(y.dtype == np.uint8 or x.is_float != y.is_float for x, y in pairs)
+    fits_micro = program.kinds() <= micro.OPERATORS and not is_odd
+    way_out = f"Run the file in {'TFLite Micro or ' * fits_micro}LiteRT."
+    if "VAR_HANDLE" in program.kinds():  # A Keras model with a state is refused too.
+        return way_out
+    return f"{way_out} Or try its Keras model, which export quantizes and partly rewrites."
 
 
 def from_file(path: Path, samples: Any) -> Model:

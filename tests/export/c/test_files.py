@@ -268,7 +268,7 @@ def test_bad_arguments_and_paths():
     for other in (source, "model.h"):
         refused(ValueError, "also the source, or another output", source, tflite=other)
     Path("model.h").write_text("int mine;")
-    refused(FileExistsError, "'model.h'.* is not a network that keras_l0 compiled", source)
+    refused(FileExistsError, "did not write it", source)
 
 
 def test_an_operator_without_a_kernel_is_named_by_its_layer():
