@@ -113,7 +113,8 @@ def test_a_tensorflow_datasets_name(result, refusal, monkeypatch):
     assert "no such set" in refusal("curve", MODEL, "--data", "mnsit", "--ratios", "1")
 
 
-def test_bad_model_files_are_named(refusal):
+def test_bad_model_files_are_named(result, refusal):
+    result("prune", MODEL, "-o", "older.h5", "--sparsity", "0.5")
     model = mlp()
     model.save("whole.h5")
     model.save_weights("w.weights.h5")
@@ -126,7 +127,7 @@ def test_bad_model_files_are_named(refusal):
         ("w.weights.h5", "weights only"),
         ("data.npz", ".keras or .h5"),
     ]:
-        message = refusal("prune", name, "-o", "whole.h5", "--sparsity", "0.5")
+        message = refusal("prune", name, "-o", "older.h5", "--sparsity", "0.5")
         assert name in message and cause in message
 
 
