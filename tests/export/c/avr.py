@@ -8,7 +8,7 @@ from pathlib import Path
 import numpy as np
 from export.c import runs
 
-from keras_l0.export.c import emitter, header
+from keras_l0.export.c import emitter, examples, header
 
 _RAM = 15_000
 """Of the ATmega1284P's 16 KB, less the stack. The constants are copied there too."""
@@ -30,7 +30,7 @@ int main(void)
     for (unsigned run = 0; run < sizeof examples / sizeof *examples; run++) {
         memcpy_P(ends, examples[run], INPUTS);
         memset(arena, 0x7F + 37 * run, sizeof arena);
-        model_run(ARGUMENTS, arena);
+        RUN(ARGUMENTS, arena);
         for (unsigned i = 0; i < OUTPUTS; i++) {
             if (i % 32 == 0) put('\\n'), put('#');
             put('a' + (ends[INPUTS + i] >> 4 & 15)), put('a' + (ends[INPUTS + i] & 15));
@@ -43,23 +43,21 @@ int main(void)
 """
 
 
-def _sizes(plan):
-    return [end.buffer.size for end in header.ends(plan.network).values()]
-
-
 def fits(plan):
-    return plan.arena + sum(_sizes(plan)) + sum(way.constant_bytes for way in plan.ways) < _RAM
+    constants = sum(way.constant_bytes for way in plan.ways)
+    return plan.arena_bytes + sum(examples.row_bytes(plan.network)) + constants < _RAM
 
 
 def run(plan, inputs, flags=("-std=c99", "-Os")):
-    """Takes and gives int8 matrices, with a row for each example."""
+    """Takes and gives matrices, with a row for each example."""
     runs.need("avr-gcc", "simavr")
-    sizes, rows = _sizes(plan), np.hstack(inputs)
+    sizes, rows = examples.row_bytes(plan.network), examples.joined(inputs)
     macros = {
+        "RUN": header.entry("model", plan.network),
         "INPUTS": rows.shape[1],
         "OUTPUTS": sum(sizes) - rows.shape[1],
         "EXAMPLES": ", ".join(f"{{{str(row)[1:-1]}}}" for row in rows.tolist()),
-        "ARGUMENTS": ", ".join(f"ends + {at}" for at in np.cumsum([0, *sizes[:-1]])),
+        "ARGUMENTS": ", ".join(f"(void *)(ends + {at})" for at in np.cumsum([0, *sizes[:-1]])),
     }
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "model.h").write_text(header.write("model", plan))
@@ -74,4 +72,4 @@ def run(plan, inputs, flags=("-std=c99", "-Os")):
     letters = "".join(re.findall("#([a-p]+)", done.stdout + done.stderr))
     halves = np.frombuffer(letters.encode(), np.uint8) - ord("a")
     outputs = (halves[::2] << 4 | halves[1::2]).view(np.int8).reshape(len(rows), -1)
-    return np.split(outputs, np.cumsum(sizes[len(inputs) : -1], dtype=int), axis=1)
+    return examples.outputs_in(plan.network, outputs)

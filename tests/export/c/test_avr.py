@@ -62,3 +62,13 @@ def test_each_dense_kernel_with_the_largest_products(flags):
     plan = runs.stored(d.program(), lambda options: options[next(places)]).usual()
     assert set(emitter.kernels_of(plan)) == {"dense", "dense_sparse", "dense_coded"}
     assert_exact(d.program(), plan, flags=flags.split())
+
+
+def test_the_function_on_floats():
+    d = graphs.Draft(0)
+    x = d.input((1, 3, 3, 2), Quantization.of(0.1, 5))
+    d.graph.outputs.append(graphs.plain_convolution(d, x, 3, 1))
+    program = graphs.scaled(d.program(), [0.01, -30])
+    inputs = [np.float32(d.random.normal(size=(3, 9, 2)) * [500, 0.2]).reshape(3, -1)]
+    got = avr.run(runs.planner_of(program).usual(), inputs)
+    runs.assert_same(program, got, runs.in_micro(ir.write(program), inputs))
