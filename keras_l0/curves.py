@@ -1,6 +1,7 @@
 """A model's metrics against its compression."""
 
 import json
+import warnings
 from collections.abc import Iterable
 from dataclasses import asdict, dataclass
 from pathlib import Path
@@ -13,7 +14,7 @@ import rich.progress
 
 from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
-from keras_l0.measure import evaluation
+from keras_l0.measure import agreement, evaluation
 from keras_l0.model import copying, weights
 from keras_l0.model.samples import Samples
 from keras_l0.oneshot.weights import prune
@@ -154,7 +155,10 @@ def compression_curve(
     for ratio in rich.progress.track(ratios, "Pruning", console=console, disable=not verbose):
         copy = copying.trainable_copy(model)
         if ratio > 1:
-            prune(copy, compression=ratio, method=method, seed=seed, samples=source, verbose=False)
+            with warnings.catch_warnings():
+                warnings.filterwarnings("ignore", agreement.POOR)  # The curve shows that.
+                options: dict[str, Any] = {"method": method, "seed": seed, "samples": source}
+                prune(copy, compression=ratio, verbose=False, **options)
         if fine_tune:
             # As under `Pruning`, fine-tuning is without the l0 term.
             copy.train_function = Trainer(copy, Recipe(l0_factor=lambda: 0.0)).step

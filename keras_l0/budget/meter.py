@@ -2,16 +2,19 @@
 
 import math
 from collections.abc import Callable, Iterable, Sequence
-from typing import Any
+from functools import cached_property
+from typing import TYPE_CHECKING, Any
 
 import keras
 
 from keras_l0.budget.limits import Budget
 from keras_l0.budget.search import largest_within
-from keras_l0.export import promise, weighing
-from keras_l0.export.targets import Cost
 from keras_l0.measure import flops
 from keras_l0.model.weights import Kernel
+
+if TYPE_CHECKING:
+    from keras_l0.export import promise, weighing
+    from keras_l0.export.targets import Cost
 
 _FIELDS = {"bytes": "flash", "ram": "ram", "instructions": "instructions"}
 _SPARE = 64
@@ -35,8 +38,13 @@ class Meter:
         if budget.form.is_calibrated and budget.form.target.skips_zeros and samples is None:
             raise ValueError("A budget for C needs `samples`: a few hundred real inputs.")
         self.budget, self.samples = budget, samples
-        self._scale = weighing.Scale(budget.form, samples)
         self._corrections = dict.fromkeys(_FIELDS, 1.0)
+
+    @cached_property
+    def _scale(self) -> "weighing.Scale":
+        from keras_l0.export import weighing  # It needs TensorFlow, and a limit in FLOPs does not.
+
+        return weighing.Scale(self.budget.form, self.samples)
 
     def _is_estimated(self, names: Iterable[str]) -> bool:
         """A file's bytes are known without running it, and so is all of C that has no `cpu`."""
@@ -136,6 +144,8 @@ class Meter:
     def promised(self, model: keras.Model) -> keras.Model:
         """The finished model, marked so that export holds it to its limits."""
         if self.budget.limits:
+            from keras_l0.export import promise
+
             promise.make(model, self.budget.form, self._promise(0))
         return model
 
@@ -143,10 +153,12 @@ class Meter:
         """Whether export can meet every limit by itself, though its usual choices do not."""
         return self._scale.can_keep(model, self._promise(_CALIBRATION_MARGIN))
 
-    def _promise(self, margin: float) -> promise.Promise:
+    def _promise(self, margin: float) -> "promise.Promise":
+        from keras_l0.export import promise
+
         limits = {name: int(limit / (1 + margin)) for name, limit in self.budget.limits.items()}
         return promise.Promise(**limits, cpu=self.budget.cpu)
 
 
-def _named(cost: Cost, names: Iterable[str]) -> dict[str, int]:
+def _named(cost: "Cost", names: Iterable[str]) -> dict[str, int]:
     return {name: getattr(cost, _FIELDS[name]) for name in names}

@@ -56,7 +56,7 @@ def measure(args: Namespace, model: keras.Model, sets: Data, written: Written) -
     if not count:
         raise ValueError(f"The model takes batches of {size}, and the {name} set has fewer.")
     print(f"Running the C of {report.flash_bytes:,} bytes on {count * size:,} {name} examples.")
-    outputs, targets, rest = [], [], itertools.islice(split.batches(size), count)
+    outputs, targets, rest = [], [], split.batches(size, count)
     while some := list(itertools.islice(rest, _AT_ONCE)):
         found, runtime = running.run(written.program, written.plan, [[x] for x, _ in some])
         outputs += list(found[0])

@@ -1,6 +1,5 @@
 """Exports a model for `compress -o FILE.tflite`, and measures the real file on held-out data."""
 
-import itertools
 import tempfile
 import warnings
 from argparse import Namespace
@@ -26,7 +25,7 @@ _EXPORT_ONLY = ("keep_float", "c_array", "tolerance")
 
 @dataclass(frozen=True)
 class Measured:
-    """One file. Its `metrics` are on the first `examples` of the held-out set."""
+    """One file. Its `metrics` are on `examples` of the held-out set."""
 
     bytes: int
     arena_bytes: int | None
@@ -48,7 +47,7 @@ def before(args: Namespace, model: keras.Model, sets: Data) -> Measured:
         # How far the dense file is from Keras shows in its metrics.
         scratch = {"output": Path(folder, "dense.tflite"), "c_array": None, "tolerance": np.inf}
         with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The file's output")
+            warnings.filterwarnings("ignore", "The file's output|.* was never cut")
             report = export(Namespace(**vars(args) | scratch), model, sets.train.inputs())
         return measure(args, model, sets, report)
 
@@ -63,7 +62,7 @@ def measure(args: Namespace, model: keras.Model, sets: Data, report: ExportRepor
     targets = []
 
     def batches() -> Iterator[list[np.ndarray]]:
-        for x, y in itertools.islice(split.batches(size), count):
+        for x, y in split.batches(size, count):
             targets.append(y)
             yield [x.astype(np.float32) if x.dtype.kind == "f" else x]
 

@@ -1,10 +1,15 @@
-"""Says where a poor file's error arises, and which remedies were tried and help."""
+"""Says why a file is poor or large, and which remedies were tried and help."""
 
 from collections.abc import Iterator
 from dataclasses import replace
 
+import keras
+import numpy as np
+
 from keras_l0.export.candidates import Candidates, Recipe
 from keras_l0.export.quantization.quantizer import Mend
+from keras_l0.model import weights
+from keras_l0.regularizers import L0L2, Attached
 
 _FINER = {
     "int8": ("int16x8", "dynamic", "int8_weights"),
@@ -14,6 +19,25 @@ _FINER = {
 }
 _SUSPECTS = 3
 _MOST_REMEDIES = 2
+_FEW_ZEROS = 0.01
+
+
+def if_never_cut(model: keras.Model) -> list[str]:
+    """A warning for a model that has the l0 penalty, and hardly a zero where that acts."""
+    zeros = total = 0
+    for weight in model.weights:
+        penalty = getattr(weight, "regularizer", None)
+        penalty = penalty.added if isinstance(penalty, Attached) else penalty
+        if isinstance(penalty, L0L2) and penalty.l0:
+            zeros += int(np.sum(weights.read(weight) == 0))
+            total += weights.size(weight)
+    if zeros >= _FEW_ZEROS * total:
+        return []
+    return [
+        f"Model {model.name!r} has the l0 penalty but was never cut: {zeros:,} of its {total:,} "
+        "penalized weights are zero. The penalty only makes weights small, so the file is as "
+        "large as a dense one. Call `keras_l0.prune(model, compression=...)` first."
+    ]
 
 
 def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, float]) -> str:

@@ -51,7 +51,7 @@ def export_tflite(
             leaves out `"micro"`. False for dense ones, as GPU and NPU delegates need. True for
             sparse ones wherever they are smaller, even if the file then needs a newer runtime.
         samples: Inputs to check on, and to calibrate activations on: whatever `fit` or the stock
-            converter takes. Labels are ignored, and up to 1,000 examples are used.
+            converter takes. Labels are ignored, and up to 1,500 are drawn from all over it.
         int8_io: With `"int8"`, makes the file's inputs and outputs int8 rather than float32.
         c_array: A C source file to write the model to as well, with a `.h` file beside it.
         tolerance: The difference from Keras to accept, as a fraction of the output's range. With

@@ -5,6 +5,8 @@ import math
 from collections.abc import Collection
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import complex_numbers, volumes
@@ -14,7 +16,7 @@ from keras_l0.export.passes import Job, loops
 from keras_l0.export.quantization import exact, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Plan, Quantizer
 from keras_l0.export.targets import Built
-from keras_l0.export.verify import idleness, litert
+from keras_l0.export.verify import holding_out, idleness, litert
 from keras_l0.export.verify.difference import Difference
 from keras_l0.export.verify.judge import Judge, Verdict
 
@@ -53,9 +55,13 @@ class Candidates:
         if form.is_calibrated:
             exact.mark_curves(program, form.target.float_only)
             exact.mark_masks(program.main)
-        self.inputs, self.quantizer = inputs, Quantizer(program, inputs.batches())
+        count = len(batches := inputs.batches())
+        examples = [x.reshape(count, x.size // count) for x in inputs.examples]
+        held = holding_out.choose([*examples, *judge.expected] if form.is_calibrated else examples)
+        held = np.pad(held, (0, len(inputs.others)))
+        self.inputs, self.quantizer = inputs, Quantizer(program, batches + inputs.others, held)
         if form.is_calibrated:
-            judge = replace(judge, strays=self.quantizer.observed.strays)
+            judge = replace(judge, strays=self.quantizer.observed.strays[:count], held=held[:count])
         if form.quantize and judge.are_real:
             is_idle = idleness.is_idle(program, inputs.batches(), judge.expected)
             judge = replace(judge, is_idle=is_idle)

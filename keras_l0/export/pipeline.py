@@ -16,7 +16,8 @@ from keras_l0.export.frontend.source import Convert, Source
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.targets import Built
 from keras_l0.export.verify import expected, layer_errors, litert
-from keras_l0.export.verify.judge import Judge, Verdict, kinds_of
+from keras_l0.export.verify.judge import Judge, Verdict
+from keras_l0.export.verify.kinds import kinds_of
 
 _LONG_LOOP = 32
 """Converting takes about a second for each few steps of an unrolled layer."""
@@ -55,7 +56,7 @@ def compile_model(
     wanted = expected.keras_outputs(model, inputs)
 
     def judge_for(program: ir.Program) -> Judge:
-        kinds, strays = kinds_of(program.main), np.zeros(len(wanted[0]), bool)
+        kinds, strays = kinds_of(program.main, model), np.zeros(len(wanted[0]), bool)
         return Judge(wanted, kinds, inputs.are_real, tracing.half_types(model), tolerance, strays)
 
     def convert(one: keras.Model, inputs: Inputs) -> ir.Program:
@@ -71,6 +72,7 @@ def compile_model(
             candidates = Candidates(program, inputs, judge_for(program), form)  # Calibrate.
             recipe = candidates.mended(Recipe(form, frozenset(kept)))  # Choose how to quantize.
             recipe, notes, warnings = _within(candidates, recipe, promise.of(model, form).bytes)
+            warnings += advice.if_never_cut(model)
             built = candidates.built(recipe)  # Quantize, and run the target's passes.
             return _verified(candidates, recipe, built, floats, notes, warnings)
         except ExportError as error:
@@ -176,5 +178,5 @@ def _verified(
             ]
     if inputs.is_stream:
         notes = [*notes, _STREAMS]
-    notes = [*warnings, *notes, *built.notes, *ran.notes, *floats.notes]
+    notes = [*warnings, *inputs.notes, *notes, *built.notes, *ran.notes, *floats.notes]
     return Compiled(built, floats, verdict, errors, ran.arena_bytes, notes, warnings)

@@ -155,6 +155,8 @@ def judgement(agreement: dict[str, Agreement], layer_errors: dict[str, float]) -
             else f"{found.same_decisions:.1%} the same decisions, "
         )
         figures = f"{same}worst column off by {found.error:.1%} of its spread"
+        if found.relative_error is not None:
+            figures += f", 19 in 20 values within {found.relative_error:.1%} of their own size"
         lines.append(
             f"Agreement at {name!r}: "
             + ("not judged, for want of real samples" if found.verdict == "unjudged" else figures)

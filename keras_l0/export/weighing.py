@@ -18,7 +18,8 @@ from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.promise import Promise
 from keras_l0.export.targets import Built, Cost, c
 from keras_l0.export.verify import litert
-from keras_l0.export.verify.judge import Judge, Verdict, kinds_of
+from keras_l0.export.verify.judge import Judge, Verdict
+from keras_l0.export.verify.kinds import kinds_of
 from keras_l0.model import internals, weights
 from keras_l0.surgery import shrinking
 
@@ -88,14 +89,15 @@ class Scale:
             try:
                 wanted = litert.run(program, inputs.batches(None if form.quantize else 1))
                 strays = np.zeros(len(wanted[0]), bool)
-                judge = Judge(wanted, kinds_of(program.main), inputs.are_real, set(), None, strays)
+                kinds = kinds_of(program.main, model)
+                judge = Judge(wanted, kinds, inputs.are_real, set(), None, strays)
                 candidates = Candidates(program, inputs, judge, form)
                 recipe = candidates.mended(Recipe(form))
                 if form.target.skips_zeros and candidates.trial(recipe).is_worse:
-                    # As `export_c` does, it takes float32 ends if those cure it.
+                    # As `export_c` does, it takes float32 ends if those do better.
                     other = candidates.mended(Recipe(replace(form, int8_io=False)))
-                    is_better = candidates.trial(recipe).is_refused
-                    recipe = other if is_better or not candidates.trial(other).is_worse else recipe
+                    is_better = candidates.trial(other).is_better_than(candidates.trial(recipe))
+                    recipe = other if is_better else recipe
                 return candidates.built(recipe), candidates.judge
             except ExportError as error:
                 errors.append(error)

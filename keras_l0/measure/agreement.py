@@ -1,10 +1,16 @@
 """How closely a pruned model follows the dense one. Pure NumPy."""
 
+import warnings
 from collections.abc import Iterable, Sequence
 from dataclasses import asdict, dataclass
 from typing import Any
 
 import numpy as np
+
+POOR = "The cut costs much"
+_POOR_AGREEMENT = 0.9
+_POOR_ERROR, _POOR_ERROR_OF_SCORES = 0.3, 0.5
+"""A classifier's scores may move further than a regressor's values before that does harm."""
 
 
 @dataclass(frozen=True)
@@ -67,6 +73,18 @@ class Calibration:
         if self.by_magnitude:
             lines.append(f"By magnitude, and not refitted: {', '.join(self.by_magnitude)}")
         return lines
+
+    def warn_if_poor(self) -> None:
+        is_poor = self.relative_error > _POOR_ERROR
+        if self.agreement is not None:
+            is_poor = self.relative_error > _POOR_ERROR_OF_SCORES
+            is_poor |= self.agreement < _POOR_AGREEMENT
+        if is_poor:
+            warnings.warn(
+                f"{POOR}. {self.lines()[0]}. Cut less, or train the model as it is cut, with "
+                "`keras_l0.compress`.",
+                stacklevel=3,
+            )
 
     def to_dict(self) -> dict[str, Any]:
         return asdict(self) | {"by_magnitude": list(self.by_magnitude)}

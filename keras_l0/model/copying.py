@@ -6,6 +6,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.model import compiling, internals, probing, resizing, weights
 from keras_l0.model.replicating import Replicator
 
@@ -262,6 +263,7 @@ def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> An
     return outputs
 
 
+@exact_float32()
 def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> Any:
     """The first layer of a graph whose copy gives other outputs, or else the model itself."""
     if not internals.is_graph(old):

@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.model import internals, weights
 
 _FREE_SIZES = (8, 32, 96, 224)
@@ -38,6 +39,7 @@ def probe(model: keras.Model, example: Any = None) -> Probe | None:
     return None
 
 
+@exact_float32()
 def infer(
     model: Any, inputs: Any, stand_ins: Iterable[tuple[Any, Any]] = (), training: bool = False
 ) -> Any:

@@ -1,7 +1,7 @@
 """Reads a model's inputs from whatever `fit` or the stock TFLite converter takes."""
 
+import collections
 import itertools
-import math
 import os
 from collections.abc import Iterable, Iterator, Mapping
 from typing import Any
@@ -9,115 +9,101 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.model import signature
+from keras_l0.model import drawing, internals, signature
 
-Batch = list[np.ndarray]
+Batch = drawing.Batch
 """One array for each of the model's inputs, flattened, with the examples on axis 0."""
-
-_ROWS_AT_ONCE = 64
 
 
 class Samples:
-    """Checked, unlabelled examples for a model, which can be read any number of times.
-
-    Each pass reads the source again, a batch at a time, so a source that shuffles or augments
-    gives other examples each time. Only a generator, which cannot start again, is kept in memory.
+    """Checked, unlabelled examples for a model, drawn once from all over their source.
 
     Args:
         model: The model whose inputs these are.
         source: Arrays, tensors or data frames, alone or nested like the model's inputs. Or a
             dataset, `PyDataset`, generator or list of batches or single examples, with or
             without labels. Or a function that returns one, such as a `representative_dataset`.
-        limit: The most examples to use. Those of an array or a `PyDataset` are spread over all
-            of it, since it may be sorted by class. Those of a stream are its first.
+        limit: The most examples to use. Those for a model with a state come in unbroken runs.
 
     Attributes:
         signature: The model's inputs.
 
+    Warns:
+        UserWarning: If a stream is too long to read to its end.
+
     Raises:
-        ValueError: If the source is empty or does not fit the model. A bad value further on
-            raises when it is read.
+        ValueError: If the source is empty or does not fit the model.
     """
 
-    _source: Any
-    _limit: int
+    signature: signature.Signature
+    _reservoir: drawing.Reservoir
 
     def __init__(self, model: keras.Model, source: Any, limit: int) -> None:
-        if isinstance(source, Samples):
-            source, limit = source._source, min(limit, source._limit)
+        is_shuffled = isinstance(source, drawing.Shuffled)
         source = getattr(source, "input_gen", source)  # `tf.lite.RepresentativeDataset`
-        if isinstance(source, Iterator) and not isinstance(source, keras.utils.PyDataset):
-            source = _Replay(source)
-        self._source, self._limit = source, limit
-        self.signature = signature.of_model(model) or signature.of_batch(_first_inputs(source))
-        if next(self._chunks(), None) is None:
+        source = source() if callable(source) else source
+        if (takes := signature.of_model(model)) is None and isinstance(source, Samples):
+            takes = source.signature
+        if takes is None:
+            first, source = _first_inputs(source)
+            takes = signature.of_batch(first)
+        lanes = (takes.shapes[0][0] or 1) if internals.recurrent_states(model) else 0
+        self.signature, self._reservoir = takes, drawing.Reservoir(limit, lanes)
+        self._draw(source, is_shuffled)
+        self._reservoir.convert(self._checked)
+        if not self.count:
             raise ValueError("`samples` is empty.")
 
-    def batches(self, size: int) -> Iterator[Batch]:
-        """Batches of `size`. The last is smaller, as is one before the examples change shape."""
-        for _, run in itertools.groupby(self._chunks(), _shapes):
-            waiting: list[Batch] = []
-            for chunk in run:
-                waiting.append(chunk)
-                count = sum(len(part[0]) for part in waiting)
-                if count >= size:
-                    joined, whole = _join(waiting), count - count % size
-                    for start in range(0, whole, size):
-                        yield [array[start : start + size] for array in joined]
-                    waiting = [[array[whole:] for array in joined]] if whole < count else []
-            if waiting:
-                yield _join(waiting)
+    @property
+    def count(self) -> int:
+        return sum(len(batch[0]) for batch in self._reservoir.drawn())
 
-    def nested(self, size: int) -> Iterator[Any]:
+    @property
+    def note(self) -> str:
+        """How much of the stream was read, if that was not all of it."""
+        return self._reservoir.note
+
+    def batches(self, size: int, mixed: bool = False) -> Iterator[Batch]:
+        """Batches of `size`, or fewer where the shape changes. `mixed` undoes any sorting."""
+        return self._reservoir.batches(size, mixed)
+
+    def nested(self, size: int, mixed: bool = False) -> Iterator[Any]:
         """The same batches, each arranged as the model is called."""
-        return map(self.signature.nest, self.batches(size))
+        return map(self.signature.nest, self.batches(size, mixed))
+
+    def by_shape(self) -> list[Batch]:
+        """All the examples, in one batch for each shape. The commonest comes first."""
+        found = collections.defaultdict(list)
+        for batch in self._reservoir.drawn():
+            found[drawing.shapes(batch)].append(batch)
+        return sorted(map(drawing.join, found.values()), key=lambda batch: -len(batch[0]))
 
     def arrays(self) -> Batch:
-        """All the examples that have the first one's shape, in memory."""
-        chunks = self._chunks()
-        first = next(chunks)
-        return _join([first, *(chunk for chunk in chunks if _shapes(chunk) == _shapes(first))])
+        """All the examples that have the commonest shape."""
+        return self.by_shape()[0]
 
-    def _chunks(self) -> Iterator[Batch]:
-        left = self._limit
-        for chunk in self._read():
-            if len(chunk[0]):
-                described = zip(self.signature.names, self.signature.dtypes, chunk, strict=True)
-                yield [
-                    _cast(array[:left], name, dtype if self.signature.declared else None)
-                    for name, dtype, array in described
-                ]
-            left -= len(chunk[0])
-            if left <= 0:
-                return
-
-    def _read(self) -> Iterator[Batch]:
-        source = self._source() if callable(self._source) else self._source
-        if isinstance(source, keras.utils.PyDataset):
-            elements: Iterable[Any] = self._spread_batches(source)
+    def _draw(self, source: Any, is_shuffled: bool) -> None:
+        if isinstance(source, Samples):
+            self._reservoir.read_drawn(source._reservoir)
         elif (columns := self._columns(source)) is not None:
             count = _count(columns)
-            chosen = _spread(count, self._limit)
-            for start in range(0, len(chosen), _ROWS_AT_ONCE):
-                rows = chosen[start : start + _ROWS_AT_ONCE]
-                yield self._shaped([_rows(column, rows) for column in columns], count)
-            return
-        elif isinstance(source, Iterable) and not isinstance(source, str | bytes | os.PathLike):
-            elements = source
+            self._reservoir.read_rows(
+                count, lambda rows: self._shaped([_rows(x, rows) for x in columns], count)
+            )
+        elif isinstance(source, keras.utils.PyDataset) or (
+            isinstance(source, Iterable) and not isinstance(source, str | bytes | os.PathLike)
+        ):
+            self._reservoir.read(source, self._element, is_shuffled)
         else:
             raise ValueError(
                 "`samples` must be arrays, a data frame, a dataset, a generator, or a function "
                 f"that returns one. Received: a {type(source).__name__}."
             )
-        for element in elements:
-            yield self._element(element)
 
-    def _spread_batches(self, dataset: Any) -> Iterator[Any]:
-        total = dataset.num_batches
-        if not total:
-            return map(dataset.__getitem__, itertools.count() if total is None else ())
-        size = max(len(self._element(dataset[0])[0]), 1)
-        return (dataset[int(i)] for i in _spread(total, math.ceil(self._limit / size)))
+    def _checked(self, batch: Batch) -> Batch:
+        described = zip(self.signature.names, self.signature.dtypes, batch, strict=True)
+        declared = self.signature.declared
+        return [_cast(x, name, dtype if declared else None) for name, dtype, x in described]
 
     def _columns(self, source: Any) -> list[Any] | None:
         """For each input, all its examples, unread. None if the source is a stream of elements."""
@@ -191,41 +177,18 @@ class Samples:
         )
 
 
-class _Replay:
-    """An iterator that can be read again. It is advanced no further than a reader asks."""
-
-    def __init__(self, iterator: Iterator[Any]) -> None:
-        self._iterator = iterator
-        self._seen: list[Any] = []
-
-    def __iter__(self) -> Iterator[Any]:
-        for index in itertools.count():
-            if index == len(self._seen):
-                # A generator may fill the same buffer again for its next batch.
-                self._seen += map(_snapshot, itertools.islice(self._iterator, 1))
-            if index == len(self._seen):
-                return
-            yield self._seen[index]
-
-
-def _snapshot(value: Any) -> Any:
-    if isinstance(value, Mapping):
-        return {key: _snapshot(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return (tuple if isinstance(value, tuple) else list)(map(_snapshot, value))
-    return value.copy() if isinstance(value, np.ndarray) else value
-
-
-def _first_inputs(source: Any) -> Any:
-    """A batch to stand for the inputs of a model that recorded none. A tuple holds labels."""
-    value = source() if callable(source) else source
-    if isinstance(value, keras.utils.PyDataset):
-        value = value[0]
-    elif not (hasattr(value, "shape") or isinstance(value, list | tuple | Mapping)):
-        value = next(iter(value), np.empty(0))
+def _first_inputs(source: Any) -> tuple[Any, Any]:
+    """A batch to stand for the inputs of a model that recorded none, and the whole source."""
+    value = source
+    if isinstance(source, keras.utils.PyDataset):
+        value = source[0]
+    elif not (hasattr(source, "shape") or isinstance(source, list | tuple | Mapping)):
+        first = list(itertools.islice(source, 1))
+        value = first[0] if first else np.empty(0)
+        source = itertools.chain(first, source) if isinstance(source, Iterator) else source
     if isinstance(value, tuple) or (isinstance(value, list) and len(value) == 1):
-        value = value[0]
-    return np.asarray(value) if _is_plain(value) else value
+        value = value[0]  # The rest of a tuple is labels.
+    return np.asarray(value) if _is_plain(value) else value, source
 
 
 def _is_plain(value: Any) -> bool:
@@ -250,10 +213,6 @@ def _named_leaves(value: Any, path: tuple[str, ...] = ()) -> dict[str, Any]:
     for key, item in value.items() if isinstance(value, Mapping) else enumerate(value):
         found.update(_named_leaves(item, (*path, str(key))))
     return found
-
-
-def _spread(total: int, most: int) -> np.ndarray:
-    return np.linspace(0, total - 1, min(total, most)).astype(int)
 
 
 def _count(columns: list[Any]) -> int:
@@ -314,11 +273,3 @@ def _cast(array: np.ndarray, name: str, dtype: str | None) -> np.ndarray:
             f"Received: {array[result != array][0]}."
         )
     return result
-
-
-def _shapes(batch: Batch) -> list[tuple[int, ...]]:
-    return [array.shape[1:] for array in batch]
-
-
-def _join(batches: list[Batch]) -> Batch:
-    return [np.concatenate(column) for column in zip(*batches, strict=True)]

@@ -3,13 +3,12 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property, lru_cache
-from typing import NamedTuple
+from typing import TYPE_CHECKING, NamedTuple
 
 import keras
 import numpy as np
 
 from keras_l0.budget import Meter
-from keras_l0.export.form import Form
 from keras_l0.graph import activations, liveness, tracing
 from keras_l0.graph.channels import State
 from keras_l0.measure import flops
@@ -18,6 +17,9 @@ from keras_l0.model.weights import Kernel
 from keras_l0.pruning import calibration
 from keras_l0.surgery import widths
 from keras_l0.surgery.rebuilding import Removal
+
+if TYPE_CHECKING:
+    from keras_l0.export.form import Form
 
 Refit = Callable[[np.ndarray], Mapping[int, np.ndarray]]
 """From the groups to keep, new values for some weights."""
@@ -50,7 +52,7 @@ class Narrower:
         kernels: Sequence[Kernel],
         multiple: int = 1,
         for_training: bool = False,
-        form: Form | None = None,
+        form: "Form | None" = None,
     ) -> None:
         self._for_training, self._form = for_training, form
         self.graph = graph = tracing.trace(model)

@@ -57,6 +57,9 @@ def prune_neurons(
         verbose: Whether a run with `samples` shows its progress and its agreement on standard
             error.
 
+    Warns:
+        UserWarning: If the result agrees poorly with the dense model on the held-out samples.
+
     >>> model = keras.Sequential([keras.Input((4,)), keras.layers.Dense(10), keras.layers.Dense(2)])
     >>> [layer.units for layer in prune_neurons(model, 0.3).layers]
     [7, 2]
@@ -86,6 +89,8 @@ def prune_neurons(
         )
 
     small, keep = narrowed(model, narrower, choose, source, verbose)
+    if source is not None:
+        small.calibration.warn_if_poor()
     if budget is not None and keep.all():
         warn_of_no_need(model)
     return small if meter is None else meter.promised(small)

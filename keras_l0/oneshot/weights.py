@@ -53,6 +53,9 @@ def prune(
         bits: From 2 to 8, with `samples`. The weights of each output become whole multiples of
             one step, and take at most `2**bits` values other than zero.
 
+    Warns:
+        UserWarning: If the result agrees poorly with the dense model on the held-out samples.
+
     >>> model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(10, use_bias=False)])
     >>> prune(model, compression=4).nonzero
     25
@@ -98,6 +101,8 @@ def prune(
         if meter is not None:
             weighing.require_ram(model, meter, (masks, values))
         outcome = calibrator.outcome(model, values) if calibrator else None
+    if outcome is not None:  # A filter may turn it into an error, so it comes before the change.
+        outcome.warn_if_poor()
     cutter.write(masks, values)
     if meter is not None:
         meter.promised(model)

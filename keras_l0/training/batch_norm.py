@@ -1,8 +1,6 @@
 """Measures BatchNormalization's statistics again: a moving average lags behind a pruned network."""
 
-import collections
 import warnings
-from collections.abc import Iterator
 from typing import Any
 
 import keras
@@ -10,9 +8,6 @@ import keras
 from keras_l0.model import internals
 from keras_l0.model.samples import Samples
 from keras_l0.training import data
-
-_EXAMPLES = 2048
-_REMEMBERED_BATCHES = 32
 
 
 def _layers(model: keras.Model) -> list[Any]:
@@ -24,19 +19,13 @@ class Refresher:
     """Takes the arguments of a `fit`, and afterwards measures on the same training data.
 
     Attributes:
-        fit_args: The arguments to train with. A generator's last batches are kept as they pass.
+        fit_args: The arguments to train with. Examples are drawn from a generator as it passes.
     """
 
     def __init__(self, model: keras.Model, fit_args: dict[str, Any]) -> None:
-        self.fit_args = fit_args
-        self._recent: collections.deque[Any] = collections.deque(maxlen=_REMEMBERED_BATCHES)
-        if _layers(model) and isinstance(fit_args["x"], Iterator):
-            self.fit_args = fit_args | {"x": self._remembered(fit_args["x"])}
-
-    def _remembered(self, batches: Iterator[Any]) -> Iterator[Any]:
-        for batch in batches:
-            self._recent.append(batch)
-            yield batch
+        self._training = self.fit_args = fit_args
+        if _layers(model):
+            self._training, self.fit_args = data.peeked(fit_args)
 
     def refresh(self, model: keras.Model) -> None:
         """Changes `model`, which is our own copy."""
@@ -46,7 +35,9 @@ class Refresher:
         momenta = [layer.momentum for layer in layers]
         try:
             size = max(self.fit_args.get("batch_size") or 0, 32)
-            batches = Samples(model, self._source(), _EXAMPLES).nested(size)
+            source = data.inputs(self._training, data.EXAMPLES)
+            # A batch of one class would hide the variance between the classes.
+            batches = Samples(model, source, data.EXAMPLES).nested(size, mixed=True)
             # The scope keeps whatever else a training pass writes, such as seeds, from the model.
             with keras.StatelessScope() as scope:
                 seen = 0
@@ -69,6 +60,3 @@ class Refresher:
         for variable in statistics:
             if (value := scope.get_current_value(variable)) is not None:
                 variable.assign(value)
-
-    def _source(self) -> Any:
-        return iter(list(self._recent)) if self._recent else data.inputs(self.fit_args, _EXAMPLES)

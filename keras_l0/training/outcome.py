@@ -13,7 +13,6 @@ from keras_l0.model import copying, internals, weights
 from keras_l0.training import data
 from keras_l0.training.data import Labelled
 
-_EXAMPLES = 2048
 _RUINED = 0.4
 """The share of the model's lead over chance whose loss ruins it. A regression that gives its mean
 has lost half."""
@@ -45,9 +44,9 @@ class Examiner:
 
     def _examples(self) -> tuple[list[Labelled], str]:
         validation = evaluation.validation_arguments(self._training)
-        if validation and (batches := data.labelled(validation, _EXAMPLES)):
+        if validation and (batches := data.labelled(validation, data.EXAMPLES)):
             return batches, "validation"
-        return data.labelled(self._training, _EXAMPLES), "training"
+        return data.labelled(self._training, data.EXAMPLES), "training"
 
     def __call__(self, model: keras.Model, small: keras.Model) -> Outcome | None:
         """Warns if `small` is ruined. None if the models cannot be evaluated."""

@@ -1,5 +1,6 @@
 """A set of examples: arrays in memory, or a stream that is read a batch at a time."""
 
+import itertools
 import math
 import re
 from collections.abc import Callable, Iterator
@@ -9,6 +10,8 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import tensorflow as tf
+
+from keras_l0.model import drawing
 
 Pair = tuple[np.ndarray, Any]
 """Inputs, and their targets or None."""
@@ -56,8 +59,10 @@ class Arrays:
     def first(self, count: int) -> Pair:
         return self.x[:count], None if self.y is None else self.y[:count]
 
-    def batches(self, size: int) -> Iterator[Pair]:
-        return ((self.x[i : i + size], self.y[i : i + size]) for i in range(0, len(self), size))
+    def batches(self, size: int, count: int) -> Iterator[Pair]:
+        """This many whole batches, from all over: the examples may be sorted by class."""
+        starts = size * drawing.spread(len(self) // size, count)
+        return ((self.x[i : i + size], self.y[i : i + size]) for i in starts)
 
     def inputs(self) -> Any:
         return self.x
@@ -109,11 +114,11 @@ class Stream:
     def first(self, count: int) -> Pair:
         return next(self._batches(count, shuffled=False))
 
-    def batches(self, size: int) -> Iterator[Pair]:
-        return self._batches(size, shuffled=False)
+    def batches(self, size: int, count: int) -> Iterator[Pair]:
+        return itertools.islice(self._batches(size, shuffled=False), count)
 
     def inputs(self) -> Any:
-        return lambda: (x for x, _ in self._batches(32, shuffled=False))
+        return drawing.Shuffled(lambda: (x for x, _ in self._batches(32, shuffled=False)))
 
     def to_evaluate(self, batch_size: int) -> dict[str, Any]:
         return {"x": self._dataset(batch_size, shuffled=False)}

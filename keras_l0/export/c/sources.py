@@ -85,11 +85,11 @@ def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Mod
             break
         except ExportError as error:
             errors.append(error)
-        if found and not found[0].warnings:
+        if found and not found[0].verdict.is_worse:
             break
     if not found:
         raise errors[0]
-    compiled = min(found, key=lambda x: bool(x.warnings))
+    compiled = found[-1] if found[-1].verdict.is_better_than(found[0].verdict) else found[0]
     core = core_of(compiled.built.program)
     network = lowering.lower(core)
     return Model(

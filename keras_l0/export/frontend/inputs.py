@@ -1,16 +1,16 @@
 """The inputs to convert and check with: the user's samples, or generated stand-ins."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_l0.export.errors import ExportError
-from keras_l0.model import internals, signature
+from keras_l0.model import drawing, internals, signature
 from keras_l0.model.samples import Batch, Samples
 
-MOST_SAMPLES = 1000
+MOST_SAMPLES = 1500
 _GENERATED = 32
 _UNKNOWN_SIZE = 32
 
@@ -27,6 +27,8 @@ class Inputs:
         are_real: Whether the examples are the user's.
         is_stream: Whether the model has a state, so that each batch follows on the one before.
         output_names: For several outputs, the name that the user gave each one's layer, if any.
+        others: The examples of other shapes, in batches for the file. They only set ranges.
+        notes: What the user should know of how the samples were read.
     """
 
     signature: signature.Signature
@@ -36,6 +38,8 @@ class Inputs:
     are_real: bool
     is_stream: bool = False
     output_names: tuple[str | None, ...] = ()
+    others: list[Batch] = field(default_factory=list)
+    notes: tuple[str, ...] = ()
 
     @property
     def batch_size(self) -> int:
@@ -53,16 +57,14 @@ class Inputs:
     def chosen(self, most: int | None) -> np.ndarray:
         """The numbers of up to `most` batches: evenly spaced, or the start of a stream."""
         count = len(self.examples[0]) // self.batch_size
-        return np.arange(count)[:most] if self.is_stream else spread(count, most)
+        return np.arange(count)[:most] if self.is_stream else drawing.spread(count, most or count)
 
     def with_fixed_sizes(self) -> "Inputs":
         """Sizes of None become those of the examples."""
-        return replace(self, shapes=[(self.batch_size, *x.shape[1:]) for x in self.examples])
-
-
-def spread(count: int, most: int | None) -> np.ndarray:
-    """Up to `most` evenly spaced indices below `count`."""
-    return np.linspace(0, count - 1, min(count, most or count)).round().astype(int)
+        shapes = [(self.batch_size, *x.shape[1:]) for x in self.examples]
+        note = f"The samples differ in size, and the file takes only the commonest: {shapes}."
+        notes = (*self.notes, note) if self.others else self.notes
+        return replace(self, shapes=shapes, others=[], notes=notes)
 
 
 def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inputs:
@@ -73,9 +75,11 @@ def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inpu
             "TFLite's builtin operators cannot take this model's string input. Export the part "
             "after the text preprocessing, with integer inputs."
         )
+    rest, notes = list[Batch](), list[str]()
     if samples is not None:
         read = Samples(model, samples, most)
-        takes, examples = read.signature, read.arrays()
+        takes, (examples, *rest) = read.signature, read.by_shape()
+        notes += [read.note] if read.note else []
     elif takes is None:
         raise ExportError(
             f"Model {model.name!r} has no known inputs. Pass `samples`, or call it on a batch."
@@ -91,7 +95,15 @@ def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inpu
     examples = [array[: count - count % (batch or 1)] for array in examples]
     is_stream, names = bool(internals.recurrent_states(model)), signature.output_names(model)
     is_fixed, are_real = batch is not None or is_stream, samples is not None
-    inputs = Inputs(takes, shapes, examples, is_fixed, are_real, is_stream, names)
+    size = batch or 1
+    others = [
+        [array[end - size : end] for array in alike]
+        for alike in rest
+        for end in range(size, len(alike[0]) + 1, size)
+    ]
+    inputs = Inputs(
+        takes, shapes, examples, is_fixed, are_real, is_stream, names, others, (*notes,)
+    )
     # A subclass records only the sizes of its first call, so the samples know better.
     return inputs if takes.declared or samples is None else inputs.with_fixed_sizes()
 

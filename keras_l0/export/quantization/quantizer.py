@@ -1,6 +1,7 @@
 """Quantizes one float32 program, by any number of plans, from one look at the samples."""
 
 import enum
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -45,15 +46,16 @@ class Quantizer:
         floats: The program that it starts from.
     """
 
-    def __init__(self, program: Program, batches: list[Batch]) -> None:
-        self.floats, self._batches = program.copy(), batches
+    def __init__(self, program: Program, batches: list[Batch], held: np.ndarray) -> None:
+        """`held` says of each batch whether it is held out from the ranges."""
+        self.floats, self._batches, self._held = program.copy(), batches, held
         self._columns: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
         for graph, op in self.floats.ops():
             _separate_tanh(graph, op)
 
     @cached_property
     def observed(self) -> ranges.Observed:
-        return ranges.observe(self.floats, self._batches)
+        return ranges.observe(self.floats, self._batches, self._held)
 
     def mends(self, quantize: str | None) -> Plan:
         """Those that would change this program."""
@@ -108,8 +110,7 @@ class Quantizer:
         jobs += [(op, op.output, ends.standardize_output) for op in lasts]
         clips = Mend.CLIP_STRAYS in plan
         if missing := [x for _, x, _ in jobs if (x.origin, clips) not in self._columns]:
-            pairs = zip(self._batches, self.observed.strays, strict=True)
-            batches = [batch for batch, is_stray in pairs if not (clips and is_stray)]
+            batches = list(itertools.compress(self._batches, self.observed.used(not clips)))
             seen = ranges.of_columns(Program([graph, *self.floats.graphs[1:]]), missing, batches)
             self._columns |= {(x.origin, clips): y for x, y in zip(missing, seen, strict=True)}
         for op, tensor, standardize in jobs:

@@ -8,6 +8,7 @@ import numpy as np
 from keras_l0.export.ir import Graph, Program, Tensor
 from keras_l0.export.quantization import selection
 from keras_l0.export.verify import litert
+from keras_l0.model import drawing
 from keras_l0.model.samples import Batch
 
 Ranges = dict[int, tuple[float, float]]
@@ -29,15 +30,21 @@ class Observed:
         extremes: For each tensor's `origin`, its least and greatest value in each batch.
         strays: Whether each batch has a value far beyond the others where it enters the network.
         stray_input: The input that has the most of those.
+        held: Whether each batch is held out, and so sets no range.
     """
 
     extremes: dict[int, np.ndarray]
     strays: np.ndarray
     stray_input: str
+    held: np.ndarray
+
+    def used(self, with_strays: bool) -> np.ndarray:
+        """Whether each batch sets ranges."""
+        return (~self.strays | with_strays) & ~self.held
 
     def ranges(self, with_strays: bool, trimmed: bool = False) -> Ranges:
         """With `trimmed`, the batches with the most extreme values of each tensor are clipped."""
-        used, found = ~self.strays | with_strays, {}
+        used, found = self.used(with_strays), {}
         for origin, rows in self.extremes.items():
             # A loop's tensors are seen in fewer batches, and some batches may skip it.
             rows = rows[used & (rows[:, 0] <= rows[:, 1])]
@@ -50,11 +57,12 @@ class Observed:
         return found
 
 
-def observe(program: Program, batches: list[Batch]) -> Observed:
+def observe(program: Program, batches: list[Batch], held: np.ndarray) -> Observed:
     watcher, extremes = _Watcher(program), {}
-    stride = -(-len(batches) // _LOOP_BATCHES)
+    used = np.flatnonzero(~held)
+    looped = set(used[drawing.spread(len(used), _LOOP_BATCHES)])
     for number, batch in enumerate(batches):
-        for tensor, values in watcher.run(0, batch, into_loops=number % stride == 0):
+        for tensor, values in watcher.run(0, batch, into_loops=number in looped):
             if tensor.origin not in extremes:
                 extremes[tensor.origin] = np.tile([np.inf, -np.inf], (len(batches), 1))
             low, high = values.min(), values.max()
@@ -67,7 +75,7 @@ def observe(program: Program, batches: list[Batch]) -> Observed:
         x.name: _strays(program.main, x, extremes, len(batches)) for x in program.main.inputs
     }
     worst = max(by_input, key=lambda name: by_input[name].sum())
-    return Observed(extremes, np.any([*by_input.values()], axis=0), worst)
+    return Observed(extremes, np.any([*by_input.values()], axis=0), worst, held)
 
 
 def of_columns(

@@ -1,7 +1,6 @@
 """Judges an output by its job: each column against its own spread, and the decisions."""
 
 import enum
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ WORSE = 0.2
 """An error of this share of a column's spread leaves 96% of its variance explained."""
 _USELESS = 0.7
 """This leaves half."""
-_OTHER_DECISIONS = 0.05, 0.3
+_OTHER_DECISIONS = 0.015, 0.3
 """The share of other decisions from which a file is clearly worse, and useless."""
 _MISSED = 0.25, 0.75
 """The same for the examples of one class."""
@@ -20,10 +19,16 @@ _FEWEST_ROWS = 16
 _NARROW = 8
 """Up to this many columns or classes, the loss of any one makes an output useless."""
 _SATURATED = 0.05
+_WIDE = 20
+"""A positive column has a wide range if its largest value is this many times its lower quartile."""
+_RELATIVE = 0.25
+"""One in twenty of its values may be off by this share of their own size."""
 
 
 class Kind(enum.Enum):
     VALUES = "numbers of any meaning, which may be logits"
+    LOGITS = "the largest column is the class"
+    ODDS = "each column is a logit, whose sign is a decision"
     CHANCES = "its columns between 0 and 1 come from a sigmoid or a softmax"
     LABELS = "the model has already decided"
 
@@ -41,6 +46,8 @@ class Agreement:
         worst_class: For the class that fares worst, the share of its clear examples that the file
             gives it too.
         verdict: `"good"`, `"worse"` or `"useless"`, or `"unjudged"` without enough real samples.
+        relative_error: For a positive output of wide range, the share of their own size that one
+            in twenty of its values are off by. None for any other.
     """
 
     error: float
@@ -48,6 +55,7 @@ class Agreement:
     same_decisions: float | None
     worst_class: float | None
     verdict: str
+    relative_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -80,12 +88,13 @@ def judge(
     odd = np.broadcast_to(strays.reshape(-1, *[1] * (wanted.ndim - 1)), wanted.shape)
     axes = [-1] + [2] * (wanted.ndim > 3 and wanted.shape[2] > 1)  # Channels may come first.
     findings: list[Finding] = []
-    errors, same, recalls = [], [], []
+    errors, same, recalls, relative = [], [], [], []
     for axis in axes:
         a, b, stray = (_as_columns(x, axis) for x in (got, wanted, odd))
         table = _Table(a, b, stray[:, 0], kind, noise)
         if kind is not Kind.LABELS:
             errors.append(table.errors(findings))
+            relative.extend(table.relative_errors(findings))
         if (choices := table.choices(by_top=axis == -1)) is not None:
             same.append(choices.same(findings))
             recalls.extend(choices.recalls(findings))
@@ -93,9 +102,8 @@ def judge(
     worst = Finding(max(x.loss for x in findings), worst.is_useless, worst.text)
     verdict = "useless" if worst.is_useless else "worse" if worst.loss > 1 else "good"
     error, column = max(errors, default=(0.0, 0))
-    return Agreement(
-        error, column, min(same, default=None), min(recalls, default=None), verdict
-    ), worst
+    shares = min(same, default=None), min(recalls, default=None)
+    return Agreement(error, column, *shares, verdict, max(relative, default=None)), worst
 
 
 def rows_in(output: np.ndarray) -> int:
@@ -132,8 +140,9 @@ class _Choices:
         share = 1 - float(other.mean())
         count = int((other & self.clear).sum() if self.only_clear_count else other.sum())
         worse, useless = (limit * total for limit in _OTHER_DECISIONS)
-        # One or two decisions say little, and chance moves a small count by its square root.
-        loss = max(count - 1, 0) / (worse + math.sqrt(worse))
+        # Up to two decisions say little, and a third of the limit is not worth a mend.
+        free = max(worse / 3, 2)
+        loss = max(count - free, 0) / (max(worse, 3) - free)
         text = f"makes the model's decision in only {share:.1%} of cases"
         findings.append(Finding(loss, count > max(useless, 5), text))
         return share
@@ -211,18 +220,43 @@ class _Table:
         findings.append(Finding(float(errors[at]) / WORSE, is_useless, text))
         return float(errors[at]), at
 
+    def relative_errors(self, findings: list[Finding]) -> list[float]:
+        """An error that is small beside the largest values can still wipe out all the others."""
+        if self._kind in (Kind.LOGITS, Kind.ODDS) or self._rows < _FEWEST_ROWS:
+            return []
+        got, wanted = self._got[~self._stray], self._wanted[~self._stray]
+        positive = wanted > 0
+        columns = np.flatnonzero(~self._chances & (positive.mean(axis=0) >= 0.9))
+        if not len(columns):
+            return []
+        columns = columns[self._high[columns] >= _WIDE * np.quantile(wanted[:, columns], 0.25, 0)]
+        if not _is_many(len(columns), wanted.shape[1]):  # Among many, a few are wide by chance.
+            return []
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = [np.abs(got[positive[:, x], x] / wanted[positive[:, x], x] - 1) for x in columns]
+        errors = [float(np.quantile(np.nan_to_num(x, nan=1e6).clip(max=1e6), 0.95)) for x in gaps]
+        at = int(np.argsort(errors)[-1 if len(errors) <= _NARROW else 3 * len(errors) // 4])
+        column = f" in column {columns[at]}" if wanted.shape[1] > 1 else ""
+        text = (
+            f"spans a wide range{column}, and one in twenty of its values are off by "
+            f"{errors[at]:.0%} of their own size or more"
+        )
+        findings.append(Finding(errors[at] / _RELATIVE, False, text))
+        return [errors[at]]
+
     def choices(self, by_top: bool) -> _Choices | None:
         got, wanted = self._got, self._wanted
         if self._kind is Kind.LABELS:
             wanted, got = (x.astype(np.int64) for x in (wanted, got))
             return _Choices(wanted, got, np.ones(wanted.shape, bool), False) if by_top else None
-        if self._chances.any() and not self._are_exclusive:
-            columns = np.flatnonzero(self._chances)
+        are_odds = self._kind is Kind.ODDS
+        if are_odds or (self._chances.any() and not self._are_exclusive):
+            columns, edge = np.flatnonzero(self._chances | are_odds), 0 if are_odds else 0.5
             got, wanted = got[:, columns], wanted[:, columns]
-            clear = np.abs(wanted - 0.5) > _CLEAR * self._spread[columns]
-            names = (f"column {x} {side} 0.5" for x in columns for side in ("below", "above"))
+            clear = np.abs(wanted - edge) > _CLEAR * self._spread[columns]
+            names = (f"column {x} {side} {edge}" for x in columns for side in ("below", "above"))
             wanted, got = (
-                2 * np.arange(len(columns), dtype=np.int32) + (x > 0.5) for x in (wanted, got)
+                2 * np.arange(len(columns), dtype=np.int32) + (x > edge) for x in (wanted, got)
             )
             return _Choices(wanted, got, clear, False, tuple(names))
         if not by_top or wanted.shape[1] == 1:
@@ -230,5 +264,6 @@ class _Table:
         second, first = np.partition(wanted, -2, axis=1)[:, -2:].T
         clear = first - second > np.maximum(_CLEAR * self._typical, 1e-5 * np.abs(first))
         clear &= ~self._is_constant.all() | (first - second > 0.02 * np.abs(first))
-        ties_tip = not self._are_exclusive or bool(self._is_constant.all())
+        are_classes = self._are_exclusive or self._kind is Kind.LOGITS
+        ties_tip = not are_classes or bool(self._is_constant.all())
         return _Choices(wanted.argmax(axis=1), got.argmax(axis=1), clear, ties_tip)

@@ -6,12 +6,14 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.export.errors import ExportError
 from keras_l0.export.frontend import tracing
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.verify.difference import Outputs
 
 
+@exact_float32()
 def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
     """What `predict` gives for the batches that the file will get, in turn after a reset."""
     size = inputs.batch_size

@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from keras_l0.export.errors import ExportError
-from keras_l0.export.ir import Graph, Tensor
-from keras_l0.export.quantization import operators
 from keras_l0.export.verify import agreement
 from keras_l0.export.verify.agreement import Agreement, Kind
 from keras_l0.export.verify.difference import EXACT, Difference, Outputs, compare
@@ -44,6 +42,12 @@ class Verdict:
     def is_worse(self) -> bool:
         return self.is_refused or self.loss > 1
 
+    def is_better_than(self, other: "Verdict") -> bool:
+        """Whether this file is worth more cost than the `other`: it cures it, or does much to."""
+        if self.is_refused != other.is_refused:
+            return other.is_refused
+        return other.is_worse and (not self.is_worse or self.loss < 0.7 * other.loss)
+
 
 @dataclass(frozen=True)
 class Judge:
@@ -56,6 +60,7 @@ class Judge:
         half_types: The 16-bit types that the model computes in.
         strays: For each batch, whether it has a stray input.
         is_idle: Whether the model hardly responds to its inputs. It then has no job to fail at.
+        held: For each batch, whether it set none of the file's ranges.
     """
 
     expected: Outputs
@@ -65,6 +70,7 @@ class Judge:
     tolerance: float | None
     strays: np.ndarray
     is_idle: bool = False
+    held: np.ndarray | None = None
 
     @property
     def _rounding(self) -> float:
@@ -83,7 +89,20 @@ class Judge:
     def __call__(
         self, outputs: Outputs, quantize: str | None, chosen: Any = slice(None)
     ) -> Verdict:
-        """The verdict on the outputs for the `chosen` batches."""
+        """The verdict on the outputs for the `chosen` batches.
+
+        Its figures are from the held-out ones, unless only all together show that the file is poor.
+        """
+        whole = self._verdict(outputs, quantize, chosen)
+        is_all = isinstance(chosen, slice) and whole.agreement
+        if self.held is None or not self.held.any() or not is_all:
+            return whole
+        unseen = self._verdict([y[self.held] for y in outputs], quantize, self.held)
+        worse = max(unseen, whole, key=lambda x: (x.is_refused, x.loss))
+        shown = worse if worse.is_worse else unseen
+        return replace(shown, difference=whole.difference, loss=worse.loss)
+
+    def _verdict(self, outputs: Outputs, quantize: str | None, chosen: Any) -> Verdict:
         difference = compare(outputs, self.expected, chosen)
         found, worst, unjudged = {}, agreement.Finding(0, False, ""), []
         if [y.shape for y in outputs] != [y[chosen].shape for y in self.expected]:
@@ -123,22 +142,3 @@ class Judge:
         is_refused = worst.is_useless and self.tolerance is None and quantize is not None
         loss = max(worst.loss, 1.01 * worst.is_useless)
         return Verdict(found, difference, loss, is_refused, worst.text)
-
-
-def kinds_of(graph: Graph) -> dict[str, Kind]:
-    """What each output of a float32 graph is, from the operators that end in it."""
-
-    sources: dict[Tensor, set[str]] = {}
-    for op in graph.ops:
-        found = {op.kind}
-        if operators.moves(op.kind) or op.kind in ("CAST", "MEAN"):
-            found = {kind for x in op.inputs for kind in sources.get(x, ())}
-        sources.update(dict.fromkeys(op.outputs, found))
-
-    def kind(tensor: Tensor) -> Kind:
-        found = sources.get(tensor, set())
-        if tensor.dtype == bool or (found and found <= {"ARG_MAX", "ARG_MIN"}):
-            return Kind.LABELS
-        return Kind.CHANCES if found & {"LOGISTIC", "SOFTMAX"} else Kind.VALUES
-
-    return {tensor.name: kind(tensor) for tensor in graph.outputs}

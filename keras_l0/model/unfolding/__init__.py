@@ -9,6 +9,7 @@ from typing import Any
 
 import keras
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.model import copying, internals, probing, weights
 from keras_l0.model.unfolding import recording
 from keras_l0.model.unfolding.expanding import Expander, Value
@@ -79,6 +80,7 @@ def unfold(
         raise UnfoldError(f"Model {model.name!r} {reason}.") from error
 
 
+@exact_float32()
 def _checked(
     model: keras.Model, example: Any, inference: bool, keep: Callable[[Any], bool]
 ) -> Unfolded:

@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0._utils.progress import Progress
 from keras_l0._utils.spool import Spool
 from keras_l0.measure import agreement
@@ -53,7 +54,7 @@ def calibrating(
     bits: int | None = None,
 ) -> Iterator["Calibrator"]:
     """A `Calibrator`, whose temporary files go at the end."""
-    with closing(Spool()) as spool, np.errstate(over="ignore", invalid="ignore"):
+    with closing(Spool()) as spool, exact_float32(), np.errstate(over="ignore", invalid="ignore"):
         yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool, bits)
 
 

@@ -46,7 +46,7 @@ class Examples:
 def split(samples: Samples, size: int, exact: bool, spool: Spool) -> tuple[Examples, Examples]:
     """The examples to fit on and those held out, in batches of `size` or, unless `exact`, less."""
     fitted, held, seen, different = Examples(), Examples(), 0, set[bytes]()
-    for batch in samples.batches(FEWEST * size):
+    for batch in samples.batches(FEWEST * size, mixed=True):
         out = (seen + np.arange(len(batch[0]))) % FEWEST == FEWEST - 1
         fitted._add([array[~out] for array in batch], size, exact, spool)
         held._add([array[out] for array in batch], size, exact, spool)
