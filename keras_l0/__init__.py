@@ -79,6 +79,11 @@ def __getattr__(name: str) -> Any:
         return importlib.import_module(f"{__name__}.{name}")
     if name not in _MODULES:
         raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    if name.startswith("export_"):
+        from keras_l0.export import requirements
+
+        if requirements.missing():  # The call raises, and not `from keras_l0 import *`.
+            return lambda *args, **kwargs: requirements.require(f"`{name}`")
     return getattr(importlib.import_module(f"{__name__}.{_MODULES[name]}"), name)
 
 

@@ -6,7 +6,6 @@ from pathlib import Path
 
 import keras
 import numpy as np
-from ai_edge_litert.interpreter import Interpreter
 from keras import layers
 
 from keras_l0.model import weights
@@ -84,6 +83,8 @@ def reloaded(model, folder, **load_args):
 
 def run_tflite(path, x):
     """Runs a file of one input and output an example at a time, with none of the package's code."""
+    from ai_edge_litert.interpreter import Interpreter
+
     interpreter = Interpreter(model_path=str(path))
     runner = interpreter.get_signature_runner()
     (name,) = runner.get_input_details()

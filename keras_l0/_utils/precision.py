@@ -3,6 +3,7 @@
 import threading
 from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager
+from typing import Any
 
 import keras
 
@@ -52,13 +53,20 @@ def _switch_torch(restore: ExitStack) -> None:
         kinds = [backends.cuda.matmul, backends.cudnn.conv, backends.cudnn.rnn]
         for kind in [*kinds, backends.mkldnn.matmul, backends.mkldnn.conv, backends.mkldnn.rnn]:
             if kind.fp32_precision not in ("ieee", "none"):
-                restore.callback(setattr, kind, "fp32_precision", kind.fp32_precision)
+                restore.callback(_restore_torch, kind, kind.fp32_precision)
                 kind.fp32_precision = "ieee"
         return
     restore.callback(torch.set_float32_matmul_precision, torch.get_float32_matmul_precision())
     restore.callback(setattr, backends.cudnn, "allow_tf32", backends.cudnn.allow_tf32)
     torch.set_float32_matmul_precision("highest")
     backends.cudnn.allow_tf32 = False
+
+
+def _restore_torch(kind: Any, precision: str) -> None:
+    """A setting that followed the general one has to go on following it."""
+    kind.fp32_precision = "none"
+    if kind.fp32_precision != precision:
+        kind.fp32_precision = precision
 
 
 _SWITCHES = {"tensorflow": _switch_tensorflow, "torch": _switch_torch}

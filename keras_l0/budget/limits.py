@@ -3,13 +3,14 @@
 import warnings
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import keras
 
-from keras_l0.export.c import toolchain
-from keras_l0.export.form import Form
-from keras_l0.export.targets.c import C
+from keras_l0.export import requirements
+
+if TYPE_CHECKING:
+    from keras_l0.export.form import Form
 
 MEASURED = ("ram", "instructions", "bytes")
 """The limits that are measured on the exported model."""
@@ -58,7 +59,11 @@ class Budget:
                     f"Received: {name}={limit!r}."
                 )
             object.__setattr__(self, name, int(float(limit)))
-        if self.target == C.name:
+        choices = self.target, self.quantize, self.sparse, self.int8_io, self.cpu
+        if not self.limits and choices == ("size", None, None, False, None):
+            return  # A limit in FLOPs alone works without TensorFlow.
+        requirements.require("A budget for a file")
+        if self.target == "c":
             self._check_for_c()
             object.__setattr__(self, "quantize", "int8")
             return
@@ -69,6 +74,8 @@ class Budget:
             raise ValueError("`ram` needs a runtime that plans it: pass target='micro' or 'c'.")
 
     def _check_for_c(self) -> None:
+        from keras_l0.export.c import toolchain
+
         if self.quantize not in (None, "int8") or self.sparse is not None or self.int8_io:
             raise ValueError(
                 "C is int8, and chooses its own ends and encodings: with target='c', leave out "
@@ -80,7 +87,12 @@ class Budget:
             raise ValueError("`instructions` needs a `cpu` to count them on, such as 'cortex-m4'.")
 
     @property
-    def form(self) -> Form:
+    def form(self) -> "Form":
+        """It needs TensorFlow, which a budget without `limits` does not."""
+        requirements.require("A budget for a file")
+        from keras_l0.export.form import Form
+        from keras_l0.export.targets.c import C
+
         if self.target == C.name:
             return Form(C, "int8", False, int8_io=True)
         return Form.of(self.target, self.quantize, self.sparse, self.int8_io)
@@ -104,12 +116,13 @@ class Budget:
         """The most bytes that the model's file has. It makes the file in memory."""
         from keras_l0.budget.meter import Meter  # That needs this class.
 
+        requirements.require("`file_bytes`")
         return Meter(self, samples).file_bytes(model)
 
     @property
     def setting(self) -> str:
         """What it is measured with, for a message."""
-        if self.target == C.name:
+        if self.target == "c":
             return "target='c'" + f" and cpu={self.cpu!r}" * bool(self.cpu)
         return str(self.form)
 

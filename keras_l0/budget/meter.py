@@ -35,7 +35,7 @@ class Meter:
     """
 
     def __init__(self, budget: Budget, samples: Any) -> None:
-        if budget.form.is_calibrated and budget.form.target.skips_zeros and samples is None:
+        if budget.target == "c" and samples is None:
             raise ValueError("A budget for C needs `samples`: a few hundred real inputs.")
         self.budget, self.samples = budget, samples
         self._corrections = dict.fromkeys(_FIELDS, 1.0)

@@ -77,7 +77,8 @@ def prune_neurons(
     view = viewing.for_surgery(model, unfold, by_default=is_new, example=example).model
     weights.require_finite(model)
     weights.require_kernels(model, kernels, skipped)
-    narrower = Narrower(view, kernels, multiple_of, form=budget.form if budget else None)
+    form = budget.form if budget and budget.limits else None
+    narrower = Narrower(view, kernels, multiple_of, form=form)
     narrower.require_reachable(budget.flops if budget else None)
     meter = None if budget is None else Meter(budget, source)
 

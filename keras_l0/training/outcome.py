@@ -8,6 +8,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, internals, weights
 from keras_l0.training import data
@@ -97,6 +98,7 @@ def _is_plain(model: keras.Model) -> bool:
     return type(model).compile is keras.Model.compile and len(getattr(model, "outputs", ())) == 1
 
 
+@exact_float32()
 def _results(model: keras.Model, batches: list[Labelled]) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

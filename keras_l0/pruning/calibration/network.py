@@ -1,5 +1,6 @@
 """The user's model as calibration runs it: a tapped twin, checked against the original."""
 
+import math
 from collections.abc import Sequence
 from contextlib import suppress
 from dataclasses import dataclass
@@ -82,7 +83,7 @@ class Network:
             z = apply(x)
             self.uses.setdefault(id(linear.kernel), Use(linear, place, place)).last = place
             try:
-                self.size += np.size(z) // len(batch[0])
+                self.size += math.prod(z.shape) // len(batch[0])
                 if not self._describes(linear, as_array(x), as_array(z), as_array(apply(x * 0))):
                     misread.add(id(linear.kernel))
             except Exception:  # In a traced loop it has no values; a sparse input has no rows.

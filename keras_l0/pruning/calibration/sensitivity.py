@@ -4,6 +4,7 @@ The gradient is that of a random projection of the outputs. Its square is on ave
 of the distance from the dense model, so no labels are needed.
 """
 
+import math
 from collections.abc import Callable, Collection, Sequence
 from dataclasses import dataclass, field
 from typing import Any
@@ -83,7 +84,7 @@ class Meter:
             random = np.random.default_rng(seed)
             return sum(_projection(x, results[x.index], random) for x in self._outputs)
 
-        differentiate = _with_jax if keras.backend.backend() == "jax" else _with_tensorflow
+        differentiate = _DIFFERENTIATE[keras.backend.backend()]
         tensors = [ops.convert_to_tensor(x.numpy()) for x in self._others]
         of_results, of_kernels = differentiate(objective, tensors)
         for calls in self.result.weights.values():
@@ -110,7 +111,7 @@ def _projection(output: Output, y: Any, random: np.random.Generator) -> Any:
     else:
         y = y / output.spread
     noise = random.standard_normal(tuple(y.shape), np.float32)
-    return ops.sum(y * noise) / np.sqrt(noise[0].size, dtype=np.float32)
+    return ops.sum(y * ops.convert_to_tensor(noise)) / math.sqrt(noise[0].size)
 
 
 def _finite(gradient: Any) -> np.ndarray:
@@ -156,3 +157,26 @@ def _with_jax(objective: Objective, tensors: list[Any]) -> tuple[Any, Any]:
 
     objective(note, tensors)
     return tuple(jax.grad(nudged, (0, 1))(zeros, tensors))
+
+
+def _with_torch(objective: Objective, tensors: list[Any]) -> tuple[Any, Any]:
+    import torch
+
+    nudges: list[Any] = []
+
+    def watch(tensor: Any) -> Any:
+        nudges.append(torch.zeros_like(tensor, requires_grad=True))
+        return tensor + nudges[-1]
+
+    with torch.enable_grad():
+        tensors = [x.detach().requires_grad_() for x in tensors]
+        value = objective(watch, tensors)
+        wanted = [*nudges, *tensors]
+        if wanted and value.requires_grad:
+            found = torch.autograd.grad(value, wanted, materialize_grads=True)
+        else:
+            found = tuple(map(torch.zeros_like, wanted))
+    return found[: len(nudges)], found[len(nudges) :]
+
+
+_DIFFERENTIATE = {"tensorflow": _with_tensorflow, "jax": _with_jax, "torch": _with_torch}

@@ -12,6 +12,7 @@ import numpy as np
 
 from keras_l0._utils.spool import Spool, Stored
 from keras_l0.model import internals, probing
+from keras_l0.pruning.calibration.taps import on_host
 
 Values = Mapping[int, Any]
 """Tensors that stand in for weights, by the weight's `id`."""
@@ -134,7 +135,7 @@ class Walk:
     def _kept(self, tensor: Any) -> tuple[Any, Any]:
         if not keras.ops.is_tensor(tensor) or not hasattr(tensor, "__array__"):
             return None, tensor  # Such as a sparse tensor.
-        return self._spool.put(np.asarray(tensor)), internals.keras_mask(tensor)
+        return self._spool.put(on_host(tensor)), internals.keras_mask(tensor)
 
     @staticmethod
     def _restored(stored: Stored | None, beside: Any) -> Any:

@@ -35,8 +35,15 @@ Listener = Callable[[Linear, Any, Apply], Any]
 """Gets a kernel, its input and the function that applies it. Returns the result."""
 
 
+def on_host(tensor: Any) -> np.ndarray:
+    """No copy, where the back end allows."""
+    if keras.backend.backend() == "torch":  # It may have a gradient, or be on a GPU.
+        tensor = ops.convert_to_numpy(tensor)
+    return np.asarray(tensor)
+
+
 def as_array(tensor: Any) -> np.ndarray:
-    array = np.asarray(tensor)  # No copy, where the back end allows.
+    array = on_host(tensor)
     return array if array.dtype == np.float32 else array.astype(np.float32)
 
 

@@ -11,6 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.model import internals
 from keras_l0.model.loading import errors, storage
 from keras_l0.model.loading.errors import Refusal
@@ -128,6 +129,7 @@ def _probes(model: keras.Model) -> Iterator[list[np.ndarray]]:
         yield batch
 
 
+@exact_float32()
 def _require_same_outputs(old: Any, model: keras.Model) -> None:
     import tensorflow as tf
 
