@@ -10,9 +10,9 @@ import numpy as np
 
 def require_supported_backend() -> None:
     backend = keras.backend.backend()
-    if backend not in ("tensorflow", "jax"):
+    if backend not in ("tensorflow", "jax", "torch"):
         raise NotImplementedError(
-            f"keras_l0 trains on the TensorFlow and JAX back ends, and this is {backend!r}. "
+            f"keras_l0 trains on TensorFlow, JAX and PyTorch, and this is {backend!r}. "
             "Set KERAS_BACKEND=tensorflow before importing Keras."
         )
     if backend == "jax" and not hasattr(sys.modules["jax"], "new_ref"):
@@ -45,6 +45,8 @@ class DeviceValue:
                 self._placement = jax.sharding.NamedSharding(self._placement.mesh, whole)
             # A Keras variable outside the model would be frozen into the compiled step.
             self._stored = jax.new_ref(jax.device_put(value, self._placement))
+        elif keras.backend.backend() == "torch":
+            self._stored = keras.Variable(value.copy(), dtype=value.dtype.name, trainable=False)
         else:
             import tensorflow as tf
 

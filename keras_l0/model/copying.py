@@ -84,7 +84,11 @@ class Copier:
                 "`strip_pruning`, and open the file with `keras_l0.load_model`."
             )
         self._weights = model.weights
-        self.counterpart = Replicator([*internals.walk(model), *model.variables], self._special)
+        # On PyTorch each layer lists its variables' tensors too, and clears the gradients of those.
+        listed = model.variables if keras.backend.backend() == "torch" else []
+        self._holders = {id(variable.value): variable for variable in listed}
+        owned = [*internals.walk(model), *model.variables, *(x.value for x in listed)]
+        self.counterpart = Replicator(owned, self._special)
         result = self.counterpart(model)
         self.pairs = self._paired()
         return result
@@ -98,6 +102,8 @@ class Copier:
     def _special(self, value: Any) -> Any:
         if (swapped := self._swap(value)) is not value:
             return self.counterpart(swapped)
+        if id(value) in self._holders:
+            return self.counterpart(self._holders[id(value)]).value
         cls = type(value)
         if issubclass(cls, keras.Operation):
             return self._operation(value)
@@ -113,7 +119,7 @@ class Copier:
         """A variable, or an optimizer that a subclass keeps for its own `train_step`."""
         if isinstance(old, keras.Optimizer):
             return compiling.fresh_optimizer(old, self._paired())
-        values = self._values[id(old)] if id(old) in self._values else old.numpy()
+        values = np.array(self._values[id(old)]) if id(old) in self._values else old.numpy()
         new = internals.variable_like(old, values, self._dtype(weights.dtype_name(old)))
         if isinstance(old, keras.Variable):
             self._dress(old, new)
