@@ -35,8 +35,8 @@ def if_never_cut(model: keras.Model) -> list[str]:
         return []
     return [
         f"Model {model.name!r} has the l0 penalty but was never cut: {zeros:,} of its {total:,} "
-        "penalized weights are zero. The penalty only makes weights small, so the file is as "
-        "large as a dense one. Call `keras_l0.prune(model, compression=...)` first."
+        "penalized weights are zero. The penalty only makes weights small, and the file stores a "
+        "small weight like any other. Call `keras_l0.prune(model, compression=...)` first."
     ]
 
 

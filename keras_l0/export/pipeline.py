@@ -21,6 +21,10 @@ from keras_l0.export.verify.kinds import kinds_of
 
 _LONG_LOOP = 32
 """Converting takes about a second for each few steps of an unrolled layer."""
+_TOO_FEW = (
+    "The file's ranges come from {} example(s), too few to tell whether it does the model's job. "
+    "It clips every value beyond theirs. Pass a few hundred real inputs as `samples`."
+)
 _STREAMS = (
     "The file keeps its state between calls, starting from zero. It was checked on the samples as "
     "one sequence. To reset it, make a new interpreter, or call `Reset()` in TFLite Micro."
@@ -153,10 +157,12 @@ def _verified(
     ran = form.target.run(built, inputs)
     if ran.outputs is not None:
         chosen = inputs.chosen(ran.most)
-        there = candidates.judge(ran.outputs, form.quantize, chosen)
-        # It has seen fewer samples, so its figures count only if they are plainly worse.
-        if (there.is_refused and form.quantize is None) or there.loss > 2 * max(verdict.loss, 1):
-            worst = there
+        if (there := candidates.judge(ran.outputs, form.quantize, chosen)).is_worse:
+            # It has seen fewer samples, so it counts only if LiteRT does better on those very ones.
+            outputs = litert.run(built.runnable, inputs.batches(ran.most))
+            here = candidates.judge(outputs, form.quantize, chosen)
+            if there.is_refused > here.is_refused or there.loss > here.loss + 1:
+                worst = max(verdict, there, key=lambda x: (x.is_refused, x.loss))
     errors = {}
     if form.quantize:
         batches = inputs.batches(litert.few(built.program))
@@ -169,6 +175,8 @@ def _verified(
                 "pass a larger `tolerance`, such as 1."
             )
         warnings = [*warnings, f"{worst.finding}. {cause}".strip()]
+    if form.is_calibrated and any(x.verdict == "unjudged" for x in verdict.agreement.values()):
+        warnings = [*warnings, _TOO_FEW.format(len(inputs.examples[0]))]
     if form.int8_io:
         ends = built.program.main.inputs + built.program.main.outputs
         if names := ", ".join(tensor.name for tensor in ends if tensor.is_float):

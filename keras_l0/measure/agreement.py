@@ -1,4 +1,4 @@
-"""How closely a pruned model follows the dense one. Pure NumPy."""
+"""How closely a pruned model follows the dense one."""
 
 import warnings
 from collections.abc import Iterable, Sequence
@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-POOR = "The cut costs much"
+POOR = "The cut model agrees poorly with the dense one"
 _POOR_AGREEMENT = 0.9
 _POOR_ERROR, _POOR_ERROR_OF_SCORES = 0.3, 0.5
 """A classifier's scores may move further than a regressor's values before that does harm."""
@@ -64,12 +64,15 @@ class Calibration:
     relative_error: float
     by_magnitude: tuple[str, ...]
 
-    def lines(self) -> list[str]:
+    def _figures(self) -> str:
         same = "" if self.agreement is None else f"{self.agreement:.1%} same top class, "
-        lines = [
-            f"Agreement with the dense model on {self.held_out:,} held-out samples: {same}"
-            f"outputs differ by {self.relative_error:.1%} of their spread"
-        ]
+        return (
+            f"on {self.held_out:,} held-out samples: {same}outputs differ by "
+            f"{self.relative_error:.1%} of their spread"
+        )
+
+    def lines(self) -> list[str]:
+        lines = [f"Agreement with the dense model {self._figures()}"]
         if self.by_magnitude:
             lines.append(f"By magnitude, and not refitted: {', '.join(self.by_magnitude)}")
         return lines
@@ -81,7 +84,7 @@ class Calibration:
             is_poor |= self.agreement < _POOR_AGREEMENT
         if is_poor:
             warnings.warn(
-                f"{POOR}. {self.lines()[0]}. Cut less, or train the model as it is cut, with "
+                f"{POOR}, {self._figures()}. Cut less, or train the model as it is cut, with "
                 "`keras_l0.compress`.",
                 stacklevel=3,
             )

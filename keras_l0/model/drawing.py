@@ -63,6 +63,9 @@ def length(source: Any) -> int | None:
 
 def elements(source: Any) -> Iterator[Any]:
     """The elements of a stream, in order."""
+    if any(cls.__name__ == "DataLoader" for cls in type(source).__mro__):
+        # PyTorch's gives a list where `fit` means a tuple of inputs and labels.
+        return (tuple(batch) if isinstance(batch, list) else batch for batch in source)
     if not isinstance(source, keras.utils.PyDataset):
         return iter(source)
     total = source.num_batches

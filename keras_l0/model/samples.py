@@ -183,7 +183,7 @@ def _first_inputs(source: Any) -> tuple[Any, Any]:
     if isinstance(source, keras.utils.PyDataset):
         value = source[0]
     elif not (hasattr(source, "shape") or isinstance(source, list | tuple | Mapping)):
-        first = list(itertools.islice(source, 1))
+        first = list(itertools.islice(drawing.elements(source), 1))
         value = first[0] if first else np.empty(0)
         source = itertools.chain(first, source) if isinstance(source, Iterator) else source
     if isinstance(value, tuple) or (isinstance(value, list) and len(value) == 1):

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from keras_l0.export.quantization.quantizer import CLIPS, Mend, Plan
+from keras_l0.export.quantization.quantizer import CLIPS, TAILS, Mend, Plan
 
 _FINE = 0.5
 """A loss that is not worth another byte. From 1 on, a file is clearly worse than its model."""
@@ -19,6 +19,9 @@ class Outcome(Protocol):
     @property
     def is_refused(self) -> bool: ...
 
+    @property
+    def worst_class(self) -> float: ...
+
 
 def choose(mends: Plan, trial: Callable[[Plan], Outcome]) -> Plan:
     """The plan to use, of these mends. `trial` is asked about the same plan more than once."""
@@ -30,10 +33,20 @@ def choose(mends: Plan, trial: Callable[[Plan], Outcome]) -> Plan:
         (is_refused, loss), (was_refused, before) = rank(plan), rank(other)
         return plan if (is_refused, loss) < (was_refused, _WORTHWHILE * before) else other
 
+    def clipped(plan: Plan) -> Plan:
+        best = plan
+        for tail in (tail for tail in TAILS if tail in mends):
+            if rank(best) <= (False, _FINE):
+                break
+            # The large values may be all that tells a rare class, which hardly counts in the loss.
+            if trial(plan | {tail}).worst_class >= _WORTHWHILE * trial(plan).worst_class:
+                best = min(best, plan | {tail}, key=rank)
+        return better(best, plan)
+
     strays = mends & {Mend.CLIP_STRAYS}
-    best = min(strays, frozenset[Mend](), key=rank)
-    if not mends or rank(best) <= (False, _FINE):
-        return best
+    free = clipped(plain := min(strays, frozenset[Mend](), key=rank))  # It costs no byte.
+    if not mends or rank(plain) <= (False, _FINE) or rank(free) <= (False, _AMPLE):
+        return free
     # One fault can hide the cure of another, so this starts from all and drops the needless.
     plan = min(mends - CLIPS | strays, mends - CLIPS, key=rank)
     least = rank(plan)
@@ -41,7 +54,4 @@ def choose(mends: Plan, trial: Callable[[Plan], Outcome]) -> Plan:
         if rank(plan - {mend}) <= (least[0], max(_AMPLE, 1.2 * least[1])):
             plan -= {mend}
             least = min(least, rank(plan))
-    best = better(plan, best)
-    if Mend.CLIP_TAILS in mends and rank(best) > (False, _FINE):
-        best = better(best | {Mend.CLIP_TAILS}, best)
-    return best
+    return better(clipped(plan), free)

@@ -28,11 +28,14 @@ class Mend(enum.Enum):
     FLOAT_HEAD = "The arithmetic on the raw inputs runs in float32."
     FLOAT_TAIL = "What follows the last kernels runs in float32."
     CLIP_TAILS = "The rarest large values of each tensor are clipped, as that measured better."
+    CLIP_LONG_TAILS = "The large values of each tensor are clipped, as they are skewed."
     CLIP_STRAYS = "Samples with stray values do not set the ranges, so such values are clipped."
 
 
 Plan = frozenset[Mend]
-CLIPS = frozenset({Mend.CLIP_TAILS, Mend.CLIP_STRAYS})
+TAILS = {Mend.CLIP_TAILS: 0.02, Mend.CLIP_LONG_TAILS: 0.07}
+"""The share of the samples that each may clip, at either end of a tensor's range."""
+CLIPS = frozenset({*TAILS, Mend.CLIP_STRAYS})
 """These change only scales, and not the file's size."""
 AT_THE_ENDS = frozenset(
     {Mend.STANDARD_INPUTS, Mend.STANDARD_OUTPUTS, Mend.FLOAT_HEAD, Mend.FLOAT_TAIL}
@@ -69,7 +72,7 @@ class Quantizer:
             Mend.STANDARD_OUTPUTS: ends.last_layers(graph),
             Mend.FLOAT_HEAD: ends.head(graph),
             Mend.FLOAT_TAIL: ends.tail(graph),
-            Mend.CLIP_TAILS: len(self._batches) >= 50,
+            **dict.fromkeys(TAILS, len(self._batches) >= 50),
             Mend.CLIP_STRAYS: self.observed.strays.any(),
         }
         return frozenset(mend for mend, found in applies.items() if found)
@@ -83,7 +86,7 @@ class Quantizer:
         if quantize not in ACTIVATIONS:
             return program
         graph, with_strays = program.main, Mend.CLIP_STRAYS not in plan
-        found = self.observed.ranges(with_strays, trimmed=Mend.CLIP_TAILS in plan)
+        found = self.observed.ranges(with_strays, sum(TAILS.get(mend, 0) for mend in plan))
         floats = set(ends.head(graph) if plan & {Mend.FLOAT_HEAD, Mend.STANDARD_INPUTS} else ())
         floats.update(ends.tail(graph) if plan & {Mend.FLOAT_TAIL, Mend.STANDARD_OUTPUTS} else ())
         if Mend.FLOAT_LOOPS in plan:

@@ -17,7 +17,6 @@ Ranges = dict[int, tuple[float, float]]
 _STRAY = 6
 """A stray value is this many times what nine examples in ten stay within."""
 _FEWEST = 8
-_TAIL = 0.02
 _LOOP_BATCHES = 200
 """The batches to calibrate a loop on. Each of their steps is a call from Python."""
 
@@ -42,14 +41,14 @@ class Observed:
         """Whether each batch sets ranges."""
         return (~self.strays | with_strays) & ~self.held
 
-    def ranges(self, with_strays: bool, trimmed: bool = False) -> Ranges:
-        """With `trimmed`, the batches with the most extreme values of each tensor are clipped."""
+    def ranges(self, with_strays: bool, tail: float = 0) -> Ranges:
+        """The `tail` is the share of batches whose values are clipped, at each end of a tensor."""
         used, found = self.used(with_strays), {}
         for origin, rows in self.extremes.items():
             # A loop's tensors are seen in fewer batches, and some batches may skip it.
             rows = rows[used & (rows[:, 0] <= rows[:, 1])]
             if len(rows):
-                cut = int(_TAIL * len(rows)) * trimmed
+                cut = int(tail * len(rows))
                 found[origin] = (
                     float(np.sort(rows[:, 0])[cut]),
                     float(np.sort(rows[:, 1])[-1 - cut]),

@@ -23,6 +23,8 @@ _WIDE = 20
 """A positive column has a wide range if its largest value is this many times its lower quartile."""
 _RELATIVE = 0.25
 """One in twenty of its values may be off by this share of their own size."""
+_CLOSEST = 40
+"""The closest decisions, of which `_likely_changes` looks at this many, or at a quarter of all."""
 
 
 class Kind(enum.Enum):
@@ -125,26 +127,65 @@ def _is_many(count: int, total: int) -> bool:
     return count > 0 and (total <= _NARROW or 4 * count >= total)
 
 
+def _beyond_chance(wrong: int, total: int) -> float:
+    """As a loss. Up to two wrong answers say little, and a third of the limit is worth no mend."""
+    worse = _OTHER_DECISIONS[0] * total
+    free = max(worse / 3, 2)
+    return max(wrong - free, 0) / (max(worse, 3) - free)
+
+
+def _leads_of(chosen: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each row, how far the chosen column is above the best of the others."""
+    rows, others = np.arange(len(scores)), scores.copy()
+    others[rows, chosen] = -np.inf
+    with np.errstate(invalid="ignore"):
+        return scores[rows, chosen] - others.max(axis=1)
+
+
+def _likely_changes(leads: np.ndarray, moved: np.ndarray) -> float:
+    """The mean number of decisions that would change, if their edge lay anywhere among the closest.
+
+    A count of those that did change varies too much to show a loss of 2% in 200 samples.
+
+    Args:
+        leads: By how much the model wins each decision.
+        moved: The file's lead for the same choice. It is negative if the file chooses otherwise.
+    """
+    leads, moved = leads.ravel(), np.nan_to_num(moved.ravel())
+    closest = min(_CLOSEST, len(leads) // 4)
+    if 2 * closest < _FEWEST_ROWS or not (reach := np.partition(leads, closest)[closest]) > 0:
+        return 0
+    return float(np.abs(leads.clip(max=reach) - moved.clip(-reach, reach)).sum() / (2 * reach))
+
+
 @dataclass(frozen=True)
 class _Choices:
-    """For each decision, the model's class and the file's, and whether the model's was clear."""
+    """For each decision, the model's class and the file's, and whether the model's was clear.
+
+    Attributes:
+        likely_changes: How many decisions the file would change among as many other examples.
+    """
 
     wanted: np.ndarray
     got: np.ndarray
     clear: np.ndarray
     only_clear_count: bool
     names: tuple[str, ...] = ()
+    likely_changes: float = 0
 
     def same(self, findings: list[Finding]) -> float:
         other, total = self.wanted != self.got, self.wanted.size
         share = 1 - float(other.mean())
         count = int((other & self.clear).sum() if self.only_clear_count else other.sum())
         worse, useless = (limit * total for limit in _OTHER_DECISIONS)
-        # Up to two decisions say little, and a third of the limit is not worth a mend.
-        free = max(worse / 3, 2)
-        loss = max(count - free, 0) / (max(worse, 3) - free)
         text = f"makes the model's decision in only {share:.1%} of cases"
-        findings.append(Finding(loss, count > max(useless, 5), text))
+        findings.append(Finding(_beyond_chance(count, total), count > max(useless, 5), text))
+        loss = max(self.likely_changes - worse / 3, 0) / (max(worse, 1.2) - worse / 3)
+        text = (
+            f"makes the model's decision in {share:.1%} of these cases, but moves the close ones "
+            f"so far that it is likely to change {self.likely_changes / total:.1%} of all decisions"
+        )
+        findings.append(Finding(loss, False, text))
         return share
 
     def recalls(self, findings: list[Finding]) -> list[float]:
@@ -211,6 +252,10 @@ class _Table:
         if self._stray.any():
             reach = np.abs(self._wanted[self._stray] - self._mean) / yardsticks
             gaps[self._stray] = np.minimum(gaps[self._stray] / np.maximum(reach, 1), 1)
+            if self._kind is Kind.VALUES:  # So many are no faults, but the tail of the data.
+                wrong = int((gaps[self._stray].max(axis=1) > _RELATIVE).sum())
+                text = f"is far off in {wrong / len(gaps):.1%} of cases, those with large inputs"
+                findings.append(Finding(_beyond_chance(wrong, len(gaps)), False, text))
         errors = np.sqrt(np.square(gaps, out=gaps).mean(axis=0, dtype=float))
         at, ruined = int(errors.argmax()), int((may_refuse & (errors >= _USELESS)).sum())
         column = f" in column {at}" if len(errors) > 1 else ""
@@ -254,11 +299,12 @@ class _Table:
             columns, edge = np.flatnonzero(self._chances | are_odds), 0 if are_odds else 0.5
             got, wanted = got[:, columns], wanted[:, columns]
             clear = np.abs(wanted - edge) > _CLEAR * self._spread[columns]
+            likely = _likely_changes(np.abs(wanted - edge), (got - edge) * np.sign(wanted - edge))
             names = (f"column {x} {side} {edge}" for x in columns for side in ("below", "above"))
             wanted, got = (
                 2 * np.arange(len(columns), dtype=np.int32) + (x > edge) for x in (wanted, got)
             )
-            return _Choices(wanted, got, clear, False, tuple(names))
+            return _Choices(wanted, got, clear, False, tuple(names), likely)
         if not by_top or wanted.shape[1] == 1:
             return None
         second, first = np.partition(wanted, -2, axis=1)[:, -2:].T
@@ -266,4 +312,6 @@ class _Table:
         clear &= ~self._is_constant.all() | (first - second > 0.02 * np.abs(first))
         are_classes = self._are_exclusive or self._kind is Kind.LOGITS
         ties_tip = not are_classes or bool(self._is_constant.all())
-        return _Choices(wanted.argmax(axis=1), got.argmax(axis=1), clear, ties_tip)
+        top = wanted.argmax(axis=1)
+        likely = 0 if ties_tip else _likely_changes(first - second, _leads_of(top, got))
+        return _Choices(top, got.argmax(axis=1), clear, ties_tip, (), likely)

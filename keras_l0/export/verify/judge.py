@@ -42,6 +42,12 @@ class Verdict:
     def is_worse(self) -> bool:
         return self.is_refused or self.loss > 1
 
+    @property
+    def worst_class(self) -> float:
+        """The least share that the file finds of any class's clear examples."""
+        shares = (found.worst_class for found in self.agreement.values())
+        return min((share for share in shares if share is not None), default=1.0)
+
     def is_better_than(self, other: "Verdict") -> bool:
         """Whether this file is worth more cost than the `other`: it cures it, or does much to."""
         if self.is_refused != other.is_refused:
