@@ -57,3 +57,38 @@ def test_labels_are_counted():
     wanted = np.arange(400)[:, None] % 5
     assert judged(wanted, wanted, Kind.LABELS).verdict == "good"
     assert judged(wanted % 2, wanted, Kind.LABELS).same_decisions == 0.4
+
+
+@pytest.mark.parametrize(("changed", "verdict"), [(4, "good"), (8, "worse")])
+def test_changed_decisions_are_told_from_one_and_a_half_in_a_hundred(changed, verdict):
+    wanted = normal(400, 4)
+    got, ordered = wanted.copy(), np.sort(wanted, axis=1)
+    rows = np.argsort(ordered[:, -1] - ordered[:, -2])[:changed]
+    got[rows, wanted[rows].argmax(axis=1)] = ordered[rows, -2] - 1e-4
+    found = judged(got, wanted, Kind.LOGITS)
+    assert (found.verdict, found.same_decisions) == (verdict, 1 - changed / 400)
+
+
+def test_noise_that_changed_no_decision_by_luck_is_told():
+    wanted = normal(400, 4)
+    got = wanted + 0.08 * NOISE
+    same = got.argmax(axis=1) == wanted.argmax(axis=1)
+    assert same.mean() < 0.97
+    found = judged(got[same], wanted[same], Kind.LOGITS)
+    assert (found.verdict, found.same_decisions) == ("worse", 1)
+
+
+def test_a_positive_output_of_wide_range_is_held_to_its_own_size():
+    wanted = 10 ** np.linspace(0, 4, 400)[:, None]
+    rounded = judged(np.round(wanted / 40) * 40, wanted)
+    assert (rounded.verdict, rounded.relative_error) == ("worse", 1) and rounded.error < 0.01
+    scaled = judged(1.02 * wanted, wanted)
+    assert scaled.verdict == "good" and scaled.relative_error == pytest.approx(0.02)
+    assert judged(wanted - 100, wanted - 100).relative_error is None
+
+
+@pytest.mark.parametrize(("count", "verdict"), [(2, "good"), (10, "worse")])
+def test_many_clipped_strays_are_no_faults_of_the_data(count, verdict):
+    wanted, strays = normal(400, 1, 1), np.arange(400) < count
+    wanted[strays] = 50
+    assert agreement.judge(wanted.clip(max=4), wanted, Kind.VALUES, strays)[0].verdict == verdict

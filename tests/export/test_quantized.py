@@ -13,6 +13,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0.export.frontend import source
+from keras_l0.export.quantization import ranges
 
 pytestmark = pytest.mark.filterwarnings("error:The file's output")
 MICRO = {"target": "micro", "quantize": "int8"}
@@ -221,3 +222,62 @@ def test_a_clip_is_left_to_saturation_where_that_does_the_same(path, low, is_sha
     # Every int8 range holds zero, so no saturation stops at 0.2.
     assert {"MINIMUM", "MAXIMUM"} & set(report.operators) == ({"MAXIMUM"} if low > 0 else set())
     assert errors(run_file(path, x), model(x)).max() < 0.05
+
+
+def test_many_samples_are_judged_on_rows_that_set_no_range(path, monkeypatch):
+    model, x = stack((4,), layers.Dense(8, "relu"), layers.Dense(2)), normal(900, 4)
+    seen, observe = [], ranges.observe
+    monkeypatch.setattr(ranges, "observe", lambda *args: seen.append(observe(*args)) or seen[-1])
+    report = keras_l0.export_tflite(model, path, samples=x, quantize="int8")
+    held = ~seen[0].used(with_strays=True)
+    assert 280 < held.sum() <= 300 and not held[np.abs(x).argmax(axis=0)].any()
+    wanted = errors(run_file(path, x[held]), model(x[held])).max()
+    assert report.agreement["output_0"].error == pytest.approx(wanted, rel=1e-3)
+
+
+def test_a_target_that_spans_decades_is_mended_or_told(path):
+    model, x = stack((1,), layers.Dense(1, "exponential")), np.linspace(0, 9, 300, dtype="f")
+    model.set_weights([np.ones((1, 1)), np.zeros(1)])
+    report = keras_l0.export_tflite(model, path, samples=x, quantize="int8")
+    assert np.abs(run_file(path, x[:, None])[:, 0] / np.exp(x) - 1).max() < 0.05
+    assert "of their own size" in str(report)
+    with pytest.warns(UserWarning, match="spans a wide range.*leaving out `int8_io`"):
+        keras_l0.export_tflite(model, path, samples=x, quantize="int8", int8_io=True)
+
+
+def comparing():
+    """Says which of two positive readings is larger."""
+    model = stack((2,), layers.Dense(2, "relu"), layers.Dense(2, "softmax"))
+    model.set_weights([np.float32([[1, -1], [-1, 1]]), np.zeros(2), 8 * np.eye(2), np.zeros(2)])
+    return model
+
+
+def changed(path, model, x):
+    return np.mean(run_file(path, x).argmax(axis=1) != np.argmax(model(x), axis=1))
+
+
+def test_skewed_inputs_are_clipped_or_told(path):
+    model, z = comparing(), normal(5000, 2)
+    report = keras_l0.export_tflite(model, path, samples=np.exp(z[:1500]), quantize="int8")
+    assert changed(path, model, np.exp(z[1500:])) < 0.015
+    assert "clipped" in " ".join(report.notes)
+    with pytest.warns(UserWarning, match=r"decision in (only )?9\d\.\d%"):
+        keras_l0.export_tflite(model, path, samples=np.exp(2.5 * z[:300]), quantize="int8")
+
+
+def test_ranges_from_a_handful_of_samples_are_told(path):
+    with pytest.warns(UserWarning, match="come from 3 example"):
+        keras_l0.export_tflite(comparing(), path, samples=normal(3, 2), quantize="int8")
+
+
+@pytest.mark.filterwarnings("error:.*never cut")
+@pytest.mark.parametrize("is_attached", [False, True])
+def test_a_penalized_model_is_told_to_be_cut(path, is_attached):
+    penalty = keras_l0.L0L2()
+    model = stack((8,), layers.Dense(8, kernel_regularizer=None if is_attached else penalty))
+    if is_attached:
+        keras_l0.regularize(model, penalty)
+    with pytest.warns(UserWarning, match="never cut: 0 of its 64"):
+        keras_l0.export_tflite(model, path)
+    keras_l0.prune(model, compression=2)
+    assert "never cut" not in str(keras_l0.export_tflite(model, path))

@@ -94,3 +94,54 @@ def test_no_bad_file_passes_in_silence_and_no_good_one_is_refused(path, seed):
         assert not (is_good and said == "refused")
         assert int8_io or not is_bad, "With float32 ends, every fault here can be mended."
         path.unlink()
+
+
+def wide_case(seed):
+    """A model and 3,000 of its inputs, in the order of their size. They or the outputs are skewed."""
+    random, width = np.random.default_rng(seed), 2 + seed % 3
+    keras.utils.set_random_seed(seed)
+    job = ("classes", "amounts")[seed % 2]
+    x = random.normal(size=(3000, width))
+    if job == "classes" and random.random() < 0.7:
+        x = np.exp(random.uniform(0.5, 2) * x)
+    x = (x * np.repeat(random.choice([1, 4]) ** np.arange(3), 1000)[:, None]).astype("f")
+    hidden = layers.Dense(12, "relu" if job == "classes" else "tanh")
+    last = layers.Dense(3 if job == "classes" else 1)
+    model = keras.Sequential([keras.Input((width,)), hidden, last])
+    y = np.asarray(model(x))
+    middle = np.median(y, axis=0)
+    gain = (4 if job == "classes" else random.uniform(0.2, 1.5)) / np.median(abs(y - middle), 0)
+    gain = gain if job == "classes" else np.minimum(gain, 6 / np.abs(y - middle).max())
+    last.set_weights([last.get_weights()[0] * gain, -middle * gain])
+    model.add(layers.Activation("softmax" if job == "classes" else "exponential"))
+    return model, job, x
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_nor_with_sorted_streams_and_wide_ranges(path, seed):
+    model, job, x = wide_case(seed)
+    samples, unseen = x[::2], x[1::2]
+    options = {"quantize": "int8", "int8_io": seed % 4 > 1}
+
+    def export(**more):
+        stream = (samples[i : i + 20] for i in range(0, len(samples), 20))
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always")
+            keras_l0.export_tflite(model, path, samples=stream, **options, **more)
+        return "warned" if any("The file's" in str(w.message) for w in caught) else "silent"
+
+    try:
+        outcome = export()
+    except keras_l0.ExportError:
+        outcome = "refused"
+        export(tolerance=np.inf)
+    got, wanted = run_file(path, unseen), np.asarray(model(unseen))
+    if job == "classes":
+        wrong = np.mean(got.argmax(axis=1) != wanted.argmax(axis=1))
+        is_bad, is_good = wrong > 0.025, wrong < 0.007
+    else:
+        gaps = np.abs(got / wanted - 1)
+        is_bad, is_good = np.mean(gaps > 0.3) > 0.07, gaps.max() < 0.15
+    print("CASE", job, outcome, is_bad, is_good)
+    assert not (is_bad and outcome == "silent")
+    assert not (is_good and outcome != "silent")

@@ -1,6 +1,8 @@
 """Every way of handing over samples gives the same examples."""
 
 import itertools
+import tracemalloc
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -11,6 +13,7 @@ import tensorflow as tf
 from helpers import X, Y, mlp, subclassed
 from keras import layers
 
+from keras_l0.model import drawing
 from keras_l0.model.samples import Samples
 
 slices = tf.data.Dataset.from_tensor_slices
@@ -71,18 +74,82 @@ def test_each_source_gives_the_same_batches_on_every_pass(models, kind):
         np.testing.assert_array_equal(samples.arrays()[0], X)
 
 
-def test_a_limit_spreads_over_arrays_and_ends_a_stream(models):
-    np.testing.assert_array_equal(Samples(models[0], X, 2).arrays()[0], X[[0, -1]])
-    np.testing.assert_array_equal(Samples(models[0], Pages(), 16).arrays()[0][8:], X[-8:])
-    assert len(Samples(models[0], slices(X).repeat().batch(9), 100).arrays()[0]) == 100
-    assert len(Samples(models[0], itertools.cycle(X), 100).arrays()[0]) == 100
+NUMBERED = np.arange(4000, dtype="float32")[:, None] * np.ones(10, "float32")
 
 
-def test_a_stream_is_read_only_as_far_as_it_is_used(models):
-    read = []
-    samples = Samples(models[0], lambda: (read.append(1) or row for row in X), 1000)
-    next(samples.batches(4))
-    assert len(read) <= 5
+class NumberedPages(keras.utils.PyDataset):
+    def __len__(self):
+        return 200
+
+    def __getitem__(self, index):
+        return NUMBERED[20 * index : 20 * index + 20]
+
+
+@pytest.mark.filterwarnings("error:Only the first")
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda: NUMBERED,
+        lambda: slices(NUMBERED).batch(32),
+        lambda: slices(NUMBERED).batch(7).filter(lambda _: True),
+        lambda: iter(NUMBERED),
+        lambda: lambda: ([row[None]] for row in NUMBERED),
+        NumberedPages,
+    ],
+    ids=["array", "dataset", "unknown length", "generator", "function", "PyDataset"],
+)
+def test_a_limit_draws_evenly_from_the_whole_source(models, source):
+    rows = Samples(models[0], source(), 200).arrays()[0][:, 0].astype(int)
+    assert len(set(rows)) == 200
+    for classes in (rows // 400, rows % 10):  # Sorted, or taking turns.
+        assert np.abs(np.bincount(classes, minlength=10) - 20).max() <= 4
+
+
+def test_a_smaller_draw_from_samples_is_that_from_their_source(models):
+    again = Samples(models[0], Samples(models[0], iter(NUMBERED), 500), 50)
+    np.testing.assert_array_equal(again.arrays(), Samples(models[0], NUMBERED, 50).arrays())
+
+
+def test_an_endless_stream_is_left_and_says_how_far_it_was_read(models, monkeypatch):
+    monkeypatch.setattr(drawing, "_ENDLESS_EXAMPLES", 6000)
+    monkeypatch.setattr(drawing, "_ENDLESS_BATCHES", 10)
+    with pytest.warns(UserWarning, match="first 6,000 examples"):
+        samples = Samples(models[0], slices(NUMBERED).repeat().batch(100), 100)
+    assert samples.count == 100 and "6,000" in samples.note
+    assert samples.arrays()[0].max() > 3800
+
+
+def test_a_slow_stream_is_left_when_the_time_is_up(models, monkeypatch):
+    clock = itertools.count()
+    monkeypatch.setattr(drawing, "time", SimpleNamespace(monotonic=lambda: next(clock)))
+    with pytest.warns(UserWarning, match="first 40 examples"):
+        assert Samples(models[0], itertools.cycle(X), 10).count == 10
+
+
+def test_memory_does_not_grow_with_the_stream():
+    model = keras.Sequential([keras.Input((1000,)), layers.Dense(1)])
+    tracemalloc.start()
+    try:
+        Samples(model, (np.ones((50, 1000), "float32") for _ in range(400)), 100)
+        peak = tracemalloc.get_traced_memory()[1]
+    finally:
+        tracemalloc.stop()
+    assert peak < 4e6  # The stream has 80 MB.
+
+
+def test_a_model_with_a_state_gets_unbroken_runs_from_all_over():
+    model = keras.Sequential([keras.Input((1, 10), batch_size=1), layers.GRU(2, stateful=True)])
+    rows = Samples(model, iter(NUMBERED[:, None]), 800).arrays()[0][:, 0, 0]
+    assert rows[-1] > 3500 and np.mean(np.diff(rows) == 1) > 0.95
+
+
+def test_a_data_loader_gives_labels_in_a_list(models):
+    class DataLoader:
+        def __iter__(self):
+            return ([X[i : i + 8], Y[i : i + 8]] for i in range(0, 64, 8))
+
+    for model in models:
+        np.testing.assert_array_equal(Samples(model, DataLoader(), 100).arrays()[0], X)
 
 
 def test_several_inputs_by_name_position_or_column():

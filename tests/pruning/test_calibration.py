@@ -255,20 +255,47 @@ def test_a_fixed_batch_size_and_lengths_that_vary():
     assert (outcome.fitted, outcome.held_out) == (42, 6) and outcome.relative_error < 0.3
 
 
-def test_the_agreement_is_that_of_every_eighth_sample_which_the_fit_never_sees():
+def test_the_agreement_is_that_of_one_sample_in_eight_which_the_fit_never_sees():
     dense, x = mlp(), np.random.default_rng(0).normal(size=(400, 8)).astype("float32")
+    held = np.random.default_rng(0).permutation(400)[7::8]
     model, other = keras_l0.strip(dense), keras_l0.strip(dense)
     report = keras_l0.prune(model, sparsity=0.8, samples=x)
-    same = np.mean(np.argmax(model(x[7::8]), 1) == np.argmax(dense(x[7::8]), 1))
+    same = np.mean(np.argmax(model(x[held]), 1) == np.argmax(dense(x[held]), 1))
     assert report.calibration.agreement == pytest.approx(same) and same < 1
-    wanted = error(model, x[7::8], np.asarray(dense(x[7::8])))
+    wanted = error(model, x[held], np.asarray(dense(x[held])))
     assert report.calibration.relative_error == pytest.approx(wanted, rel=0.1)
     assert f"50 held-out samples: {same:.1%} same top class" in str(report)
     assert json.loads(json.dumps(report.to_dict()))["calibration"]["fitted"] == 350
-    x[7::8] *= 3
+    x[held] *= 3
     other.compile("adam", "mse")
     assert keras_l0.prune(other, sparsity=0.8, samples=x).calibration.agreement is None
     assert_weights_equal(other, model.get_weights())
+
+
+@pytest.mark.filterwarnings("error:The cut model agrees poorly")
+def test_a_poor_cut_is_told_with_its_figures_and_a_good_one_is_not():
+    model, x = mlp(), np.random.default_rng(0).normal(size=(400, 8)).astype("float32")
+    before, figures = model.get_weights(), r"50 held-out samples: \d+\.\d% same top class"
+    with pytest.raises(UserWarning, match=figures):
+        keras_l0.prune(model, sparsity=0.9, samples=x)
+    assert_weights_equal(model, before)
+    with pytest.raises(UserWarning, match=figures):
+        keras_l0.prune_neurons(model, 0.9, samples=x)
+    assert keras_l0.prune(model, sparsity=0.1, samples=x).calibration.agreement > 0.9
+
+
+@pytest.mark.parametrize("cut", ["weights", "neurons"])
+def test_a_sorted_stream_guides_a_cut_for_all_of_its_classes(cut, monkeypatch):
+    monkeypatch.setattr(calibration, "MOST_SAMPLES", 256)
+    classes = np.repeat(np.arange(4), 500)
+    x = correlated(2000, 8) * (np.arange(8) // 2 == classes[:, None])
+    model, stream = mlp(), (x[i : i + 50] for i in range(0, 2000, 50))
+    wanted = np.asarray(model(x))
+    if cut == "weights":
+        keras_l0.prune(model, sparsity=0.3, samples=stream)
+    else:
+        model = keras_l0.prune_neurons(model, 0.3, samples=stream)
+    assert max(error(model, x[classes == k], wanted[classes == k]) for k in range(4)) < 0.3
 
 
 def spoiled(value):
