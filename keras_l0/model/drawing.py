@@ -120,6 +120,11 @@ class Reservoir:
         self._seen = self._kept = 0
         self._highest = np.uint64(2**64 - 1)
 
+    @property
+    def count(self) -> int:
+        """How many examples it has kept."""
+        return min(self._kept, self._limit)
+
     def _make_room(self, batch: Batch) -> None:
         each = 4 * sum(map(math.prod, shapes(batch)))
         limit = min(self._limit, max(MOST_BYTES // max(each, 1), _ALWAYS_KEPT))

@@ -56,7 +56,7 @@ class Samples:
 
     @property
     def count(self) -> int:
-        return sum(len(batch[0]) for batch in self._reservoir.drawn())
+        return self._reservoir.count
 
     @property
     def note(self) -> str:

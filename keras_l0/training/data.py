@@ -33,7 +33,7 @@ def _is_stream(x: Any) -> bool:
 def _some_rows(arrays: Any, held_out: float | None, most: int) -> Any:
     """Arrays may be sorted by class, and their last rows held out."""
     count = math.floor(keras.tree.flatten(arrays)[0].shape[0] * (1 - (held_out or 0)))
-    rows = np.random.default_rng(0).permutation(count)[:most]
+    rows = np.random.default_rng(0).permutation(drawing.spread(count, most))
     return keras.tree.map_structure(
         lambda part: part.iloc[rows] if hasattr(part, "iloc") else np.asarray(part)[rows], arrays
     )
@@ -89,10 +89,11 @@ class _Drawn:
     def __iter__(self) -> Iterator[Labelled]:
         if self._error is not None:
             raise self._error
-        batches = list(self.reservoir.batches(max(self._sizes, default=1)))
-        if len(batches) > 1 and self._sizes == {len(batches[0][0])} != {len(batches[-1][0])}:
-            batches.pop()  # The model may take no other size.
-        return (keras.tree.pack_sequence_as(self._structure, batch) for batch in batches)
+        reservoir, size = self.reservoir, max(self._sizes, default=1)
+        if len(self._sizes) == 1 and reservoir.count > size:  # The model may take no other size.
+            reservoir = drawing.Reservoir(reservoir.count - reservoir.count % size)
+            reservoir.read_drawn(self.reservoir)
+        return (keras.tree.pack_sequence_as(self._structure, x) for x in reservoir.batches(size))
 
 
 def _whole(arguments: dict[str, Any]) -> Any:

@@ -97,14 +97,14 @@ def test_no_bad_file_passes_in_silence_and_no_good_one_is_refused(path, seed):
 
 
 def wide_case(seed):
-    """A model and 3,000 of its inputs, in the order of their size. They or the outputs are skewed."""
+    """A model and 6,000 of its inputs, sorted by size. They or the outputs are skewed."""
     random, width = np.random.default_rng(seed), 2 + seed % 3
     keras.utils.set_random_seed(seed)
     job = ("classes", "amounts")[seed % 2]
-    x = random.normal(size=(3000, width))
+    x = random.normal(size=(6000, width))
     if job == "classes" and random.random() < 0.7:
         x = np.exp(random.uniform(0.5, 2) * x)
-    x = (x * np.repeat(random.choice([1, 4]) ** np.arange(3), 1000)[:, None]).astype("f")
+    x = (x * np.repeat(random.choice([1, 4]) ** np.arange(3), 2000)[:, None]).astype("f")
     hidden = layers.Dense(12, "relu" if job == "classes" else "tanh")
     last = layers.Dense(3 if job == "classes" else 1)
     model = keras.Sequential([keras.Input((width,)), hidden, last])
@@ -117,24 +117,17 @@ def wide_case(seed):
     return model, job, x
 
 
-@pytest.mark.parametrize("seed", range(12))
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(x, marks=pytest.mark.slow) for x in range(12, 60))]
+)
 def test_nor_with_sorted_streams_and_wide_ranges(path, seed):
     model, job, x = wide_case(seed)
-    samples, unseen = x[::2], x[1::2]
-    options = {"quantize": "int8", "int8_io": seed % 4 > 1}
+    samples, unseen = np.delete(x, np.s_[::4], axis=0), x[::4]
 
-    def export(**more):
-        stream = (samples[i : i + 20] for i in range(0, len(samples), 20))
-        with warnings.catch_warnings(record=True) as caught:
-            warnings.simplefilter("always")
-            keras_l0.export_tflite(model, path, samples=stream, **options, **more)
-        return "warned" if any("The file's" in str(w.message) for w in caught) else "silent"
+    def stream():
+        return (samples[i : i + 20] for i in range(0, len(samples), 20))
 
-    try:
-        outcome = export()
-    except keras_l0.ExportError:
-        outcome = "refused"
-        export(tolerance=np.inf)
+    said = outcome(model, path, stream, quantize="int8", int8_io=seed % 4 > 1)
     got, wanted = run_file(path, unseen), np.asarray(model(unseen))
     if job == "classes":
         wrong = np.mean(got.argmax(axis=1) != wanted.argmax(axis=1))
@@ -142,6 +135,6 @@ def test_nor_with_sorted_streams_and_wide_ranges(path, seed):
     else:
         gaps = np.abs(got / wanted - 1)
         is_bad, is_good = np.mean(gaps > 0.3) > 0.07, gaps.max() < 0.15
-    print("CASE", job, outcome, is_bad, is_good)
-    assert not (is_bad and outcome == "silent")
-    assert not (is_good and outcome != "silent")
+    print("CASE", job, said, is_bad, is_good)
+    assert not (is_bad and said == "silent")
+    assert not (is_good and said != "silent")

@@ -77,7 +77,8 @@ setting = lambda: jax.config.jax_default_matmul_precision
 
 @pytest.mark.skipif(not importlib.util.find_spec("torch"), reason="PyTorch is not installed")
 @pytest.mark.parametrize(
-    "choice", ["torch.set_float32_matmul_precision('high')", "torch.backends.fp32_precision = 'tf32'"]
+    "choice",
+    ["torch.set_float32_matmul_precision('high')", "torch.backends.fp32_precision = 'tf32'"],
 )
 def test_on_pytorch(choice):
     start = f"import torch\n{choice}\nsetting = lambda: torch.backends.cuda.matmul.fp32_precision"

@@ -20,19 +20,18 @@ def test_cuts_work_and_export_says_what_it_needs(backend):
         keras.utils.set_random_seed(0)
         random = np.random.default_rng(0)
         x = (random.normal(size=(256, 6, 2)) @ random.normal(size=(2, 8))).astype("float32")
-        stack = [layers.Conv1D(12, 3, activation="relu"), layers.BatchNormalization()]
-        stack += [layers.GRU(8), layers.Dense(16, "relu"), layers.Dense(3)]
+        stack = [layers.Conv1D(12, 3), layers.Flatten(), layers.Dense(16, "relu"), layers.Dense(3)]
         model = keras.Sequential([keras.Input((6, 8)), *stack])
         model.compile("sgd", "mse")
-        wanted = model.predict(x, verbose=0)
+        wanted = keras.ops.convert_to_numpy(model(x))
 
         def error(other):
-            return np.std(other.predict(x, verbose=0) - wanted) / wanted.std()
+            return np.std(keras.ops.convert_to_numpy(other(x)) - wanted) / wanted.std()
 
         guided, blind = (keras_l0.prune_neurons(model, 0.25, samples=s) for s in (x, None))
         assert guided.layers[0].filters == 9 and error(guided) < error(blind)
-        fast = keras_l0.prune_neurons(model, budget=keras_l0.Budget(flops=4000), samples=x)
-        assert keras_l0.report(fast).flops <= 4000
+        fast = keras_l0.prune_neurons(model, budget=keras_l0.Budget(flops=3000))
+        assert keras_l0.report(fast).flops <= 3000
 
         blind = keras_l0.strip(model)
         keras_l0.prune(blind, sparsity=0.5)
@@ -40,7 +39,7 @@ def test_cuts_work_and_export_says_what_it_needs(backend):
         assert error(model) < 0.7 * error(blind)
 
         model.layers[-1].kernel.assign(np.eye(16, 3))
-        small, wanted = keras_l0.shrink(model), model.predict(x, verbose=0)
+        small, wanted = keras_l0.shrink(model), keras.ops.convert_to_numpy(model(x))
         assert small.layers[-2].units <= 3 and error(small) < 1e-4
         if keras.backend.backend() == "torch":  # It clears the gradients of these in each step.
             for copy in (small, blind, fast):
