@@ -135,6 +135,5 @@ def test_nor_with_sorted_streams_and_wide_ranges(path, seed):
     else:
         gaps = np.abs(got / wanted - 1)
         is_bad, is_good = np.mean(gaps > 0.3) > 0.07, gaps.max() < 0.15
-    print("CASE", job, said, is_bad, is_good)
     assert not (is_bad and said == "silent")
     assert not (is_good and said != "silent")

@@ -1,4 +1,4 @@
-"""Whatever is measured on training data sees all of it, though it is in the order of its classes."""
+"""Whatever is measured on training data sees all of it, though it is sorted by class."""
 
 import keras
 import numpy as np
