@@ -16,10 +16,15 @@ from keras_l0.export.frontend.source import Convert, Source
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.targets import Built
 from keras_l0.export.verify import expected, layer_errors, litert
-from keras_l0.export.verify.judge import Judge, Verdict, kinds_of
+from keras_l0.export.verify.judge import Judge, Verdict
+from keras_l0.export.verify.kinds import kinds_of
 
 _LONG_LOOP = 32
 """Converting takes about a second for each few steps of an unrolled layer."""
+_TOO_FEW = (
+    "The file's ranges come from {} example(s), too few to tell whether it does the model's job. "
+    "It clips every value beyond theirs. Pass a few hundred real inputs as `samples`."
+)
 _STREAMS = (
     "The file keeps its state between calls, starting from zero. It was checked on the samples as "
     "one sequence. To reset it, make a new interpreter, or call `Reset()` in TFLite Micro."
@@ -55,7 +60,7 @@ def compile_model(
     wanted = expected.keras_outputs(model, inputs)
 
     def judge_for(program: ir.Program) -> Judge:
-        kinds, strays = kinds_of(program.main), np.zeros(len(wanted[0]), bool)
+        kinds, strays = kinds_of(program.main, model), np.zeros(len(wanted[0]), bool)
         return Judge(wanted, kinds, inputs.are_real, tracing.half_types(model), tolerance, strays)
 
     def convert(one: keras.Model, inputs: Inputs) -> ir.Program:
@@ -71,6 +76,7 @@ def compile_model(
             candidates = Candidates(program, inputs, judge_for(program), form)  # Calibrate.
             recipe = candidates.mended(Recipe(form, frozenset(kept)))  # Choose how to quantize.
             recipe, notes, warnings = _within(candidates, recipe, promise.of(model, form).bytes)
+            warnings += advice.if_never_cut(model)
             built = candidates.built(recipe)  # Quantize, and run the target's passes.
             return _verified(candidates, recipe, built, floats, notes, warnings)
         except ExportError as error:
@@ -151,10 +157,12 @@ def _verified(
     ran = form.target.run(built, inputs)
     if ran.outputs is not None:
         chosen = inputs.chosen(ran.most)
-        there = candidates.judge(ran.outputs, form.quantize, chosen)
-        # It has seen fewer samples, so its figures count only if they are plainly worse.
-        if (there.is_refused and form.quantize is None) or there.loss > 2 * max(verdict.loss, 1):
-            worst = there
+        if (there := candidates.judge(ran.outputs, form.quantize, chosen)).is_worse:
+            # It has seen fewer samples, so it counts only if LiteRT does better on those very ones.
+            outputs = litert.run(built.runnable, inputs.batches(ran.most))
+            here = candidates.judge(outputs, form.quantize, chosen)
+            if there.is_refused > here.is_refused or there.loss > here.loss + 1:
+                worst = max(verdict, there, key=lambda x: (x.is_refused, x.loss))
     errors = {}
     if form.quantize:
         batches = inputs.batches(litert.few(built.program))
@@ -167,6 +175,8 @@ def _verified(
                 "pass a larger `tolerance`, such as 1."
             )
         warnings = [*warnings, f"{worst.finding}. {cause}".strip()]
+    if form.is_calibrated and any(x.verdict == "unjudged" for x in verdict.agreement.values()):
+        warnings = [*warnings, _TOO_FEW.format(len(inputs.examples[0]))]
     if form.int8_io:
         ends = built.program.main.inputs + built.program.main.outputs
         if names := ", ".join(tensor.name for tensor in ends if tensor.is_float):
@@ -176,5 +186,5 @@ def _verified(
             ]
     if inputs.is_stream:
         notes = [*notes, _STREAMS]
-    notes = [*warnings, *notes, *built.notes, *ran.notes, *floats.notes]
+    notes = [*warnings, *inputs.notes, *notes, *built.notes, *ran.notes, *floats.notes]
     return Compiled(built, floats, verdict, errors, ran.arena_bytes, notes, warnings)

@@ -8,12 +8,12 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.precision import exact_float32
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, internals, weights
 from keras_l0.training import data
 from keras_l0.training.data import Labelled
 
-_EXAMPLES = 2048
 _RUINED = 0.4
 """The share of the model's lead over chance whose loss ruins it. A regression that gives its mean
 has lost half."""
@@ -45,9 +45,9 @@ class Examiner:
 
     def _examples(self) -> tuple[list[Labelled], str]:
         validation = evaluation.validation_arguments(self.training)
-        if validation and (batches := data.labelled(validation, _EXAMPLES)):
+        if validation and (batches := data.labelled(validation, data.EXAMPLES)):
             return batches, "validation"
-        return data.labelled(self.training, _EXAMPLES), "training"
+        return data.labelled(self.training, data.EXAMPLES), "training"
 
     def __call__(self, model: keras.Model, small: keras.Model) -> Outcome | None:
         """Warns if `small` is ruined. None if the models cannot be evaluated."""
@@ -98,6 +98,7 @@ def _is_plain(model: keras.Model) -> bool:
     return type(model).compile is keras.Model.compile and len(getattr(model, "outputs", ())) == 1
 
 
+@exact_float32()
 def _results(model: keras.Model, batches: list[Labelled]) -> dict[str, float]:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")

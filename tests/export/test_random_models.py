@@ -94,3 +94,46 @@ def test_no_bad_file_passes_in_silence_and_no_good_one_is_refused(path, seed):
         assert not (is_good and said == "refused")
         assert int8_io or not is_bad, "With float32 ends, every fault here can be mended."
         path.unlink()
+
+
+def wide_case(seed):
+    """A model and 6,000 of its inputs, sorted by size. They or the outputs are skewed."""
+    random, width = np.random.default_rng(seed), 2 + seed % 3
+    keras.utils.set_random_seed(seed)
+    job = ("classes", "amounts")[seed % 2]
+    x = random.normal(size=(6000, width))
+    if job == "classes" and random.random() < 0.7:
+        x = np.exp(random.uniform(0.5, 2) * x)
+    x = (x * np.repeat(random.choice([1, 4]) ** np.arange(3), 2000)[:, None]).astype("f")
+    hidden = layers.Dense(12, "relu" if job == "classes" else "tanh")
+    last = layers.Dense(3 if job == "classes" else 1)
+    model = keras.Sequential([keras.Input((width,)), hidden, last])
+    y = np.asarray(model(x))
+    middle = np.median(y, axis=0)
+    gain = (4 if job == "classes" else random.uniform(0.2, 1.5)) / np.median(abs(y - middle), 0)
+    gain = gain if job == "classes" else np.minimum(gain, 6 / np.abs(y - middle).max())
+    last.set_weights([last.get_weights()[0] * gain, -middle * gain])
+    model.add(layers.Activation("softmax" if job == "classes" else "exponential"))
+    return model, job, x
+
+
+@pytest.mark.parametrize(
+    "seed", [*range(12), *(pytest.param(x, marks=pytest.mark.slow) for x in range(12, 60))]
+)
+def test_nor_with_sorted_streams_and_wide_ranges(path, seed):
+    model, job, x = wide_case(seed)
+    samples, unseen = np.delete(x, np.s_[::4], axis=0), x[::4]
+
+    def stream():
+        return (samples[i : i + 20] for i in range(0, len(samples), 20))
+
+    said = outcome(model, path, stream, quantize="int8", int8_io=seed % 4 > 1)
+    got, wanted = run_file(path, unseen), np.asarray(model(unseen))
+    if job == "classes":
+        wrong = np.mean(got.argmax(axis=1) != wanted.argmax(axis=1))
+        is_bad, is_good = wrong > 0.025, wrong < 0.007
+    else:
+        gaps = np.abs(got / wanted - 1)
+        is_bad, is_good = np.mean(gaps > 0.3) > 0.07, gaps.max() < 0.15
+    assert not (is_bad and said == "silent")
+    assert not (is_good and said != "silent")

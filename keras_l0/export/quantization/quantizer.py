@@ -1,6 +1,7 @@
 """Quantizes one float32 program, by any number of plans, from one look at the samples."""
 
 import enum
+import itertools
 from collections.abc import Callable
 from functools import cached_property
 
@@ -27,11 +28,14 @@ class Mend(enum.Enum):
     FLOAT_HEAD = "The arithmetic on the raw inputs runs in float32."
     FLOAT_TAIL = "What follows the last kernels runs in float32."
     CLIP_TAILS = "The rarest large values of each tensor are clipped, as that measured better."
+    CLIP_LONG_TAILS = "The large values of each tensor are clipped, as they are skewed."
     CLIP_STRAYS = "Samples with stray values do not set the ranges, so such values are clipped."
 
 
 Plan = frozenset[Mend]
-CLIPS = frozenset({Mend.CLIP_TAILS, Mend.CLIP_STRAYS})
+TAILS = {Mend.CLIP_TAILS: 0.02, Mend.CLIP_LONG_TAILS: 0.07}
+"""The share of the samples that each may clip, at either end of a tensor's range."""
+CLIPS = frozenset({*TAILS, Mend.CLIP_STRAYS})
 """These change only scales, and not the file's size."""
 AT_THE_ENDS = frozenset(
     {Mend.STANDARD_INPUTS, Mend.STANDARD_OUTPUTS, Mend.FLOAT_HEAD, Mend.FLOAT_TAIL}
@@ -45,15 +49,16 @@ class Quantizer:
         floats: The program that it starts from.
     """
 
-    def __init__(self, program: Program, batches: list[Batch]) -> None:
-        self.floats, self._batches = program.copy(), batches
+    def __init__(self, program: Program, batches: list[Batch], held: np.ndarray) -> None:
+        """`held` says of each batch whether it is held out from the ranges."""
+        self.floats, self._batches, self._held = program.copy(), batches, held
         self._columns: dict[tuple[int, bool], tuple[np.ndarray, np.ndarray]] = {}
         for graph, op in self.floats.ops():
             _separate_tanh(graph, op)
 
     @cached_property
     def observed(self) -> ranges.Observed:
-        return ranges.observe(self.floats, self._batches)
+        return ranges.observe(self.floats, self._batches, self._held)
 
     def mends(self, quantize: str | None) -> Plan:
         """Those that would change this program."""
@@ -67,7 +72,7 @@ class Quantizer:
             Mend.STANDARD_OUTPUTS: ends.last_layers(graph),
             Mend.FLOAT_HEAD: ends.head(graph),
             Mend.FLOAT_TAIL: ends.tail(graph),
-            Mend.CLIP_TAILS: len(self._batches) >= 50,
+            **dict.fromkeys(TAILS, len(self._batches) >= 50),
             Mend.CLIP_STRAYS: self.observed.strays.any(),
         }
         return frozenset(mend for mend, found in applies.items() if found)
@@ -81,7 +86,7 @@ class Quantizer:
         if quantize not in ACTIVATIONS:
             return program
         graph, with_strays = program.main, Mend.CLIP_STRAYS not in plan
-        found = self.observed.ranges(with_strays, trimmed=Mend.CLIP_TAILS in plan)
+        found = self.observed.ranges(with_strays, sum(TAILS.get(mend, 0) for mend in plan))
         floats = set(ends.head(graph) if plan & {Mend.FLOAT_HEAD, Mend.STANDARD_INPUTS} else ())
         floats.update(ends.tail(graph) if plan & {Mend.FLOAT_TAIL, Mend.STANDARD_OUTPUTS} else ())
         if Mend.FLOAT_LOOPS in plan:
@@ -108,8 +113,7 @@ class Quantizer:
         jobs += [(op, op.output, ends.standardize_output) for op in lasts]
         clips = Mend.CLIP_STRAYS in plan
         if missing := [x for _, x, _ in jobs if (x.origin, clips) not in self._columns]:
-            pairs = zip(self._batches, self.observed.strays, strict=True)
-            batches = [batch for batch, is_stray in pairs if not (clips and is_stray)]
+            batches = list(itertools.compress(self._batches, self.observed.used(not clips)))
             seen = ranges.of_columns(Program([graph, *self.floats.graphs[1:]]), missing, batches)
             self._columns |= {(x.origin, clips): y for x, y in zip(missing, seen, strict=True)}
         for op, tensor, standardize in jobs:

@@ -1,7 +1,6 @@
 """Judges an output by its job: each column against its own spread, and the decisions."""
 
 import enum
-import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -10,7 +9,7 @@ WORSE = 0.2
 """An error of this share of a column's spread leaves 96% of its variance explained."""
 _USELESS = 0.7
 """This leaves half."""
-_OTHER_DECISIONS = 0.05, 0.3
+_OTHER_DECISIONS = 0.015, 0.3
 """The share of other decisions from which a file is clearly worse, and useless."""
 _MISSED = 0.25, 0.75
 """The same for the examples of one class."""
@@ -20,10 +19,18 @@ _FEWEST_ROWS = 16
 _NARROW = 8
 """Up to this many columns or classes, the loss of any one makes an output useless."""
 _SATURATED = 0.05
+_WIDE = 20
+"""A positive column has a wide range if its largest value is this many times its lower quartile."""
+_RELATIVE = 0.25
+"""One in twenty of its values may be off by this share of their own size."""
+_CLOSEST = 40
+"""The closest decisions, of which `_likely_changes` looks at this many, or at a quarter of all."""
 
 
 class Kind(enum.Enum):
     VALUES = "numbers of any meaning, which may be logits"
+    LOGITS = "the largest column is the class"
+    ODDS = "each column is a logit, whose sign is a decision"
     CHANCES = "its columns between 0 and 1 come from a sigmoid or a softmax"
     LABELS = "the model has already decided"
 
@@ -41,6 +48,8 @@ class Agreement:
         worst_class: For the class that fares worst, the share of its clear examples that the file
             gives it too.
         verdict: `"good"`, `"worse"` or `"useless"`, or `"unjudged"` without enough real samples.
+        relative_error: For a positive output of wide range, the share of their own size that one
+            in twenty of its values are off by. None for any other.
     """
 
     error: float
@@ -48,6 +57,7 @@ class Agreement:
     same_decisions: float | None
     worst_class: float | None
     verdict: str
+    relative_error: float | None = None
 
 
 @dataclass(frozen=True)
@@ -80,12 +90,13 @@ def judge(
     odd = np.broadcast_to(strays.reshape(-1, *[1] * (wanted.ndim - 1)), wanted.shape)
     axes = [-1] + [2] * (wanted.ndim > 3 and wanted.shape[2] > 1)  # Channels may come first.
     findings: list[Finding] = []
-    errors, same, recalls = [], [], []
+    errors, same, recalls, relative = [], [], [], []
     for axis in axes:
         a, b, stray = (_as_columns(x, axis) for x in (got, wanted, odd))
         table = _Table(a, b, stray[:, 0], kind, noise)
         if kind is not Kind.LABELS:
             errors.append(table.errors(findings))
+            relative.extend(table.relative_errors(findings))
         if (choices := table.choices(by_top=axis == -1)) is not None:
             same.append(choices.same(findings))
             recalls.extend(choices.recalls(findings))
@@ -93,9 +104,8 @@ def judge(
     worst = Finding(max(x.loss for x in findings), worst.is_useless, worst.text)
     verdict = "useless" if worst.is_useless else "worse" if worst.loss > 1 else "good"
     error, column = max(errors, default=(0.0, 0))
-    return Agreement(
-        error, column, min(same, default=None), min(recalls, default=None), verdict
-    ), worst
+    shares = min(same, default=None), min(recalls, default=None)
+    return Agreement(error, column, *shares, verdict, max(relative, default=None)), worst
 
 
 def rows_in(output: np.ndarray) -> int:
@@ -117,25 +127,65 @@ def _is_many(count: int, total: int) -> bool:
     return count > 0 and (total <= _NARROW or 4 * count >= total)
 
 
+def _beyond_chance(wrong: int, total: int) -> float:
+    """As a loss. Up to two wrong answers say little, and a third of the limit is worth no mend."""
+    worse = _OTHER_DECISIONS[0] * total
+    free = max(worse / 3, 2)
+    return max(wrong - free, 0) / (max(worse, 3) - free)
+
+
+def _leads_of(chosen: np.ndarray, scores: np.ndarray) -> np.ndarray:
+    """For each row, how far the chosen column is above the best of the others."""
+    rows, others = np.arange(len(scores)), scores.copy()
+    others[rows, chosen] = -np.inf
+    with np.errstate(invalid="ignore"):
+        return scores[rows, chosen] - others.max(axis=1)
+
+
+def _likely_changes(leads: np.ndarray, moved: np.ndarray) -> float:
+    """The mean number of decisions that would change, if their edge lay anywhere among the closest.
+
+    A count of those that did change varies too much to show a loss of 2% in 200 samples.
+
+    Args:
+        leads: By how much the model wins each decision.
+        moved: The file's lead for the same choice. It is negative if the file chooses otherwise.
+    """
+    leads, moved = leads.ravel(), np.nan_to_num(moved.ravel())
+    closest = min(_CLOSEST, len(leads) // 4)
+    if 2 * closest < _FEWEST_ROWS or not (reach := np.partition(leads, closest)[closest]) > 0:
+        return 0
+    return float(np.abs(leads.clip(max=reach) - moved.clip(-reach, reach)).sum() / (2 * reach))
+
+
 @dataclass(frozen=True)
 class _Choices:
-    """For each decision, the model's class and the file's, and whether the model's was clear."""
+    """For each decision, the model's class and the file's, and whether the model's was clear.
+
+    Attributes:
+        likely_changes: How many decisions the file would change among as many other examples.
+    """
 
     wanted: np.ndarray
     got: np.ndarray
     clear: np.ndarray
     only_clear_count: bool
     names: tuple[str, ...] = ()
+    likely_changes: float = 0
 
     def same(self, findings: list[Finding]) -> float:
         other, total = self.wanted != self.got, self.wanted.size
         share = 1 - float(other.mean())
         count = int((other & self.clear).sum() if self.only_clear_count else other.sum())
         worse, useless = (limit * total for limit in _OTHER_DECISIONS)
-        # One or two decisions say little, and chance moves a small count by its square root.
-        loss = max(count - 1, 0) / (worse + math.sqrt(worse))
         text = f"makes the model's decision in only {share:.1%} of cases"
-        findings.append(Finding(loss, count > max(useless, 5), text))
+        findings.append(Finding(_beyond_chance(count, total), count > max(useless, 5), text))
+        loss = max(self.likely_changes - worse / 3, 0) / (max(worse, 1.2) - worse / 3)
+        text = (
+            f"makes the model's decision in {share:.1%} of these cases, but moves the close ones "
+            f"so far that it is likely to change {self.likely_changes / total:.1%} of all decisions"
+        )
+        findings.append(Finding(loss, False, text))
         return share
 
     def recalls(self, findings: list[Finding]) -> list[float]:
@@ -202,6 +252,10 @@ class _Table:
         if self._stray.any():
             reach = np.abs(self._wanted[self._stray] - self._mean) / yardsticks
             gaps[self._stray] = np.minimum(gaps[self._stray] / np.maximum(reach, 1), 1)
+            if self._kind is Kind.VALUES:  # So many are no faults, but the tail of the data.
+                wrong = int((gaps[self._stray].max(axis=1) > _RELATIVE).sum())
+                text = f"is far off in {wrong / len(gaps):.1%} of cases, those with large inputs"
+                findings.append(Finding(_beyond_chance(wrong, len(gaps)), False, text))
         errors = np.sqrt(np.square(gaps, out=gaps).mean(axis=0, dtype=float))
         at, ruined = int(errors.argmax()), int((may_refuse & (errors >= _USELESS)).sum())
         column = f" in column {at}" if len(errors) > 1 else ""
@@ -211,24 +265,53 @@ class _Table:
         findings.append(Finding(float(errors[at]) / WORSE, is_useless, text))
         return float(errors[at]), at
 
+    def relative_errors(self, findings: list[Finding]) -> list[float]:
+        """An error that is small beside the largest values can still wipe out all the others."""
+        if self._kind in (Kind.LOGITS, Kind.ODDS) or self._rows < _FEWEST_ROWS:
+            return []
+        got, wanted = self._got[~self._stray], self._wanted[~self._stray]
+        positive = wanted > 0
+        columns = np.flatnonzero(~self._chances & (positive.mean(axis=0) >= 0.9))
+        if not len(columns):
+            return []
+        columns = columns[self._high[columns] >= _WIDE * np.quantile(wanted[:, columns], 0.25, 0)]
+        if not _is_many(len(columns), wanted.shape[1]):  # Among many, a few are wide by chance.
+            return []
+        with np.errstate(invalid="ignore", over="ignore"):
+            gaps = [np.abs(got[positive[:, x], x] / wanted[positive[:, x], x] - 1) for x in columns]
+        errors = [float(np.quantile(np.nan_to_num(x, nan=1e6).clip(max=1e6), 0.95)) for x in gaps]
+        at = int(np.argsort(errors)[-1 if len(errors) <= _NARROW else 3 * len(errors) // 4])
+        column = f" in column {columns[at]}" if wanted.shape[1] > 1 else ""
+        text = (
+            f"spans a wide range{column}, and one in twenty of its values are off by "
+            f"{errors[at]:.0%} of their own size or more"
+        )
+        findings.append(Finding(errors[at] / _RELATIVE, False, text))
+        return [errors[at]]
+
     def choices(self, by_top: bool) -> _Choices | None:
         got, wanted = self._got, self._wanted
         if self._kind is Kind.LABELS:
             wanted, got = (x.astype(np.int64) for x in (wanted, got))
             return _Choices(wanted, got, np.ones(wanted.shape, bool), False) if by_top else None
-        if self._chances.any() and not self._are_exclusive:
-            columns = np.flatnonzero(self._chances)
+        are_odds = self._kind is Kind.ODDS
+        if are_odds or (self._chances.any() and not self._are_exclusive):
+            columns, edge = np.flatnonzero(self._chances | are_odds), 0 if are_odds else 0.5
             got, wanted = got[:, columns], wanted[:, columns]
-            clear = np.abs(wanted - 0.5) > _CLEAR * self._spread[columns]
-            names = (f"column {x} {side} 0.5" for x in columns for side in ("below", "above"))
+            clear = np.abs(wanted - edge) > _CLEAR * self._spread[columns]
+            likely = _likely_changes(np.abs(wanted - edge), (got - edge) * np.sign(wanted - edge))
+            names = (f"column {x} {side} {edge}" for x in columns for side in ("below", "above"))
             wanted, got = (
-                2 * np.arange(len(columns), dtype=np.int32) + (x > 0.5) for x in (wanted, got)
+                2 * np.arange(len(columns), dtype=np.int32) + (x > edge) for x in (wanted, got)
             )
-            return _Choices(wanted, got, clear, False, tuple(names))
+            return _Choices(wanted, got, clear, False, tuple(names), likely)
         if not by_top or wanted.shape[1] == 1:
             return None
         second, first = np.partition(wanted, -2, axis=1)[:, -2:].T
         clear = first - second > np.maximum(_CLEAR * self._typical, 1e-5 * np.abs(first))
         clear &= ~self._is_constant.all() | (first - second > 0.02 * np.abs(first))
-        ties_tip = not self._are_exclusive or bool(self._is_constant.all())
-        return _Choices(wanted.argmax(axis=1), got.argmax(axis=1), clear, ties_tip)
+        are_classes = self._are_exclusive or self._kind is Kind.LOGITS
+        ties_tip = not are_classes or bool(self._is_constant.all())
+        top = wanted.argmax(axis=1)
+        likely = 0 if ties_tip else _likely_changes(first - second, _leads_of(top, got))
+        return _Choices(top, got.argmax(axis=1), clear, ties_tip, (), likely)
