@@ -28,7 +28,8 @@ PRUNED_PENALTY = 4.0
 L2_SHARE = 0.1
 """l2, over `l0 * beta^2`."""
 
-_STRENGTH = 0.1
+STRENGTH = 0.1
+"""What the l0 term costs at the goal, as a share of the loss, where nothing has to go."""
 _STRENGTH_POWER = 0.5
 _HIGHEST_STRENGTH = 1.5
 _CROWDED = 0.1
@@ -59,7 +60,7 @@ def strength(loss: Any, wanted: Any, thinning: Any, margin: Any) -> Any:
         margin: The threshold over the kernels' scale. Where the penalty alone leaves too few
             weights, that falls toward zero, and the penalty eases.
     """
-    share = ops.minimum(_STRENGTH * ops.power(thinning, _STRENGTH_POWER), _HIGHEST_STRENGTH)
+    share = ops.minimum(STRENGTH * ops.power(thinning, _STRENGTH_POWER), _HIGHEST_STRENGTH)
     return share * ops.clip(margin / _CROWDED, _LEAST_EASE, 1) * ops.abs(loss) / wanted
 
 
