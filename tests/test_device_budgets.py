@@ -92,13 +92,12 @@ def test_export_trades_time_for_ram_to_keep_a_budget_and_no_channel_goes(model, 
     usual, copy = in_c(model), keras_l0.strip(model)
     meter = Meter(Budget(ram=usual.ram_bytes - 100, **M4), Samples(model, X, 64))
     fitter = Fitter(meter, LayerChoice(model, None), SINGLE, None, False, None)
-    with pytest.warns(UserWarning, match="saved and loaded, pass it the budget's `ram=`"):
-        assert fitter.held_to(copy) is copy
+    assert fitter.held_to(copy) is copy
     traded = in_c(meter.promised(copy))
     assert traded.ram_bytes <= usual.ram_bytes - 100 and traded.is_exact
     Meter(Budget(ram=50, **M4), X).promised(copy)
-    with pytest.warns(UserWarning, match="over the budget that the model was cut to"):
-        assert in_c(copy).ram_bytes == usual.ram_bytes
+    with pytest.raises(keras_l0.ExportError, match=f"ram={usual.ram_bytes:,}, .* is ram=50"):
+        in_c(copy)
 
 
 @pytest.mark.filterwarnings("error:.*budget")
@@ -112,7 +111,7 @@ def test_a_limit_given_to_export_leaves_the_others_of_the_budget_in_force(model,
         <= usual.flash_bytes - 100
     )
     Meter(Budget(bytes=1_000, **M4), X).promised(pruned)
-    with pytest.warns(UserWarning, match="over another of the model's budget"):
+    with pytest.raises(keras_l0.ExportError, match="its budget is bytes=1,000"):
         keras_l0.export_c(pruned, tmp_path / "m.c", **options)
 
 
@@ -126,7 +125,7 @@ def test_a_budget_is_judged_on_its_own_core_whichever_the_export_names(model, in
     Meter(Budget(bytes=on_m4.flash_bytes, **M4), X).promised(copy)
     assert keras_l0.export_c(copy, path, **options) == free
     Meter(Budget(instructions=on_m4.instructions // 2, **M4), X).promised(copy)
-    with pytest.warns(UserWarning, match="over another of the model's budget"):
+    with pytest.raises(keras_l0.ExportError, match="its budget is instructions="):
         keras_l0.export_c(copy, path, **options)
 
 

@@ -26,6 +26,7 @@ _PHRASES = {
         "Pass the module or .py file that defines it with --import"
     ),
     "in `custom_objects`": "with --import",
+    "on these samples, or export it with a larger `budget`": "which can also set a larger one",
     "`weights`": "--weights",
     "`unfold=True`": "--unfold",
     "`unfold=False`": "--no-unfold",

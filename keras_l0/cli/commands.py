@@ -14,7 +14,7 @@ import numpy as np
 import keras_l0
 from keras_l0._utils.tables import printable
 from keras_l0.cli import arguments, c_source, data, devices, models, outputs, pictures, resuming
-from keras_l0.model import compiling
+from keras_l0.model import compiling, limits
 
 
 class Result(NamedTuple):
@@ -46,12 +46,12 @@ def _refuse(args: Namespace, names: Sequence[str], reason: str) -> None:
 
 
 def _budget(args: Namespace, to_c: bool = False) -> Any:
-    limits = {name.removeprefix("max_"): getattr(args, name) for name in arguments.LIMITS}
+    most = {name.removeprefix("max_"): getattr(args, name) for name in arguments.LIMITS}
     has_ratio = any(getattr(args, name, None) for name in ("compression", "max_drop"))
-    if has_ratio or not any(limits.values()):
+    if has_ratio or not any(most.values()):
         return None
     form = {"target": "c"} if to_c else {name: getattr(args, name) for name in devices.FORM}
-    return keras_l0.Budget(cpu=args.cpu, **limits, **form)
+    return keras_l0.Budget(cpu=args.cpu, **most, **form)
 
 
 def _is_measured(args: Namespace) -> bool:
@@ -133,7 +133,8 @@ def _compress_with(args: Namespace, backup: Any) -> Result:
     teacher = args.teacher and models.load(args.teacher, args.unsafe, compiled="never")
     if args.max_drop is not None or (to_device and not sets.test):
         sets = sets.with_validation()
-    before: Any = (c_source if to_c else devices).before(args, model, sets) if to_device else None
+    free = keras_l0.strip(model) if limits.of(model) else model  # It may be over an older budget.
+    before: Any = (c_source if to_c else devices).before(args, free, sets) if to_device else None
     names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold", "layers")
     small = keras_l0.compress(
         model,

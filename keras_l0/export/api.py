@@ -10,7 +10,7 @@ import keras
 
 from keras_l0._utils import files, quiet
 from keras_l0.export import c_array as c_arrays
-from keras_l0.export import ir, pipeline
+from keras_l0.export import ir, pipeline, promise
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import converter, inputs, source
@@ -35,6 +35,7 @@ def export_tflite(
     c_array: files.PathLike | None = None,
     tolerance: float | None = None,
     keep_float: Layers = None,
+    budget: promise.Budget | None = None,
 ) -> ExportReport:
     """Writes a TFLite file, after running it and comparing it with what `predict` gives.
 
@@ -58,15 +59,18 @@ def export_tflite(
         tolerance: The difference from Keras to accept, as a fraction of the output's range. With
             it, that alone can refuse the file.
         keep_float: Layers, names or a predicate. These stay in float32 in a quantized file.
+        budget: The `Budget` to hold the file to. It also sets `target`, `quantize`, `sparse` and
+            `int8_io` where they are left out. By default it is the one that the model was cut to,
+            if that is for this form of file.
 
     Returns:
         The file's size, its agreement with Keras, its arena, and how each weight is stored.
 
     Warns:
-        UserWarning: If the file is clearly worse than the model, or over the model's `Budget`.
+        UserWarning: If the file is clearly worse than the model.
 
     Raises:
-        ExportError: If the model does not convert, or the file is useless.
+        ExportError: If the model does not convert, or the file is useless or over its budget.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
         OSError: If a file cannot be written, or another kind of file has its name.
 
@@ -76,7 +80,7 @@ def export_tflite(
     >>> report.bytes < report.dense_bytes / 5
     True
     """
-    form = Form.of(target, quantize, sparse, int8_io)
+    form = _form(target, quantize, sparse, int8_io, budget)
     _check_arguments(form, samples, tolerance, keep_float)
     check_paths(path, c_array)
     if isinstance(model, str | os.PathLike):
@@ -87,20 +91,26 @@ def export_tflite(
     weights.require_built(model)
     weights.require_finite(model)
     given, kept = inputs_for(model, samples, form), _names(model, keep_float)
+    promise.require_flops(model, budget)
+    held = promise.of(model, form, budget)
+    remarks = [] if budget else promise.if_for_another(model, form)
 
     with quiet.logs_dropped("tensorflow", RETRACING):
         compiled = pipeline.compile_model(
-            model := source.exportable(model), given, form, kept, tolerance
+            model := source.exportable(model), given, form, kept, tolerance, held.bytes
         )
         floats = compiled.source
         dense_sizes = _sizes(floats.program if floats.is_whole else converter.convert(model, given))
-    program, notes = compiled.built.program, list(compiled.notes)
+    program, notes = compiled.built.program, [*compiled.notes, *remarks]
     content = ir.write(program)
+    arena = compiled.arena_bytes or form.target.cost(program).ram
+    if excess := held.excess(bytes=len(content), ram=arena):
+        raise ExportError(f"{excess} {promise.WAY_OUT}")
     written = {Path(path): content}
     if c_array is not None:
         name = c_arrays.array_name(Path(c_array).stem)
         body = c_arrays.ends(name, program)
-        if arena := compiled.arena_bytes or form.target.cost(program).ram:
+        if arena:
             body += c_arrays.micro_setup(name, program, arena, measured=bool(compiled.arena_bytes))
         written |= c_arrays.files(Path(c_array), content, body, notes)
     for warning in compiled.warnings:  # A filter may turn one into an error, so they come first.
@@ -123,6 +133,29 @@ def export_tflite(
         inputs=list(map(End.of, program.main.inputs)),
         outputs=list(map(End.of, program.main.outputs)),
     )
+
+
+def _form(
+    target: str,
+    quantize: str | None,
+    sparse: bool | None,
+    int8_io: bool,
+    budget: promise.Budget | None,
+) -> Form:
+    promise.check(budget)
+    if budget is None:
+        return Form.of(target, quantize, sparse, int8_io)
+    if (own := budget.form).target.skips_zeros:
+        raise ValueError("This `budget` has target='c', so it is for `export_c`.")
+    form = Form.of(
+        own.target.name if target == "size" else target,
+        quantize or own.quantize,
+        own.sparse if sparse is None else sparse,
+        int8_io or (own.int8_io and quantize in (None, "int8")),
+    )
+    if "ram" in budget.limits and form.target is not own.target:
+        raise ValueError(f"The `ram` of this `budget` is for target={own.target.name!r}.")
+    return form
 
 
 def check_paths(path: files.PathLike, c_array: files.PathLike | None) -> None:

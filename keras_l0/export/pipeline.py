@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_l0.export import advice, ir, promise
+from keras_l0.export import advice, ir
 from keras_l0.export.candidates import Candidates, Recipe, has_layer
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
@@ -55,8 +55,12 @@ def compile_model(
     form: Form,
     kept: Collection[str] = (),
     tolerance: float | None = None,
+    limit: int | None = None,
 ) -> Compiled:
-    """Every stage of an export, in order. Each check is against what `model` itself predicts."""
+    """Every stage of an export, in order. Each check is against what `model` itself predicts.
+
+    A more exact file is given up where only a plainer one is within `limit` bytes.
+    """
     wanted = expected.keras_outputs(model, inputs)
 
     def judge_for(program: ir.Program) -> Judge:
@@ -75,8 +79,8 @@ def compile_model(
         try:
             candidates = Candidates(program, inputs, judge_for(program), form)  # Calibrate.
             recipe = candidates.mended(Recipe(form, frozenset(kept)))  # Choose how to quantize.
-            recipe, notes, warnings = _within(candidates, recipe, promise.of(model, form).bytes)
-            warnings += advice.if_never_cut(model)
+            recipe, notes = _within(candidates, recipe, limit)
+            warnings = advice.if_never_cut(model)
             built = candidates.built(recipe)  # Quantize, and run the target's passes.
             return _verified(candidates, recipe, built, floats, notes, warnings)
         except ExportError as error:
@@ -111,36 +115,24 @@ def _require_present(program: ir.Program, kept: Collection[str]) -> None:
         )
 
 
-def _within(
-    candidates: Candidates, recipe: Recipe, limit: int | None
-) -> tuple[Recipe, list[str], list[str]]:
-    """The recipe to use under a budget's limit, with notes and warnings on what mends cost."""
+def _within(candidates: Candidates, recipe: Recipe, limit: int | None) -> tuple[Recipe, list[str]]:
+    """The recipe to use under a budget's limit, with notes on its mends and what they cost."""
 
     def size(one: Recipe) -> int:
         return one.form.target.cost(candidates.built(one).program).flash
 
-    notes, plain = [], recipe
+    notes = [mend.value for mend in Mend if mend in recipe.plan]
     if recipe.plan - CLIPS:
         plain = candidates.mended(recipe, among=CLIPS)
         least, most = size(plain), size(recipe)
         if limit is not None and least <= limit < most and not candidates.trial(plain).is_refused:
             note = f"A more exact file takes {most:,} bytes, and the model's budget is {limit:,}."
-            return plain, [note, *(mend.value for mend in Mend if mend in plain.plan)], []
+            return plain, [note, *(mend.value for mend in Mend if mend in plain.plan)]
         if most > least:
             notes.append(
                 f"That takes {most - least:,} more bytes, which a `Budget` may not have counted."
             )
-    notes[:0] = [mend.value for mend in Mend if mend in recipe.plan]
-    # The size of C is only estimated here. `export_c` holds its measured size against the limit.
-    if limit is None or recipe.form.target.skips_zeros or (most := size(recipe)) <= limit:
-        return recipe, notes, []
-    cause = (
-        "No file within it does the model's job on these samples."
-        if plain != recipe
-        else "It has changed since, or `keep_float` adds to the file."
-    )
-    over = f"The file has {most:,} bytes, and the model was cut to a budget of {limit:,}. {cause}"
-    return recipe, notes, [f"{over} Cut it to the budget again, with these samples."]
+    return recipe, notes
 
 
 def _verified(

@@ -19,7 +19,7 @@ from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
-from keras_l0.pruning import calibration
+from keras_l0.pruning import calibration, keeping
 from keras_l0.pruning.schedules import exactly_one
 from keras_l0.surgery import viewing
 
@@ -39,7 +39,8 @@ def prune_neurons(
 
     Coupled units, such as the two sides of a residual addition, go together. A model's outputs
     and at least one unit of each layer stay. `model` is not changed. Without `samples`, those of
-    least l2 norm go and nothing makes up for them, so fine-tune the result.
+    least l2 norm go and nothing makes up for them, so fine-tune the result. A pruned model
+    keeps its zeros and its few bits.
 
     Args:
         model: A built model.
@@ -94,6 +95,7 @@ def prune_neurons(
         small.calibration.warn_if_poor()
     if budget is not None and keep.all():
         warn_of_no_need(model)
+    keeping.kept_like(small, model)
     return small if meter is None else meter.promised(small)
 
 
@@ -108,6 +110,7 @@ def narrowed(
     if source is None:
         return narrower.rebuilt(keep := choose(None)), keep
     judged, movable = narrower.refittable(model)
+    grids = keeping.grids(model)
     with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
         narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
         latest: dict[bytes, Any] = {}
@@ -115,7 +118,8 @@ def narrowed(
         def refit(keep: np.ndarray) -> Any:
             if keep.tobytes() not in latest:
                 latest.clear()
-                latest[keep.tobytes()] = calibrator.refit(narrower.masks(keep, judged), {})
+                values = calibrator.refit(narrower.masks(keep, judged), {})
+                latest[keep.tobytes()] = keeping.on_grids(values, grids)
             return latest[keep.tobytes()]
 
         small = narrower.rebuilt(keep := choose(refit), refit(keep))

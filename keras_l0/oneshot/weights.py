@@ -11,7 +11,7 @@ from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.oneshot import weighing
-from keras_l0.pruning import calibration, patterns, steps
+from keras_l0.pruning import calibration, keeping, patterns, steps
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target, exactly_one, target_for
 
@@ -30,7 +30,7 @@ def prune(
     budget: Budget | None = None,
     bits: int | None = None,
 ) -> Report:
-    """Cuts the weights that matter least, in place. Later training keeps the zeros.
+    """Cuts the weights that matter least, in place. Later training keeps the zeros and the bits.
 
     Without `samples` these are the smallest ones, and the model usually needs fine-tuning.
 
@@ -85,6 +85,7 @@ def prune(
             return Report(meter.promised(model), cutter.skipped)
         goal = Target(sparsity=grouping.sparsity or 0.0)
     movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
+    grids = {} if bits or source is None else keeping.grids(model)
     with (
         calibration.calibrating(model, source, cutter.kernels, movable, verbose, bits)
         if source
@@ -98,12 +99,14 @@ def prune(
             values = calibrator.refit(masks, values) if calibrator else values
         else:
             masks, values = weighing.cut_within(model, cutter, goal, scores, calibrator)
+        values = keeping.on_grids(dict(values), grids)
         if meter is not None:
             weighing.require_ram(model, meter, (masks, values))
         outcome = calibrator.outcome(model, values) if calibrator else None
     if outcome is not None:  # A filter may turn it into an error, so it comes before the change.
         outcome.warn_if_poor()
     cutter.write(masks, values)
+    keeping.hold_bits(model, cutter.kernels)
     if meter is not None:
         meter.promised(model)
     return Report(model, cutter.skipped, calibration=outcome)

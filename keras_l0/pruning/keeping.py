@@ -6,13 +6,14 @@ import keras
 import numpy as np
 
 from keras_l0.graph import tracing
-from keras_l0.model import internals, weights
+from keras_l0.model import internals, limits, weights
 from keras_l0.model.weights import Kernel
 from keras_l0.pruning import steps
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
 
 DEPTHWISE = (keras.layers.DepthwiseConv1D, keras.layers.DepthwiseConv2D)
+Grids = dict[int, tuple[np.ndarray, int]]
 _BY_CHANCE = 1e-3
 """The share of zeros that a dense model may have."""
 
@@ -45,6 +46,12 @@ def kept(model: keras.Model) -> keras.Model:
     return model
 
 
+def kept_like(result: keras.Model, model: keras.Model) -> keras.Model:
+    """`kept`, for a result that was made from `model` and so has its budget."""
+    limits.attach(result, limits.of(model))
+    return kept(result)
+
+
 def pruned_kernels(model: keras.Model) -> list[Kernel]:
     """The kernels whose zeros come from pruning. There are none in a model that is not pruned."""
     found, zeros = [], 0
@@ -73,6 +80,22 @@ def found_steps(kernel: Kernel) -> tuple[np.ndarray, int] | None:
     return steps.find(weights.read(kernel.variable), 1 + isinstance(kernel.layer, DEPTHWISE))
 
 
+def grids(model: keras.Model, kernels: list[Kernel] | None = None) -> Grids:
+    """The steps and the largest multiple of each kernel in few bits, by its variable's `id`."""
+    found = {id(x.variable): found_steps(x) for x in kernels or pruned_kernels(model)}
+    # Weights of one size were set by hand: rounding to the fewest bits leaves two.
+    return {key: grid for key, grid in found.items() if grid and grid[1] > 1}
+
+
+def on_grids(values: dict[int, np.ndarray], held: Grids) -> dict[int, np.ndarray]:
+    """New values for some weights, with those of kernels in few bits rounded as they were."""
+    return values | {
+        key: np.clip(np.rint(values[key] / step), -most, most) * step
+        for key, (step, most) in held.items()
+        if key in values
+    }
+
+
 def _hold(model: keras.Model, kernels: list[Kernel]) -> None:
     masks = {id(kernel.variable): weights.read(kernel.variable) != 0 for kernel in kernels}
     variables = {id(weight): weight for weight in model.weights}
@@ -80,8 +103,12 @@ def _hold(model: keras.Model, kernels: list[Kernel]) -> None:
         idle = DeadUnits(tracing.trace(model), set(map(id, model.trainable_weights)))
         for key, mask in idle.without_dead(masks, kernels_too=False).items():
             masks[key] = mask | (weights.read(variables[key]) != 0)
-    (held := Masks(model)).set((variables[key], mask) for key, mask in masks.items())
+    Masks(model).set((variables[key], mask) for key, mask in masks.items())
+    hold_bits(model, kernels)
+
+
+def hold_bits(model: keras.Model, kernels: list[Kernel]) -> None:
+    """Holds those of these masked kernels that are in few bits now to them, and frees the rest."""
+    found, masks = grids(model, kernels), Masks(model)
     for kernel in kernels:
-        found = found_steps(kernel)
-        # Weights of one size were set by hand: rounding to the fewest bits leaves two.
-        held.hold_steps(kernel.variable, found if found and found[1] > 1 else None)
+        masks.hold_steps(kernel.variable, found.get(id(kernel.variable)))

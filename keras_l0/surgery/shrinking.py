@@ -10,6 +10,7 @@ from keras_l0.graph import liveness, rules, tracing
 from keras_l0.graph.channels import State
 from keras_l0.model import internals, unfolding, weights
 from keras_l0.model.unfolding import Unfolded
+from keras_l0.pruning import keeping
 from keras_l0.surgery import viewing
 from keras_l0.surgery.rebuilding import Removal
 
@@ -18,9 +19,9 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     """Returns a model of smaller shapes that computes the same function at inference.
 
     It removes units that nothing reads, and constant units, whose value goes into the next bias.
-    Inputs, outputs, layer names and the remaining zeros stay; `model` is not changed. The result
-    has no masks, so call `keep_pruned` on it before training. `keras_l0.surgery.explain` says
-    what was kept and why.
+    Inputs, outputs, layer names and the remaining zeros stay; `model` is not changed. A pruned
+    model's result stays pruned through more training. `keras_l0.surgery.explain` says what was
+    kept and why.
 
     Args:
         model: A built model.
@@ -38,8 +39,8 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     """
     weights.require_built(model)
     weights.require_finite(model)
-    model, state = viewing.for_surgery(model, unfold, exact=True).model, State()
-    return _dead_units(model, state).apply(model, state, exact=True)[0]
+    view, state = viewing.for_surgery(model, unfold, exact=True).model, State()
+    return keeping.kept_like(_dead_units(view, state).apply(view, state, exact=True)[0], model)
 
 
 def for_inference(model: keras.Model) -> keras.Model | None:

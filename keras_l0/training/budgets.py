@@ -13,7 +13,7 @@ from keras_l0.measure.reports import report
 from keras_l0.model import copying, weights
 from keras_l0.oneshot import neurons, weighing
 from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
-from keras_l0.pruning import keeping, selection
+from keras_l0.pruning import selection
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE, Pattern
 from keras_l0.pruning.schedules import Target
@@ -115,8 +115,7 @@ class Fitter:
 
         if not (required or for_time) and (keep := choose(None)).all():
             return model, keep
-        # A refit would fill the zeros of a pruned model again.
-        if weights.has_learned(model) and not keeping.pruned_kernels(model):
+        if weights.has_learned(model):
             try:
                 return neurons.narrowed(model, narrower, choose, meter.samples, self.verbose)
             except ValueError as error:
@@ -232,10 +231,7 @@ class Fitter:
             def choose(refit: Refit | None) -> np.ndarray:
                 return narrower.within_budget(meter, refit, names, Caps(budget.flops))
 
-            if not (self.bits or keeping.pruned_kernels(model)):
-                model = neurons.narrowed(model, narrower, choose, meter.samples, False)[0]
-            else:  # A refit would fill the zeros again, and leave the steps.
-                model = narrower.rebuilt(choose(None))
+            model = neurons.narrowed(model, narrower, choose, meter.samples, False)[0]
         if meter.exceeded(model, budget.by_weights):
             cutter = self._cutter(model, reclaim=False)
             cutter.write(*weighing.cut_within(model, cutter, meter))

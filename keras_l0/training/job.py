@@ -7,7 +7,7 @@ from typing import Any
 import keras
 
 from keras_l0.budget import Budget, Meter, warn_of_no_need
-from keras_l0.model import compiling, copying, internals, limits, weights
+from keras_l0.model import compiling, copying, internals, weights
 from keras_l0.model.unfolding import UnfoldError
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import keeping
@@ -181,8 +181,7 @@ class Job:
         return found
 
     def plain(self, trained: keras.Model, history: Any) -> keras.Model:
-        result = keeping.kept(strip(trained))
-        limits.attach(result, limits.of(self.model))
+        result = keeping.kept_like(strip(trained), self.model)
         compiling.reset_rates(result, self.model)
         if not result.optimizer.built:  # Or Keras would warn whenever the saved result is loaded.
             result.optimizer.build(result.trainable_variables)

@@ -10,6 +10,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget, ExportError
+from keras_l0.model import limits
 from keras_l0.pruning import keeping, steps
 
 
@@ -114,3 +115,54 @@ def test_a_budget_outlives_saving_and_an_export_over_it_is_refused(tmp_path):
         keras.saving.load_model({str(tmp_path / "model.keras")!r}).predict(keras.ops.ones((1, 10)))
         """
     )
+
+
+def test_a_budget_given_to_export_sets_the_form_and_replaces_the_model_s_own(tmp_path):
+    small = compressed(budget=Budget(bytes=1_900))
+    half = keras_l0.export_tflite(small, "m.tflite", quantize="float16")
+    assert "not held to that" in half.notes[-1]
+    budget = Budget(bytes=half.bytes, quantize="float16")
+    assert keras_l0.export_tflite(small, "m.tflite", budget=budget).bytes == half.bytes
+    for tight in (Budget(bytes=half.bytes - 1, quantize="float16"), Budget(flops=10)):
+        with pytest.raises(ExportError, match="its budget is"):
+            keras_l0.export_tflite(small, "other.tflite", budget=tight)
+    small.set_weights([np.random.normal(size=x.shape) for x in small.weights])
+    assert keras_l0.export_tflite(small, "m.tflite", budget=Budget(bytes=9_000)).bytes > 1_900
+    with pytest.raises(ValueError, match="for `export_c`"):
+        keras_l0.export_tflite(small, "m.tflite", budget=Budget(bytes=9_000, target="c"))
+    with pytest.raises(TypeError, match="must be a `keras_l0.Budget`"):
+        keras_l0.export_tflite(small, "m.tflite", budget=9_000)
+    assert [x.name for x in tmp_path.iterdir()] == ["m.tflite"]
+
+
+def test_an_arena_over_the_budget_is_refused():
+    with pytest.raises(ExportError, match="its budget is ram=64"):
+        keras_l0.export_tflite(cut(), "m.tflite", budget=Budget(ram=64, target="micro"))
+
+
+@pytest.mark.parametrize("is_file", [False, True])
+def test_c_over_a_given_budget_is_refused_and_the_older_files_stay(is_file, tmp_path):
+    flash = keras_l0.export_c(model := cut(), "m.c", samples=X, tflite="m.tflite").flash_bytes
+    source, older = "m.tflite" if is_file else model, (tmp_path / "m.c").read_bytes()
+    with pytest.raises(ExportError, match="its budget is bytes=200"):
+        keras_l0.export_c(source, "m.c", samples=X, budget=Budget(bytes=200, target="c"))
+    assert (tmp_path / "m.c").read_bytes() == older
+    enough = Budget(bytes=flash, target="c")
+    assert keras_l0.export_c(source, "m.c", samples=X, budget=enough).flash_bytes == flash
+    with pytest.raises(ValueError, match="Pass target='c'"):
+        keras_l0.export_c(source, "m.c", samples=X, budget=Budget(bytes=flash, target="micro"))
+
+
+CUTTERS = {
+    "shrink": keras_l0.shrink,
+    "prune_neurons": lambda model: keras_l0.prune_neurons(model, 0.25, samples=X, verbose=False),
+    "prune": lambda model: keras_l0.prune(model, sparsity=0.7, samples=X) and model,
+}
+
+
+@pytest.mark.filterwarnings("ignore:.*held-out")
+@pytest.mark.parametrize("cutter", CUTTERS)
+def test_a_further_cut_keeps_the_bits_and_the_budget(cutter):
+    small = compressed(budget=Budget(bytes=9_000), bits=3)
+    fit(model := CUTTERS[cutter](small))
+    assert levels(model) <= 9 and limits.of(model)["limits"]["bytes"] == 9_000

@@ -18,12 +18,14 @@ from keras_l0.export.c.fitting import Fitted
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.report import CReport
 from keras_l0.export.c.steps import Network
+from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.report import End
 from keras_l0.export.targets.c import C
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
+_FORM = Form(C, "int8", False)
 _SOURCE = files.Kind.starting("keras_l0 did not write it as a compiled model", header.MARK)
 
 
@@ -46,6 +48,7 @@ def export_c(
     instructions: int | None = None,
     tflite: files.PathLike | None = None,
     tolerance: float | None = None,
+    budget: promise.Budget | None = None,
 ) -> CReport:
     """Compiles a model to int8 C99 that skips its zeros, and runs that before writing it.
 
@@ -66,6 +69,9 @@ def export_c(
         tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
             It has float32 ends if the model scales its inputs or outputs.
         tolerance: The difference from a Keras model to accept, as in `export_tflite`.
+        budget: The `Budget` to hold the C to, which also sets `cpu` if that is left out. By default
+            it is the one that the model was cut to for C. `ram` and `instructions` take the place
+            of its own.
 
     Returns:
         Flash, RAM and instructions, for each layer and in all, and what was checked.
@@ -75,7 +81,7 @@ def export_c(
 
     Raises:
         ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
-            `ram` or `instructions` is too little.
+            the C cannot be within `ram`, `instructions` or the budget.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
         OSError: If a file cannot be read or written, or another kind of file has its name.
 
@@ -85,7 +91,7 @@ def export_c(
     >>> report.flash_bytes < 256 * 64 / 4
     True
     """
-    return write(source, path, samples, cpu, ram, tflite, tolerance, instructions).report
+    return write(source, path, samples, cpu, ram, tflite, tolerance, instructions, budget).report
 
 
 def write(
@@ -97,25 +103,32 @@ def write(
     tflite: files.PathLike | None,
     tolerance: float | None,
     instructions: int | None = None,
+    budget: promise.Budget | None = None,
 ) -> Written:
     _check_source(source, samples, tolerance)
+    _check_budget(budget)
+    cpu = budget.cpu if budget and cpu is None else cpu
     check_arguments(cpu, ram, tolerance, instructions)
     beside = check_paths(source, Path(path), tflite)
+    promise.require_flops(source, budget)
+    held = promise.of(source, _FORM, budget)
     if isinstance(source, str | os.PathLike):
         model = sources.from_file(Path(source), samples)
     else:
-        model = sources.from_keras(source, samples, tolerance)
+        model = sources.from_keras(source, samples, tolerance, held.bytes)
     program, noise = model.core.model, examples.made_up(model.network, _MADE_UP)
     inputs = (
         list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
     )
     ram, instructions = (x and int(x) for x in (ram, instructions))
-    fitted = fitting.fit(model.network, cpu, ram, inputs, instructions)
-    notes, cautions = list(model.notes), list(model.warnings)
-    if isinstance(source, keras.Model):
-        given = promise.Promise(None, ram, instructions, cpu)
-        fitted, traded, missed = _held(source, model.network, fitted, given, inputs)
-        notes, cautions = notes + traded, cautions + missed
+    usual = fitting.fit(model.network, cpu, ram, inputs, instructions)
+    given = promise.Promise(None, ram, instructions, cpu)
+    fitted = _held(held, model.network, usual, given, inputs)
+    notes = list(model.notes)
+    if fitted is not usual:
+        notes.append("Flash, RAM and time were traded to stay within the budget.")
+    if budget is None and isinstance(source, keras.Model):
+        notes += promise.if_for_another(source, _FORM)
     checks = verifying.verify(program, fitted, cpu, inputs)
 
     name = header.identifier(Path(path).stem)
@@ -125,7 +138,7 @@ def write(
     }
     if tflite is not None:
         written[Path(tflite)] = ir.write(program)
-    for warning in cautions:  # A filter may turn one into an error, so they come first.
+    for warning in model.warnings:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=3)
     files.write_all(written)
     costs = fitted.costs
@@ -152,42 +165,47 @@ def write(
 
 
 def _held(
-    model: keras.Model,
+    made: promise.Promise,
     network: Network,
     usual: Fitted,
     given: promise.Promise,
     inputs: list[np.ndarray],
-) -> tuple[Fitted, list[str], list[str]]:
-    """The plan to write under the budget that the model was cut to, with notes and warnings.
+) -> Fitted:
+    """The plan to write under a budget.
 
     A limit that is `given` to the export takes the place of the budget's, and the others stay.
     Each is measured on its own core.
     """
-    made, cpu = promise.of(model, Form(C, "int8", False)), given.cpu
     rest = replace(
         made,
         ram=None if given.ram else made.ram,
         instructions=None if given.instructions else made.instructions,
     )
     if rest == promise.Promise(cpu=made.cpu):
-        return usual, [], []
-    is_same_core = cpu == made.cpu
-    found = usual if is_same_core else fitting.measured(usual.plan, made.cpu, inputs)
-    if fitting.keeps(found.costs, rest):
-        return usual, [], []
+        return usual
+    is_same_core = given.cpu == made.cpu
+    costs = (usual if is_same_core else fitting.measured(usual.plan, made.cpu, inputs)).costs
+    if fitting.keeps(costs, rest):
+        return usual
     instructions = (given.instructions if is_same_core else None) or rest.instructions
     both = replace(made, ram=given.ram or made.ram, instructions=instructions)
     if (other := fitting.keeping(network, both, inputs)) is not None:
-        other = other if is_same_core else fitting.measured(other.plan, cpu, inputs)
+        other = other if is_same_core else fitting.measured(other.plan, given.cpu, inputs)
         if fitting.keeps(other.costs, given):
-            return other, ["Flash, RAM and time were traded to stay within the model's budget."], []
-    if given.ram or given.instructions:
-        return usual, [], ["Within these limits, the C is over another of the model's budget."]
-    warning = (
-        "The C is over the budget that the model was cut to. Its weights have changed since, "
-        "or these samples are unlike the budget's. Cut it again, with these samples."
+            return other
+    excess = rest.excess(
+        bytes=costs.flash_bytes, ram=costs.ram_bytes, instructions=costs.instructions
     )
-    return usual, [], [warning]
+    raise ExportError(f"{excess} {promise.WAY_OUT}")
+
+
+def _check_budget(budget: Any) -> None:
+    """One that names no form of file has plain limits, which serve for C too."""
+    promise.check(budget)
+    if budget and budget.form.target is not C and budget.form != Form.of("size", None, None, False):
+        raise ValueError(
+            f"This `budget` is for a .tflite file with {budget.form}. Pass target='c'."
+        )
 
 
 def _check_source(source: Any, samples: Any, tolerance: Any) -> None:

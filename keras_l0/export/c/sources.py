@@ -82,7 +82,9 @@ def from_file(path: Path, samples: Any) -> Model:
     return Model(core, network, found, [*_scaled_ends(network), *core.notes], [])
 
 
-def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Model:
+def from_keras(
+    model: keras.Model, samples: Any, tolerance: float | None, limit: int | None = None
+) -> Model:
     if keras.backend.backend() != "tensorflow":
         raise ExportError(
             "`export_c` needs the TensorFlow back end for a Keras model. Save the model as .keras, "
@@ -97,7 +99,7 @@ def from_keras(model: keras.Model, samples: Any, tolerance: float | None) -> Mod
         try:
             with quiet.logs_dropped("tensorflow", api.RETRACING):
                 form = Form(C, "int8", False, int8_io)
-                found.append(pipeline.compile_model(model, given, form, (), tolerance))
+                found.append(pipeline.compile_model(model, given, form, (), tolerance, limit))
         except checking.Refused as error:
             errors.append(error)
             break
