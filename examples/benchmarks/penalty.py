@@ -1,8 +1,9 @@
 """What the l2 + l0 penalty adds to the recipe, on a trained LeNet-300-100.
 
-    python -m examples.benchmarks.penalty --validation
+    python -m examples.benchmarks.penalty
 
-Errors are in percent. The dense network and each pruning run get the setting's epochs.
+It trains on the first five sixths of the training set, and the errors are in percent on the rest.
+The dense network and each pruning run get the setting's epochs.
 """
 
 from functools import partial
@@ -13,6 +14,7 @@ import keras
 
 import keras_l0
 from examples import recipes
+from examples.datasets import Data
 from examples.lenets import LENET300
 from examples.runner import Run, Runner, Setting
 from keras_l0.training import schedule
@@ -21,7 +23,9 @@ BUDGET = keras_l0.Budget(bytes=8_000, quantize="int8_weights")
 
 
 def pruned(runner: Runner, goal: dict[str, Any], strength: float, stride: int, seed: int) -> Run:
-    data, epochs = LENET300.data(runner), LENET300.epochs(runner)
+    whole, epochs = LENET300.data(runner), LENET300.epochs(runner)
+    cut = len(whole.x) * 5 // 6
+    data = Data(whole.x[:cut], whole.y[:cut], whole.x[cut:], whole.y[cut:])
 
     def train(backup: Any) -> keras.Model:
         return recipes.fit(recipes.compiled(LENET300.build()), data, epochs, backup)

@@ -77,7 +77,7 @@ class Fitter:
         if not (too_slow or over):
             return model
         has_bitmasks = "bytes" in over and "bytes" in budget.by_weights
-        has_bitmasks &= budget.form.target.has_bitmasks
+        has_bitmasks = has_bitmasks and budget.form.target.has_bitmasks
         required = too_slow or bool(set(over) - set(budget.by_weights))
         for_time = "instructions" in over and self._is_slow_at_the_floor(model)
         if not (required or has_bitmasks or budget.ram or for_time):
@@ -150,7 +150,10 @@ class Fitter:
         example = next(samples.nested(samples.signature.shapes[0][0] or 2))
         view = viewing.for_training(model, self.unfold, example)
         kernels = weights.find_kernels(model, self.layers(model))[0]
-        return Narrower(view, kernels, self.pattern.span, True, self.meter.budget.form)
+        budget = self.meter.budget
+        return Narrower(
+            view, kernels, self.pattern.span, True, budget.form if budget.limits else None
+        )
 
     def _entries_for_bitmasks(self, narrower: Narrower) -> int:
         budget = self.meter.budget
@@ -185,7 +188,7 @@ class Fitter:
     def with_bits_chosen(self, model: keras.Model, folder: Folder | None) -> "Fitter":
         """For C within a limit in bytes: 4 bits, or the most that leave about as many weights."""
         meter, budget = self.meter, self.meter.budget
-        if self.bits or not (budget.form.target.skips_zeros and budget.bytes):
+        if self.bits or not (budget.bytes and budget.form.target.skips_zeros):
             return self
         if folder is not None and folder.load("budget") is not None:
             return replace(self, bits=folder.load("bits"))

@@ -5,7 +5,6 @@ from typing import Any
 import keras
 
 from keras_l0.budget import Budget, Meter
-from keras_l0.export.weighing import Scale
 from keras_l0.model import compiling, splicing, weights
 from keras_l0.model.samples import Samples
 from keras_l0.training import activation_ranges
@@ -19,7 +18,7 @@ def check(wanted: Any, model: keras.Model, budget: Budget | None) -> None:
     """Refuses a `round_activations=True` that could do nothing."""
     if wanted is not None and not isinstance(wanted, bool):
         raise ValueError(f"`round_activations` must be True, False or None. Received: {wanted!r}.")
-    if wanted and (budget is None or budget.form.quantize != "int8"):
+    if wanted and (budget is None or budget.quantize != "int8"):
         raise ValueError(
             "`round_activations` trains for int8, so it needs a `budget` with target='c' or "
             "quantize='int8'."
@@ -51,9 +50,9 @@ def ranged(
 
 
 def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> Ranges:
-    form = meter.budget.form
+    budget = meter.budget
     if wanted is None:
-        applies = form.quantize == "int8" and meter.budget.limits and weights.has_learned(model)
+        applies = budget.quantize == "int8" and budget.limits and weights.has_learned(model)
         if not (applies and splicing.can_splice(model) and meter.is_worse_exported(model)):
             return []
     elif not wanted:
@@ -67,7 +66,9 @@ def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> Ranges:
         )
     if wanted or not any(ranges):
         return ranges
+    from keras_l0.export.weighing import Scale  # It needs TensorFlow.
+
     # Export may round elsewhere, as it does where it keeps the scaling of raw inputs in float32.
-    judge = (plain := Scale(form, batch)).judge(model)
-    clipped = Scale(form, batch).verdict(activation_ranges.applied(model, ranges), judge)
+    judge = (plain := Scale(budget.form, batch)).judge(model)
+    clipped = Scale(budget.form, batch).verdict(activation_ranges.applied(model, ranges), judge)
     return ranges if clipped.loss <= plain.verdict(model).loss else []

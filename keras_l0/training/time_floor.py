@@ -9,7 +9,6 @@ import math
 import keras
 import numpy as np
 
-from keras_l0.export.c.rules.weighted import FEWEST_PIXELS
 from keras_l0.measure import flops
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel
@@ -21,6 +20,8 @@ PER_OUTPUT = 20
 
 def applies(model: keras.Model, kernels: list[Kernel]) -> bool:
     """Dense layers on one vector lose their idle units in training, so they need no floor."""
+    from keras_l0.export.c.rules.weighted import FEWEST_PIXELS  # It needs LiteRT.
+
     uses = flops.kernel_uses(model) or {}
     return any(uses.get(id(kernel.variable), 0) >= FEWEST_PIXELS for kernel in kernels)
 

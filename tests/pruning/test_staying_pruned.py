@@ -55,7 +55,8 @@ def test_the_zeros_hold_and_the_rest_trains(maker):
     fit(model)
     assert 0 < np.count_nonzero(before) <= 100
     np.testing.assert_array_equal(flat(model) == 0, before == 0)
-    assert (flat(model) != before)[before != 0].mean() > 0.9
+    # The weights of a unit that has lost its last reader get no gradient.
+    assert (flat(model) != before)[before != 0].mean() > 0.75
     fit(free := keras_l0.strip(model))
     assert zeros(free) < zeros(model) / 2
 
@@ -130,7 +131,7 @@ def test_a_budget_given_to_export_sets_the_form_and_replaces_the_model_s_own(tmp
     assert keras_l0.export_tflite(small, "m.tflite", budget=Budget(bytes=9_000)).bytes > 1_900
     with pytest.raises(ValueError, match="for `export_c`"):
         keras_l0.export_tflite(small, "m.tflite", budget=Budget(bytes=9_000, target="c"))
-    with pytest.raises(TypeError, match="must be a `keras_l0.Budget`"):
+    with pytest.raises(TypeError, match="`budget` must be a"):
         keras_l0.export_tflite(small, "m.tflite", budget=9_000)
     assert [x.name for x in tmp_path.iterdir()] == ["m.tflite"]
 

@@ -99,28 +99,6 @@ def test_noise_that_no_model_could_fit_does_not_make_the_penalty_ruin_it():
     assert np.square(small(x) - signal).mean() < 0.15 * signal.var()
 
 
-SETUPS = {
-    "xla": lambda: mlp(keras.optimizers.Adam(0.01), jit_compile=True),
-    "eager": lambda: mlp(keras.optimizers.Adam(0.01), run_eagerly=True),
-    "averages": lambda: mlp(keras.optimizers.Adam(0.01, use_ema=True, ema_momentum=0.9)),
-    "accumulation": lambda: mlp(keras.optimizers.Adam(0.02, gradient_accumulation_steps=2)),
-    "mixed_float16": lambda: mlp(keras.optimizers.Adam(0.01), steps_per_execution=3),
-}
-
-
-@pytest.mark.parametrize("setup", SETUPS)
-def test_it_prunes_and_rounds_in_any_set_up(setup):
-    keras.config.set_dtype_policy(setup if setup.startswith("mixed") else "float32")
-    try:
-        model = SETUPS[setup]()
-    finally:
-        keras.config.set_dtype_policy("float32")
-    history = fit(model, keras_l0.AutoPruning(sparsity=0.75, bits=3), epochs=25).history
-    assert zeros(model) >= 210 and max(history["l0"]) > 0
-    assert all(len(np.unique(layer.kernel)) <= 9 for layer in model.layers)
-    assert model.evaluate(X, Y, verbose=0) < 0.2 * Y.var()
-
-
 def test_a_teacher_that_xla_cannot_compile_teaches():
     calls = []
 

@@ -203,9 +203,7 @@ def _check_budget(budget: Any) -> None:
     """One that names no form of file has plain limits, which serve for C too."""
     promise.check(budget)
     if budget and budget.form.target is not C and budget.form != Form.of("size", None, None, False):
-        raise ValueError(
-            f"This `budget` is for a .tflite file with {budget.form}. Pass target='c'."
-        )
+        raise ValueError(f"This `budget` is for TFLite, with {budget.form}. Pass target='c'.")
 
 
 def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
