@@ -12,7 +12,7 @@ from matplotlib import pyplot
 
 import keras_l0
 from examples import augmentation, datasets, networks
-from examples.benchmarks import budgets, calibration, widths
+from examples.benchmarks import budgets, calibration, penalty, widths
 from examples.runner import TINY, Runner
 
 
@@ -124,3 +124,10 @@ def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
     budgets.main()
     dense, rival, ours = results(tiny / "budgets-tiny")
     assert 0.95 * rival["MFLOPs"] < ours["MFLOPs"] <= rival["MFLOPs"] < 0.6 * dense["MFLOPs"]
+
+
+@pytest.mark.slow
+def test_the_penalty_benchmark_meets_its_goals(tiny):
+    penalty.main()
+    with_it, without, budgeted = results(tiny / "penalty-tiny")
+    assert min(with_it["compression"], without["compression"]) >= 10 and budgeted["bytes"] <= 8_000
