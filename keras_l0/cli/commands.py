@@ -218,6 +218,13 @@ def _curve(args: Namespace) -> Result:
     return Result(str(curve), curve.to_dict())
 
 
+def _exportable(args: Namespace) -> keras.Model:
+    """With its loss if that opens, as the loss tells export that an output holds logits."""
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The model in .* is left uncompiled")
+        return models.load(args.model, args.unsafe, "if able", args.weights)
+
+
 def _export_c(args: Namespace) -> Result:
     if Path(args.model).suffix.lower() in (".tflite", ".lite"):
         source = args.model
@@ -225,7 +232,7 @@ def _export_c(args: Namespace) -> Result:
     elif not args.data:
         raise ValueError("A .c file needs --data: real inputs to calibrate on.")
     else:
-        source = models.load(args.model, args.unsafe, "never", args.weights)
+        source = _exportable(args)
         samples = data.samples(args, source)
     report = c_source.export(args, source, samples).report
     return Result(str(report), report.to_dict())
@@ -238,7 +245,7 @@ def _export(args: Namespace) -> Result:
         raise ValueError(f"Cannot write '{args.output}': name a .tflite or a .c file.")
     if not args.data and args.quantize in ("int8", "int16x8"):
         raise ValueError(f"--quantize {args.quantize} needs --data: real inputs to calibrate on.")
-    model = models.load(args.model, args.unsafe, "never", args.weights)
+    model = _exportable(args)
     report = devices.export(args, model, data.samples(args, model))
     return Result(str(report), report.to_dict())
 

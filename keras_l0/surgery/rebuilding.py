@@ -19,6 +19,10 @@ LOST_METHODS = "The result is a plain Keras model"
 _METHODS = (*TRAINING_METHODS, "test_step", "predict_step", "fit", "predict")
 
 
+def has_own_predictions(model: keras.Model) -> bool:
+    return type(model).predict_step is not keras.Model.predict_step
+
+
 def lost_methods(model: keras.Model, result: keras.Model, names: Sequence[str]) -> list[str]:
     return [x for x in names if getattr(type(model), x) is not getattr(type(result), x)]
 
@@ -73,6 +77,7 @@ class Removal:
         self, model: keras.Model, state: State, keep_classes: bool = False, exact: bool = False
     ) -> Rebuilt:
         """The smaller model, compiled like `model`, and each old weight with its new one."""
+        keep_classes = keep_classes or has_own_predictions(model)
         copier = self.copier(state, keep_classes)
         small = copier.copy(model, exact)
         compiling.compile_like(small, model, copier.pairs)

@@ -14,6 +14,7 @@ from keras_l0.surgery.rebuilding import (
     LOST_METHODS,
     TRAINING_METHODS,
     Removal,
+    has_own_predictions,
     lost_methods,
     warn_of_lost_methods,
 )
@@ -58,6 +59,13 @@ def for_surgery(
     if not (unfold or by_default) and internals.is_graph(model):
         _hint(model, example, exact)
         return Unfolded(model)
+    if not unfold and has_own_predictions(model):
+        if internals.is_graph(model):
+            return Unfolded(model)
+        raise UnfoldError(
+            f"Unfolding would lose the `predict_step` of {type(model).__name__}, and so change what "
+            "it predicts. Move that code into `call`, or pass `unfold=True` to go without it."
+        )
     view = view_of(model, example)
     if view.model is not model:
         compiling.compile_like(view.model, model, [(weight, weight) for weight in model.weights])

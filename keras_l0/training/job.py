@@ -15,6 +15,7 @@ from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.patterns import SINGLE, Pattern
 from keras_l0.pruning.schedules import Target
 from keras_l0.pruning.stripping import strip
+from keras_l0.surgery.rebuilding import has_own_predictions
 from keras_l0.surgery.shrinking import shrink
 from keras_l0.training import backup, data, distillation, rounded_activations
 from keras_l0.training.batch_norm import Refresher
@@ -157,7 +158,8 @@ class Job:
         history.bits = self._bits_of(trained)
         if self._pattern != SINGLE:  # Removing an input would shift the groups.
             return trained, history
-        unfold = True if self._unfold is None and aim else self._unfold
+        may_unfold = self._unfold is None and aim and not has_own_predictions(trained)
+        unfold = True if may_unfold else self._unfold
         reason = "`unfold=True` would replace it by the plain layers that it runs."
         if unfold or internals.is_graph(trained):
             try:

@@ -273,3 +273,13 @@ def test_a_model_that_does_not_fit_on_the_disk():
         print(os.listdir() == before)
     """
     assert run_code(code, cwd=".").split() == ["1", "1", "True"]
+
+
+def test_export_knows_logits_by_the_saved_loss(result, monkeypatch):
+    model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(3)])
+    model.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
+    model.save("logits.keras")
+    found, kinds_of = [], pipeline.kinds_of
+    monkeypatch.setattr(pipeline, "kinds_of", lambda *x: found.append(kinds_of(*x)) or found[-1])
+    result("export", "logits.keras", "-o", "logits.tflite")
+    assert {kind.name for kinds in found for kind in kinds.values()} == {"LOGITS"}

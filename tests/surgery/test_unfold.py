@@ -6,7 +6,7 @@ import keras
 import numpy as np
 import pytest
 import zoo
-from helpers import assert_close, reloaded
+from helpers import Subclassed, assert_close, reloaded
 from keras import layers as L
 from zoo import ROWS, TARGETS, stack
 
@@ -114,3 +114,32 @@ def test_methods_that_the_result_lacks_are_named():
 def test_unfold_is_a_truth_value(function):
     with pytest.raises(ValueError, match="unfold='no'"):
         function(zoo.no_kwargs()[0], unfold="no")
+
+
+def test_a_predict_step_of_the_model_s_own_is_never_lost_by_default():
+    class Squashed(Subclassed):
+        def predict_step(self, data):
+            return keras.ops.sigmoid(super().predict_step(data))
+
+    x = np.random.normal(size=(64, 10)).astype("float32")
+    (model := Squashed())(x)
+    model.compile("adam", "mse")
+    for cut in (keras_l0.shrink, lambda model: keras_l0.prune_neurons(model, 0.5, samples=x)):
+        with pytest.raises(ValueError, match="would lose the `predict_step` of Squashed"):
+            cut(model)
+    with pytest.warns(UserWarning, match="keeps its shapes"):
+        budget = keras_l0.Budget(bytes=2_300)
+        small = keras_l0.compress(model, x, x[:, :4], budget=budget, epochs=1, verbose=0)
+    assert small.predict(x, verbose=0).min() > 0
+
+
+def test_a_graph_keeps_its_own_predict_step():
+    class Squashed(keras.Sequential):
+        def predict_step(self, data):
+            return keras.ops.sigmoid(super().predict_step(data))
+
+    model = Squashed([keras.Input((4,)), L.Dense(8), L.Dense(2)])
+    silence(model.layers[1], [0, 1])
+    small, x = keras_l0.shrink(model), np.random.normal(size=(8, 4))
+    assert small.layers[0].units == 6
+    assert_close(small.predict(x, verbose=0), model.predict(x, verbose=0))

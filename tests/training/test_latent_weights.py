@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pytest
 import tensorflow as tf
-from helpers import X, Y, assert_close, fit, flat, mlp, zeros
+from helpers import X, Y, assert_close, fit, flat, mlp
 from keras import layers, ops
 
 import keras_l0
