@@ -88,6 +88,8 @@ class DeviceValue:
             self._stored.assign(tensor)
 
     def numpy(self) -> np.ndarray:
+        if self._backend == "tensorflow":
+            return np.array(self._stored.numpy())
         return np.array(keras.ops.convert_to_numpy(self.get()))
 
     def set(self, value: Any) -> None:

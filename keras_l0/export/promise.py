@@ -7,7 +7,7 @@ import keras
 
 from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
-from keras_l0.measure.reports import Report
+from keras_l0.measure.reports import report
 from keras_l0.model import limits
 
 WAY_OUT = (
@@ -87,7 +87,7 @@ def if_for_another(model: keras.Model, form: Form) -> list[str]:
 def require_flops(model: Any, budget: Budget | None) -> None:
     if budget is None or budget.flops is None:
         return
-    if not isinstance(model, keras.Model) or (flops := Report(model).flops) is None:
+    if not isinstance(model, keras.Model) or (flops := report(model).flops) is None:
         raise ValueError("`flops` is counted on the graph of a Keras model. Leave that limit out.")
     if flops > budget.flops:
         raise ExportError(

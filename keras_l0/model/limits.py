@@ -20,7 +20,7 @@ class _Carried(internals.Saveable):  # type: ignore[misc]
         self.text = json.dumps(limits)
 
     def _obj_type(self) -> str:
-        return "Limits"
+        return "Loss"  # Keras takes only its own kinds, and saves nothing of this one.
 
     def save_assets(self, folder: str) -> None:
         Path(folder, Path(ASSET).name).write_text(self.text)

@@ -63,8 +63,8 @@ def for_surgery(
         if internals.is_graph(model):
             return Unfolded(model)
         raise UnfoldError(
-            f"Unfolding would lose the `predict_step` of {type(model).__name__}, and so change what "
-            "it predicts. Move that code into `call`, or pass `unfold=True` to go without it."
+            f"Unfolding would lose the `predict_step` of {type(model).__name__}, and so change "
+            "what it predicts. Move that code into `call`, or pass `unfold=True` to go without."
         )
     view = view_of(model, example)
     if view.model is not model:

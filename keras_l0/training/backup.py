@@ -21,6 +21,7 @@ from keras_l0.training.origin import Origin
 
 _FORMAT = 2
 _PREFIX = "keras_l0-"
+_WAY_OUT = "Delete it to start anew, or name another folder."
 
 
 class Folder:
@@ -61,7 +62,6 @@ class Folder:
         """What was saved for a stage, or None."""
         if not (path := self._file(stage)).exists():
             return None
-        way_out = "Delete it to start anew, or name another folder."
         try:
             with np.load(path, allow_pickle=False) as file:
                 found = json.loads(
@@ -69,17 +69,17 @@ class Folder:
                     object_hook=lambda x: file[x["array"]] if x.keys() == {"array"} else x,
                 )
         except (ValueError, KeyError, EOFError, zipfile.BadZipFile) as error:
-            raise ValueError(f"The backup '{path}' is damaged. {way_out}") from error
+            raise ValueError(f"The backup '{path}' is damaged. {_WAY_OUT}") from error
         if found["format"] > _FORMAT:
-            raise ValueError(f"The backup '{path}' is from a newer keras_l0. {way_out}")
+            raise ValueError(f"The backup '{path}' is from a newer keras_l0. {_WAY_OUT}")
         if found["call"] != self._call:
             raise ValueError(
-                f"The backup '{path}' is of a run with another model, goal or `epochs`. {way_out}"
+                f"The backup '{path}' is of a run with another model, goal or `epochs`. {_WAY_OUT}"
             )
         if found["format"] == 1:
-            found["value"] = _from_format_1(found["value"])
-        if other := self.origin.difference(found.get("origin"), found["value"]):
-            raise ValueError(f"The backup '{path}' is of a run with other {other}. {way_out}")
+            return _from_format_1(found["value"])
+        if other := self.origin.difference(found["origin"]):
+            raise ValueError(f"The backup '{path}' is of a run with other {other}. {_WAY_OUT}")
         return found["value"]
 
     def close(self) -> None:
@@ -125,6 +125,10 @@ def fit(
             save(epoch + 1)
 
     if found:
+        if found.get("is_unmarked") and folder.origin.is_unrelated(model, found["variables"]):
+            raise ValueError(
+                f"The backup in '{folder.path}' is of a run with other weights. {_WAY_OUT}"
+            )
         if not model.optimizer.built:
             model.optimizer.build(model.trainable_variables)
         for variable, values in zip(_variables(model), found["variables"], strict=True):
@@ -162,4 +166,4 @@ def _from_format_1(run: Any) -> Any:
         if not goal.pop("is_cut"):
             run["masks"] = [None] * len(run["masks"])
         recipe = {"goal": goal, "values": values}
-    return run | {"recipe": recipe}
+    return run | {"recipe": recipe, "is_unmarked": True}

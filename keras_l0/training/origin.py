@@ -34,8 +34,8 @@ class Origin:
         self, model: keras.Model, teacher: keras.Model | None, fit_args: dict[str, Any]
     ) -> None:
         # A new model is as good with other random weights, which an unseeded script gives it.
-        self._model = model if weights.has_learned(model) else None
-        learned = [x for x in (self._model, teacher) if x is not None]
+        self._has_learned = weights.has_learned(model)
+        learned = [model] * self._has_learned + [teacher] * (teacher is not None)
         self.marks: dict[str, Any] = {
             "weights": _digest(x.numpy() for source in learned for x in source.weights),
             "layers or code": _digest(_code(model)),
@@ -46,10 +46,8 @@ class Origin:
         else:
             self.marks["stream"] = _sketch(data.labelled(fit_args, data.EXAMPLES))
 
-    def difference(self, marks: dict[str, Any] | None, saved: Any) -> str | None:
+    def difference(self, marks: dict[str, Any]) -> str | None:
         """What was not the same in the run that wrote these marks, if anything."""
-        if marks is None:  # Release 0.3.0 wrote none, so only the saved weights can tell.
-            return "weights" if isinstance(saved, dict) and self._is_unrelated(saved) else None
         for name in ("weights", "layers or code", "data"):
             if marks.get(name) != self.marks.get(name):
                 return name
@@ -57,13 +55,14 @@ class Origin:
             "data" if "stream" in marks and _differ(marks["stream"], self.marks["stream"]) else None
         )
 
-    def _is_unrelated(self, run: dict[str, Any]) -> bool:
-        if self._model is None:
+    def is_unrelated(self, start: keras.Model, saved: list[np.ndarray]) -> bool:
+        """For a backup of release 0.3.0, which has no marks: only its weights can tell."""
+        if not self._has_learned:
             return False
-        kernels = {id(kernel.variable) for kernel in weights.all_kernels(self._model)}
+        kernels = {id(kernel.variable) for kernel in weights.all_kernels(start)}
         products = np.zeros(3)
-        for variable, now in zip(self._model.weights, run["variables"], strict=False):
-            if id(variable) in kernels and now.shape == tuple(variable.shape):
+        for variable, now in zip(start.weights, saved, strict=False):
+            if id(variable) in kernels:
                 was, now = weights.read(variable)[now != 0], now[now != 0]
                 products += was @ now, was @ was, now @ now
         return bool(products[0] < _UNRELATED * math.sqrt(products[1] * products[2]))

@@ -9,6 +9,7 @@ from helpers import X, Y, assert_close, mlp, run_code, run_python, run_tflite, z
 from keras import layers
 
 from keras_l0.cli import arguments
+from keras_l0.export import pipeline
 
 MODEL = "mon modèle.keras"
 CUSTOM = """

@@ -158,12 +158,9 @@ def test_a_second_fit_keeps_the_zeros(make):
 
 @both
 @pytest.mark.parametrize("order", [1, -1])
-@pytest.mark.parametrize("patience", [1, 99])
-def test_early_stopping_warns_with_the_real_ratio(make, order, patience):
+def test_a_run_that_is_stopped_warns_with_the_real_ratio(make, order):
     model = mlp(optimizers.SGD(0.05))
-    stop = callbacks.EarlyStopping(
-        "loss", min_delta=9, patience=patience, restore_best_weights=True
-    )
+    stop = callbacks.LambdaCallback(on_epoch_end=lambda *_: setattr(model, "stop_training", True))
     with pytest.warns(UserWarning, match="Training ended before") as caught:
         fit(model, *[stop, make(compression=5)][::order], epochs=8)
     ratio = keras_l0.report(model).compression

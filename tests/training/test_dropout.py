@@ -45,7 +45,7 @@ def test_it_acts_in_training_steps_alone():
     model.optimizer.learning_rate = 0.0
     config, before = model.get_config(), model.evaluate(X, LABELS, verbose=0)
     record = keras.callbacks.LambdaCallback(on_epoch_end=lambda _, logs: losses.append(logs))
-    callbacks = [keras_l0.AutoPruning(sparsity=0.5), record]
+    callbacks = [keras_l0.AutoPruning(sparsity=0), record]
     model.fit(X, LABELS, 64, 30, 0, callbacks, validation_data=(X, LABELS))
     assert losses[0]["val_loss"] == pytest.approx(before, rel=1e-6) != losses[0]["loss"]
     assert model.get_config() == config

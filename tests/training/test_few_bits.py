@@ -51,7 +51,7 @@ def test_the_weights_end_on_their_steps_and_do_the_job(goal, epochs, tmp_path):
 
 def test_training_moves_weights_by_steps_that_are_too_small_to_round():
     model = keras.Sequential([keras.Input((16,)), layers.Dense(1, use_bias=False)])
-    model.set_weights([np.eye(16, 1) * 2])
+    model.set_weights([np.eye(16, 1) * 2 + 1e-4])
     model.compile(keras.optimizers.SGD(0.01), "mse")
     targets = [2 * X[:, 0]]
     stream = ((X[:64], targets[-1][:64]) for _ in range(10**4))

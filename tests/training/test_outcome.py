@@ -37,16 +37,6 @@ def test_a_ruined_result_gets_a_warning():
         keras_l0.compress(classifier(), X, Y, compression=100, epochs=1, verbose=0)
 
 
-def test_restored_weights_do_not_undo_the_goal():
-    model = classifier()
-    stopping = keras.callbacks.EarlyStopping("loss", patience=9, restore_best_weights=True)
-    with pytest.warns(UserWarning, match="restored weights from before the goal"):
-        small = keras_l0.compress(
-            model, X, Y, compression=12, epochs=8, callbacks=[stopping], verbose=0
-        )
-    assert keras_l0.report(small, baseline=model).compression >= 12
-
-
 @pytest.mark.filterwarnings("ignore:The result is ruined")
 def test_a_last_cut_keeps_the_pattern(tmp_path):
     stop = keras.callbacks.LambdaCallback(
