@@ -34,8 +34,15 @@ def _penalty_gradient(values: Any, hidden: Any, l0: Any, scale: Any, on_pruned: 
     return slope * (l0 / scale) * ops.where(ops.equal(values, 0), on_pruned, 1.0)
 
 
-def _advanced(before: Any, after: Any, hidden: Any, share: Any, pruned_share: Any) -> Any:
-    return before + hidden + (after - before) * ops.where(ops.equal(before, 0), pruned_share, share)
+def _growth(before: Sequence[Any], after: Sequence[Any]) -> Any:
+    return sum(ops.sum(was * (now - was)) for was, now in zip(before, after, strict=True))
+
+
+def _advanced(
+    before: Any, after: Any, hidden: Any, share: Any, pruned_share: Any, kept: Any
+) -> Any:
+    update = (after - before) * ops.where(ops.equal(before, 0), pruned_share, share)
+    return (before + hidden + update) * kept
 
 
 class Latents:
@@ -46,6 +53,7 @@ class Latents:
         rate: None if the user has a schedule.
         narrowing: How many times more parameters the dense model had than this one.
         costs: What to log for each limit, before training and at the goal.
+        is_new: Whether the weights began as random ones.
     """
 
     def __init__(
@@ -56,6 +64,7 @@ class Latents:
         rate: Rate | None,
         narrowing: float,
         costs: Mapping[str, tuple[int, int]],
+        is_new: bool,
     ) -> None:
         self._kernels = kernels = [kernel.variable for kernel in cutter.kernels]
         self._prices, self._rate, self._costs = tuple(prices), rate, costs
@@ -68,7 +77,7 @@ class Latents:
             zip(map(largest_multiple, grids.bits), grids.input_axes, strict=True) if grids else ()
         )
         self._select = thresholding.Thresholding(cutter.pattern, self._prices, tuple(rounding))
-        self.has_acted = False
+        self.has_acted, self._is_new = False, is_new
 
         def held(value: Any, beside: Any = kernels[0]) -> DeviceValue:
             return DeviceValue(np.asarray(value, np.float32), beside)
@@ -129,12 +138,13 @@ class Latents:
         # Rounded kernels stand still after the cut: hopping between multiples would add noise.
         share = 1 - now["is_cut"] * bool(self.steps)
         pruned_share = share * (1 + (schedule.PRUNED_UPDATE - 1) * prunes)
-        latents = []
-        for kernel, was, hidden, own in zip(
-            self._kernels, before, self.hidden, self._owns, strict=True
+        after = [ops.cast(variables.read(kernel), "float32") for kernel in self._kernels]
+        growth = fused(_growth, before, after) if self._is_new else ops.zeros(())
+        kept, latents = 1 - prunes * schedule.decay(progress, now["pace"], growth), []
+        for kernel, was, moved, hidden, own in zip(
+            self._kernels, before, after, self.hidden, self._owns, strict=True
         ):
-            after = ops.cast(variables.read(kernel), "float32")
-            latent = fused(_advanced, was, after, hidden.get(), share, pruned_share)
+            latent = fused(_advanced, was, moved, hidden.get(), share, pruned_share, kept)
             if own is not None:
                 latent = kernel.constraint.masked(own(ops.cast(latent, kernel.dtype)))
             latents.append(ops.cast(latent, "float32"))

@@ -113,7 +113,10 @@ class Recipe(Driver):
         is_theirs = rate.is_scheduled(model.optimizer, self._others)
         self._rate = None if is_theirs else rate.Rate(model.optimizer, beside)
         narrowing = cutter.parameters / weights.count_parameters(model)
-        self._latents = Latents(cutter, self._prices, self._grids, self._rate, narrowing, costs)
+        is_new = not weights.has_learned(plan.original or model)
+        self._latents = Latents(
+            cutter, self._prices, self._grids, self._rate, narrowing, costs, is_new
+        )
         # Dead units give their biases back to the kernels.
         room = max(cutter.room(self._goal), min(cutter.limit(self._goal).most, cutter.size) // 2, 1)
         self._latents.numbers["room"].set(self._pricing.room if self._pricing else room)

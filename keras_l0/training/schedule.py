@@ -34,6 +34,8 @@ _STRENGTH_POWER = 0.5
 _HIGHEST_STRENGTH = 1.5
 _CROWDED = 0.1
 _LEAST_EASE = 0.02
+_DECAY = 15.0
+_HIGHEST_DECAY = 0.02
 _WARM_UP = 0.03
 _ANNEALING = 0.5
 _BOOST_POWER = 0.3
@@ -62,6 +64,17 @@ def strength(loss: Any, wanted: Any, thinning: Any, margin: Any) -> Any:
     """
     share = ops.minimum(STRENGTH * ops.power(thinning, _STRENGTH_POWER), _HIGHEST_STRENGTH)
     return share * ops.clip(margin / _CROWDED, _LEAST_EASE, 1) * ops.abs(loss) / wanted
+
+
+def decay(progress: Any, pace: Any, growth: Any) -> Any:
+    """The share that a new model's latent weights lose in a step of this `pace`.
+
+    Random weights that are too large for the inputs give huge first gradients, after which Adam
+    hardly moves them. They would then outrank what is learned. So until the goal is reached, they
+    decay in each step in which the optimizer shrinks them as a whole, and `growth` is negative.
+    """
+    applies = ops.logical_and(growth < 0, progress < ARRIVAL)
+    return ops.where(applies, ops.minimum(_DECAY * pace, _HIGHEST_DECAY), 0.0)
 
 
 def rate_factor(progress: Any, thinning: Any) -> Any:
