@@ -15,7 +15,7 @@ _ATTRIBUTE = "keras_l0_limits"
 ASSET = f"{_ATTRIBUTE}/limits.json"
 
 
-class _Carried(internals.Saveable):  # type: ignore[misc]
+class _Carried(internals.Saveable):
     def __init__(self, limits: dict[str, Any]) -> None:
         self.text = json.dumps(limits)
 

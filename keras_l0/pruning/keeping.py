@@ -66,7 +66,7 @@ def pruned_kernels(model: keras.Model) -> list[Kernel]:
         found.append(kernel)
         if isinstance(kernel.layer, keras.layers.Embedding):  # Rows of words that have no vector.
             values = values[values.any(-1)]
-        zeros += values.size - np.count_nonzero(values)
+        zeros += int(np.sum(values == 0))
     return found if zeros > _BY_CHANCE * sum(kernel.size for kernel in found) else []
 
 

@@ -29,7 +29,7 @@ def judges_best(callback: Any) -> bool:
     return saves_best(callback) or hasattr(callback, "restore_best_weights")
 
 
-class Waiting(wrapt.ObjectProxy):  # type: ignore[type-arg]
+class Waiting(wrapt.ObjectProxy):
     """Stands in for a callback in one `fit`, and shows it no result before the goal is reached."""
 
     def __init__(self, callback: Any, has_arrived: Callable[[], bool]) -> None:

@@ -64,9 +64,9 @@ class Job:
             sizes = [kernel.size for kernel in self._cutter.kernels]
             optimizer = type(model.optimizer).__name__
             call = shapes, sizes, optimizer, goal, str(pattern), unfold, fit_args["epochs"]
-            call += teacher is None, weights.has_learned(model)
+            start = teacher is None, weights.has_learned(model)
             origin = Origin(model, teacher, self._examiner.training)
-            self._folder = backup.Folder(backups[0], call, origin)
+            self._folder = backup.Folder(backups[0], call + start, origin)
 
     def __enter__(self) -> "Job":
         return self

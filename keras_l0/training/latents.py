@@ -41,8 +41,9 @@ def _growth(before: Sequence[Any], after: Sequence[Any]) -> Any:
 def _advanced(
     before: Any, after: Any, hidden: Any, share: Any, pruned_share: Any, kept: Any
 ) -> Any:
-    update = (after - before) * ops.where(ops.equal(before, 0), pruned_share, share)
-    return (before + hidden + update) * kept
+    fall = (before - after) * ops.where(ops.equal(before, 0), pruned_share, share)
+    # TensorFlow would add three terms in an order that changes from run to run.
+    return (before + hidden - fall) * kept
 
 
 class Latents:
@@ -71,7 +72,7 @@ class Latents:
         self._owns = [kernel.constraint.own for kernel in kernels]
         self._regularizers = [kernel.regularizer for kernel in kernels]
         self._dense = narrowing * float(np.dot(prices, list(map(weights.size, kernels))))
-        allowed = [np.count_nonzero(cutter.masks.get(kernel)) for kernel in kernels]
+        allowed = [np.count_nonzero(kernel.constraint.keep) for kernel in kernels]
         self._parameters, self._others = cutter.parameters, cutter.masks.allowed() - sum(allowed)
         rounding = (
             zip(map(largest_multiple, grids.bits), grids.input_axes, strict=True) if grids else ()

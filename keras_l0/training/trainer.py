@@ -148,8 +148,8 @@ class _Training:
         if keras.backend.backend() != "jax":
             return run(lambda: plain(*args))
         model = trainer.student
-        groups = model.trainable_variables, model.non_trainable_variables
-        groups += model.optimizer.variables, model.metrics_variables
+        groups = [model.trainable_variables, model.non_trainable_variables]
+        groups += [model.optimizer.variables, model.metrics_variables]
 
         def take(state: Any) -> None:
             for group, values in zip(groups, state, strict=True):

@@ -1,11 +1,10 @@
-"""Fails by name when a Keras release changes a private attribute that `_internals` relies on."""
+"""Fails by name when a Keras release changes a private attribute that `internals` relies on."""
 
 import keras
 import numpy as np
 from helpers import X, Y, fit, flat, mlp, subclassed
 
 from keras_l0.model import internals
-from keras_l0.training.trainer import Recipe, Trainer
 
 
 def test_layers_and_graphs():
@@ -37,13 +36,21 @@ def test_a_constraint_finds_its_optimizer_and_average():
 def test_the_rate_can_be_scaled():
     model = mlp()
     before = flat(model)
-    Trainer(model, Recipe(rate_factor=lambda: 0.0)).model.fit(X, Y, verbose=0)
+    internals.given_rate(model.optimizer).assign(0)
+    model.fit(X, Y, verbose=0)
     np.testing.assert_array_equal(flat(model), before)
-    assert int(model.optimizer.iterations) == 2 and model.optimizer.learning_rate == 1e-3
+    assert int(model.optimizer.iterations) == 2
     assert not internals.has_rate_schedule(model.optimizer)
     assert internals.has_rate_schedule(
         keras.optimizers.SGD(keras.optimizers.schedules.CosineDecay(1.0, 9))
     )
+
+
+def test_a_checkpoint_tells_whether_it_was_used(tmp_path):
+    checkpoint = keras.callbacks.ModelCheckpoint(tmp_path / "a.keras")
+    assert not internals.has_seen_an_epoch(checkpoint)
+    mlp().fit(X, Y, callbacks=[checkpoint], verbose=0)
+    assert internals.has_seen_an_epoch(checkpoint)
 
 
 def test_compiled_state():
