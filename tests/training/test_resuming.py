@@ -166,14 +166,14 @@ def test_a_remote_folder_is_refused():
 
 
 @pytest.mark.parametrize(
-    ("name", "goal", "epoch"),
+    ("name", "stage", "goal", "epoch"),
     [
-        ("regrowth", {"compression": 3, "bits": 4}, 3),
-        ("penalty", {"compression": 21}, 5),
-        ("budget", {"budget": Budget(flops=400, bytes=1_900)}, 3),
+        ("regrowth", "3", {"compression": 3, "bits": 4}, 3),
+        ("penalty", "21", {"compression": 21}, 5),
+        ("budget", "budget", {"budget": Budget(flops=400, bytes=1_900)}, 3),
     ],
 )
-def test_a_backup_of_release_0_3_resumes(name, goal, epoch):
+def test_a_backup_of_release_0_3_resumes(name, stage, goal, epoch):
     old = ROOT / "tests/saved/backups-0.3"
     shutil.copytree(old / name, "saved")
     model = keras.saving.load_model(old / "net.keras")
@@ -181,10 +181,19 @@ def test_a_backup_of_release_0_3_resumes(name, goal, epoch):
     with pytest.raises(ValueError, match="with other weights"):
         run(model=unrelated, **goal)
     first = []
-    watch = keras.callbacks.LambdaCallback(on_train_begin=lambda _: first.append(flat(watch.model)))
+    watch = keras.callbacks.LambdaCallback(
+        on_train_begin=lambda _: first.extend(watch.model.get_weights())
+    )
     small = run(watch, model=model, **goal)
-    assert small.history.epoch == list(range(epoch, 6)) and np.mean(first[0] == 0) > 0.3
-    assert keras_l0.report(small, baseline=model).compression >= goal.get("compression", 2)
+    assert small.history.epoch == list(range(epoch, 6)) and len(first) == len(model.weights)
+    with np.load(old / name / f"keras_l0-{stage}.npz") as stored:
+        for index, values in enumerate(first):
+            np.testing.assert_array_equal(values, stored[f"array_{index}"])
+    found = keras_l0.report(small, baseline=model)
+    if budget := goal.get("budget"):  # This run lost units, and no single weights.
+        assert found.flops <= budget.flops and budget.file_bytes(small) <= budget.bytes
+    else:
+        assert found.compression >= goal["compression"]
     # What release 0.3.0 reached when the same runs were not stopped.
     unbroken = json.loads((old / "losses.json").read_text())[name]
     assert small.evaluate(X, Y, verbose=0) < 1.25 * unbroken
