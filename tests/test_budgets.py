@@ -199,8 +199,11 @@ def test_samples_that_need_a_larger_file_do_not_break_the_budget_in_silence(path
     keras_l0.prune(model, budget=budget, samples=X)
     raw = X * np.float32([1000, *[1] * 47])
     model.layers[0].kernel.assign(model.layers[0].kernel / np.float32([1000, *[1] * 47])[:, None])
-    with pytest.warns(UserWarning, match="cut to a budget of 7,000"):
-        assert keras_l0.export_tflite(model, path, samples=raw, **MICRO).bytes > 7_000
+    with pytest.raises(keras_l0.ExportError, match="its budget is bytes=7,000"):
+        keras_l0.export_tflite(model, path, samples=raw, **MICRO)
+    assert not path.exists()
+    larger = Budget(bytes=9_000, **MICRO)
+    assert keras_l0.export_tflite(model, path, samples=raw, budget=larger, **MICRO).bytes > 7_000
 
 
 def test_a_subclass_with_its_own_step_is_not_trained_without_it():

@@ -194,7 +194,7 @@ NOT_IN_C = {
     "adapted": "Layer 'discretization.*BUCKETIZE",
     "lookup": "integer_lookup",
     "transformer": "NOT_EQUAL.*micro",
-    "dictionary": "Layer 'two_inputs.*NOT_EQUAL",
+    "dictionary": "Layers 'two_inputs.*NOT_EQUAL.*embedding.*gru",
 }
 
 

@@ -80,7 +80,8 @@ def test_channels_go_for_time_where_outputs_have_few_weights(in_c):
     stack = [layers.Conv2D(16, 3, activation="tanh"), layers.DepthwiseConv2D(3, activation="tanh")]
     stack += [layers.Conv2D(16, 1, activation="tanh"), layers.GlobalAveragePooling2D()]
     model = keras.Sequential([keras.Input(X.shape[1:]), *stack, layers.Dense(2, "softmax")])
-    model.compile("adam", "sparse_categorical_crossentropy")
+    model.compile(keras.optimizers.Adam(1e-2), "sparse_categorical_crossentropy")
+    model.fit(X, Y, epochs=3, verbose=0)
     limit = round(0.6 * in_c(model).instructions)
     budget = Budget(instructions=limit, **M4)
     small = keras_l0.compress(model, X, Y, budget=budget, epochs=1, verbose=0)

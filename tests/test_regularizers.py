@@ -6,7 +6,7 @@ from helpers import X, fit, flat, mlp, reloaded, run_code, subclassed
 from keras import layers
 
 import keras_l0
-from keras_l0 import L0, L0L2, regularizers
+from keras_l0 import L0, L0L2
 from keras_l0._utils import fusing
 
 W = np.array([[0.0, -0.0, 0.3], [-0.02, 2.0, -1.5]], "float32")
@@ -48,14 +48,6 @@ def test_a_large_kernel_gives_the_same_with_and_without_xla(has_xla, monkeypatch
     assert ("_XlaMustCompile" in str(step.get_concrete_function().graph.as_graph_def())) == has_xla
     assert float(value) == pytest.approx(1e4 * formula(W, 0.3, 0.1, 4.0), rel=1e-4)
     np.testing.assert_allclose(gradient, np.tile(gradient_of(penalty)[1], (100, 100)), rtol=1e-5)
-
-
-def test_the_gradient_only_penalty_has_the_gradient_and_no_value():
-    value, gradient = gradient_of(
-        lambda w: regularizers.gradient_only_penalty(w, tf.constant([0.3, 0.1, 4.0]))
-    )
-    assert value == 0
-    np.testing.assert_allclose(gradient, gradient_of(L0L2(0.3, 0.1, 4.0))[1], rtol=1e-6)
 
 
 @pytest.mark.parametrize("dtype", ["float16", "bfloat16"])

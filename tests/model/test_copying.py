@@ -66,7 +66,9 @@ def test_what_was_set_on_variables_survives_and_masks_do_not():
     kernel.constraint = own = keras.constraints.MaxNorm(5)
     kernel.regularizer, bias.trainable = keras.regularizers.L1(0.1), False
     keras_l0.prune(model, sparsity=0.5)
-    for copy in (copy_of(model), keras_l0.strip(model), keras_l0.prune_neurons(model, 0.5)):
+    narrow = keras_l0.prune_neurons(model, 0.5)
+    assert narrow.layers[0].kernel.constraint.own is own  # It stays pruned, by a mask of its own.
+    for copy in (copy_of(model), keras_l0.strip(model), keras_l0.strip(narrow)):
         new = copy.layers[0]
         assert new.kernel.constraint is own and copy.layers[1].kernel.constraint is None
         assert new.kernel.regularizer is kernel.regularizer and not new.bias.trainable

@@ -7,13 +7,14 @@ from dataclasses import dataclass
 from keras_l0.export.c import emitter, kernel_files
 from keras_l0.export.c.emulator import Measurement
 from keras_l0.export.c.memory import Plan
-from keras_l0.export.c.steps import Network
+from keras_l0.export.c.steps import CHANCES, Network
 
 _CALL_BYTES = 32
 """The code of a step's function and of its call."""
 _FLOAT_BYTES, _FLOAT_STACK = 1400, 80
 """The routines for float32 that a compiler links where no FPU is used, and their callers."""
 _FLOAT_INSTRUCTIONS = {"input": 290, "output": 75, "+": 70, "*": 55, "/": 150, ">": 50, "<": 50}
+_FLOAT_INSTRUCTIONS[CHANCES], _CHANCES_BYTES = 2300, 600
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _of_floats(network: Network) -> tuple[int, int]:
     for role, ends in (("input", network.inputs), ("output", network.outputs)):
         for end in (end for end in ends if end.is_float):
             steps = end.scaling or ()
-            flash += sum(12 + values.nbytes for _, values in steps)
+            flash += sum(_CHANCES_BYTES if x == CHANCES else 12 + y.nbytes for x, y in steps)
             each = sum(_FLOAT_INSTRUCTIONS[x] for x in (role, *(symbol for symbol, _ in steps)))
             instructions += each * end.buffer.size
     return flash, instructions

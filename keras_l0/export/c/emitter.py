@@ -9,6 +9,7 @@ import numpy as np
 from keras_l0.export.c import header, kernel_files
 from keras_l0.export.c.memory import Plan
 from keras_l0.export.c.steps import (
+    CHANCES,
     Array,
     Buffer,
     Call,
@@ -33,7 +34,8 @@ def float_kernels(network: Network) -> list[str]:
     """What the function on floats needs besides."""
     kernels = ["quantize"] * any(end.is_float for end in network.inputs)
     kernels += ["dequantize"] * any(end.is_float for end in network.outputs)
-    return kernels + ["scaling"] * network.is_scaled
+    symbols = {symbol for end in network.outputs for symbol, _ in end.scaling or ()}
+    return kernels + ["scaling"] * network.is_scaled + ["chances"] * (CHANCES in symbols)
 
 
 def _array(name: str, values: np.ndarray) -> list[str]:
@@ -148,14 +150,17 @@ def _float_function(name: str, on_int8: str, plan: Plan) -> list[str]:
         at += end.buffer.size
         scale = f"{header.real(end.quantization.scale)}, {end.quantization.zero_point}"
         value = f"{parameter}[i]" if is_input else f"l0_dequantize({stored}, {scale})"
-        if end.scaling:
-            constants += _scaling(f"l0_{parameter}_scaling", end.scaling)
+        steps = end.scaling or ()
+        if scaling := tuple(step for step in steps if step[0] != CHANCES):
+            constants += _scaling(f"l0_{parameter}_scaling", scaling)
             value = f"l0_scale({value}, i, l0_{parameter}_scaling)"
         loop = f"for (int32_t i = 0; i < {end.buffer.size}; i++)"
         if is_input:
             before += [loop, f"    {stored} = l0_quantize({value}, {scale});"]
         else:
             after += [loop, f"    {parameter}[i] = {value};"]
+            depths = (values[0] for symbol, values in steps if symbol == CHANCES)
+            after += [f"l0_chances({parameter}, {end.buffer.size}, {x});" for x in depths]
     run = f"{on_int8}({', '.join(arguments)}, arena);"
     body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
     signature = header.declaration(f"{name}_run_float", plan.network, floats=True)

@@ -7,7 +7,7 @@ import numpy as np
 from keras_l0.export.c import batch_padding, checking, constants, relu6
 from keras_l0.export.c.builder import ACTIVATION_RANGES
 from keras_l0.export.c.rules import movement
-from keras_l0.export.c.steps import Scaling
+from keras_l0.export.c.steps import CHANCES, Scaling
 from keras_l0.export.ir import Graph, Op, Program, Tensor
 
 
@@ -68,6 +68,17 @@ def is_scaling(op: Op) -> bool:
     return _scaling(op) is not None
 
 
+def _chances(op: Op) -> tuple[Tensor, Scaling] | None:
+    """The same as `_scaling`, for a softmax or a sigmoid."""
+    if op.kind not in ("SOFTMAX", "LOGISTIC") or [x.shape for x in op.inputs] != [op.output.shape]:
+        return None
+    source, is_softmax = op.inputs[0], op.kind == "SOFTMAX"
+    depth, beta = (source.shape[-1], op.options.get("beta", 0)) if is_softmax else (1, 1)
+    if not source.is_float or (is_softmax and depth == 1) or not 0 < beta < np.inf:
+        return None
+    return source, (("*", np.full(1, beta, "f4")), (CHANCES, np.full(1, depth)))
+
+
 def _take_head(graph: Graph, index: int) -> Scaling | None:
     tensor, chain = graph.inputs[index], []
     steps: Scaling = ()
@@ -95,7 +106,7 @@ def _take_tail(graph: Graph, index: int) -> Scaling | None:
         if op.kind == "DEQUANTIZE" and [x.size for x in op.inputs] == [tensor.size]:
             op.inputs[0].name, graph.outputs[index] = graph.outputs[index].name, op.inputs[0]
             return steps
-        if (found := _scaling(op)) is None:
+        if (found := _scaling(op) or (None if steps else _chances(op))) is None:
             break
         tensor, steps = found[0], found[1] + steps
     return None

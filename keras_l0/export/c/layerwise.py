@@ -7,7 +7,7 @@ import numpy as np
 
 from keras_l0.export.c import checking, ends, examples, lowering, running
 from keras_l0.export.c.memory import Plan, Planner
-from keras_l0.export.ir import Graph, Program, Tensor
+from keras_l0.export.ir import Graph, Op, Program, Tensor
 from keras_l0.export.verify import litert
 from keras_l0.export.verify.difference import Outputs
 from keras_l0.model.samples import Batch
@@ -39,10 +39,11 @@ def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[n
     return examples.real_outputs(network, run_c(Planner(network).usual(), stored))
 
 
-def _steps(tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
+def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
     difference = float(np.abs(mine - theirs.reshape(mine.shape)).max())
     if tensor.is_float or tensor.quantization is None:  # Only float32's own rounding may differ.
-        return 0 if difference <= 1e-5 * np.abs(mine).max() else 256
+        size = 1 if op.kind in ("SOFTMAX", "LOGISTIC") else np.abs(mine).max()
+        return 0 if difference <= 1e-5 * size else 256
     return round(difference / tensor.quantization.scale)
 
 
@@ -68,7 +69,7 @@ def distances(
     batches = running.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
     theirs = dict(zip(results, run_file(apart, batches), strict=True))
     return [
-        Distance(checking.subject(op, number), op.kind, _steps(x, mine[x], theirs[x]))
+        Distance(checking.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
         for number, op in enumerate(graph.ops)
         for x in op.outputs
         if x in theirs

@@ -149,6 +149,8 @@ class Step:
 
 Scaling = tuple[tuple[str, np.ndarray], ...]
 """Steps in float32, as `l0_scale` takes them: a symbol, and values that repeat along the tensor."""
+CHANCES = "e"
+"""The symbol of an output's last step, for `l0_chances`. Its one value is the depth."""
 
 
 @dataclass(frozen=True)

@@ -11,7 +11,7 @@ from export.c import graphs, runs
 
 import keras_l0
 from keras_l0.export import ir
-from keras_l0.export.c import costs, emitter, ends, header, kernel_files, lowering, toolchain
+from keras_l0.export.c import costs, emitter, ends, header, kernel_files, lowering, steps, toolchain
 from keras_l0.export.c.memory import Planner
 from keras_l0.export.ir import Quantization
 
@@ -50,6 +50,10 @@ def everything():
         found[0] = dataclasses.replace(found[0], scaling=scaling)
     inputs[0] = network.inputs[0].quantization.real(inputs[0]) / 2
     wanted[0] = network.outputs[0].quantization.real(wanted[0]) * 2
+    # Only equal values have a softmax that is exact, and so the same bytes as another's.
+    even = (("*", np.float32([0])), (steps.CHANCES, np.array([8])))
+    network.outputs[1] = dataclasses.replace(network.outputs[1], scaling=even)
+    wanted[1] = np.full(wanted[1].shape, 1 / 8, np.float32)
     source = emitter.write("model", "model.h", plan)
     assert [x for x in kernel_files.names() if kernel_files.text(x).rstrip() not in source] == []
     return program, plan, inputs, wanted

@@ -190,6 +190,21 @@ def test_columns_of_unlike_ranges_are_scaled_as_floats(activation):
     np.testing.assert_array_equal(got, *runs.in_micro(Path("twin.tflite").read_bytes(), [x]))
 
 
+@pytest.mark.parametrize("gain", [0.02, 1, 60])
+@pytest.mark.parametrize(("units", "activation"), [(3, "softmax"), (1, "sigmoid"), (4, "sigmoid")])
+def test_a_file_that_ends_in_float32_chances_compiles(units, activation, gain):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    parts = [layers.Dense(units), layers.Activation(activation, name="last")]
+    model = keras.Sequential([keras.Input((6,)), *parts])
+    parts[0].kernel.assign(parts[0].kernel * gain)
+    x, form = samples(model, 200), {"target": "micro", "quantize": "int8", "tolerance": 1}
+    keras_l0.export_tflite(model, "in.tflite", samples=x, keep_float=["last"], **form)
+    keras_l0.export_c("in.tflite", "model.c", cpu="cortex-m4")
+    assert "FLOAT_ONLY" in Path("model.h").read_text()
+    (wanted,) = runs.in_micro(Path("in.tflite").read_bytes(), [x])
+    np.testing.assert_allclose(call(x), wanted, rtol=2e-6, atol=2e-7)
+
+
 def test_a_budget_counts_the_function_on_floats():
     runs.need("unicorn", "arm-none-eabi-gcc")
     spread = np.float32([1e-3, 1, 30, 1e4, 0.1, 5])
