@@ -131,10 +131,13 @@ class Latents:
         now = {name: number.get() for name, number in self.numbers.items()}
         progress, prunes = now["start"] + now["pace"] * now["count"], self._prunes()
         ahead = ops.maximum(progress + now["pace"], now["is_cut"])
-        wanted = ops.minimum(schedule.wanted(now["first"], now["room"], ahead), now["first"])
+        haste = schedule.NEW if self._is_new else schedule.TRAINED
+        left = schedule.left(ahead, haste)
+        wanted = ops.minimum(schedule.wanted(now["first"], now["room"], left), now["first"])
         thinning = ops.maximum(self._dense / wanted, 1)
         before = [ops.cast(variables.read(kernel), "float32") for kernel in self._kernels]
-        logs = self._rate.around(step, variables, progress, thinning) if self._rate else step()
+        boost = schedule.boost(thinning, haste)
+        logs = self._rate.around(step, variables, progress, boost) if self._rate else step()
 
         # Rounded kernels stand still after the cut: hopping between multiples would add noise.
         share = 1 - now["is_cut"] * bool(self.steps)
@@ -150,7 +153,7 @@ class Latents:
                 latent = kernel.constraint.masked(own(ops.cast(latent, kernel.dtype)))
             latents.append(ops.cast(latent, "float32"))
         given = {"floors": now["floors"], "threshold": now["threshold"], "wanted": wanted}
-        given |= {"prunes": prunes, "left": schedule.left(ahead)}
+        given |= {"prunes": prunes, "left": left}
         given |= {"rounds": ahead >= schedule.ROUNDING, "has_settled": ahead >= schedule.SETTLING}
         values, steps, found = fused(self._select, latents, [x.get() for x in self.steps], given)
         for kernel, hidden, latent, value in zip(

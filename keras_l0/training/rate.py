@@ -36,12 +36,12 @@ class Rate:
         self.is_timed = DeviceValue(np.float32(0), beside)
 
     def around(
-        self, step: Callable[[], Logs], variables: Variables, progress: Any, thinning: Any
+        self, step: Callable[[], Logs], variables: Variables, progress: Any, boost: Any
     ) -> Logs:
         given, first = list(map(variables.read, self._rates)), self.first.get()
         is_ours = ops.all(ops.equal(ops.cast(ops.stack(given), "float32"), first))
         self.first.assign(ops.where(is_ours, first, -1.0))
-        factor = schedule.rate_factor(progress, thinning if self._boosts else 1.0)
+        factor = schedule.rate_factor(progress) * (boost if self._boosts else 1.0)
         factor = ops.where(ops.logical_and(is_ours, self.is_timed.get() > 0), factor, 1.0)
         for rate, value in zip(self._rates, given, strict=True):
             variables.write(rate, value * ops.cast(factor, rate.dtype))

@@ -5,16 +5,15 @@ scale. `docs/method.md` says how they were chosen.
 """
 
 import math
+from dataclasses import dataclass
 from typing import Any
 
 from keras import ops
 
 ROUNDING = 0.3
 """The progress from which the network runs on rounded weights."""
-AIMS = (0.45, 0.7)
+AIMS = (0.35, 0.7)
 """Where the host works out again how many weights the goal has room for."""
-ARRIVAL = 0.6
-"""Where as many weights are left as will be in the end."""
 SETTLING = 0.8
 """From here on, the steps of the rounding stay as they are."""
 CUT = 0.9
@@ -38,18 +37,33 @@ _DECAY = 15.0
 _HIGHEST_DECAY = 0.02
 _WARM_UP = 0.03
 _ANNEALING = 0.5
-_BOOST_POWER = 0.3
-_HIGHEST_BOOST = 4.0
 
 
-def left(progress: Any) -> Any:
+@dataclass(frozen=True)
+class Haste:
+    """What differs between a model with random weights and a trained one.
+
+    Attributes:
+        arrival: The progress at which as many weights are left as will be in the end.
+        highest_boost: The most that the learning rate is multiplied by.
+    """
+
+    arrival: float
+    highest_boost: float
+
+
+NEW = Haste(arrival=0.6, highest_boost=4.0)
+TRAINED = Haste(arrival=0.45, highest_boost=6.0)
+
+
+def left(progress: Any, haste: Haste) -> Any:
     """How much of the way to the goal is still to go, on a log scale. It eases out."""
-    return (1 - ops.clip(progress / ARRIVAL, 0, 1)) ** 3
+    return (1 - ops.clip(progress / haste.arrival, 0, 1)) ** 3
 
 
-def wanted(first: Any, room: Any, progress: Any) -> Any:
+def wanted(first: Any, room: Any, left: Any) -> Any:
     """What the weights that are left may cost at this point."""
-    return room * ops.power(ops.maximum(first / room, 1), left(progress))
+    return room * ops.power(ops.maximum(first / room, 1), left)
 
 
 def strength(loss: Any, wanted: Any, thinning: Any, margin: Any) -> Any:
@@ -73,17 +87,20 @@ def decay(progress: Any, pace: Any, growth: Any) -> Any:
     hardly moves them. They would then outrank what is learned. So until the goal is reached, they
     decay in each step in which the optimizer shrinks them as a whole, and `growth` is negative.
     """
-    applies = ops.logical_and(growth < 0, progress < ARRIVAL)
+    applies = ops.logical_and(growth < 0, progress < NEW.arrival)
     return ops.where(applies, ops.minimum(_DECAY * pace, _HIGHEST_DECAY), 0.0)
 
 
-def rate_factor(progress: Any, thinning: Any) -> Any:
+def boost(thinning: Any, haste: Haste) -> Any:
+    """Adam's steps keep their size as the weights that are left grow, so they need to be larger."""
+    return ops.minimum(ops.sqrt(thinning), haste.highest_boost)
+
+
+def rate_factor(progress: Any) -> Any:
     """What to multiply the learning rate by: a short rise, and a cosine over the second half.
 
-    A fresh optimizer's first steps would harm a trained network. Adam's steps keep their size as
-    the weights that are left grow, so a network that is `thinning` times thinner needs larger ones.
+    A fresh optimizer's first steps would harm a trained network.
     """
     rise = ops.minimum((progress + _WARM_UP / 15) / _WARM_UP, 1)
     late = ops.clip((progress - _ANNEALING) / (1 - _ANNEALING), 0, 1)
-    boost = ops.maximum(ops.minimum(ops.sqrt(thinning), 2), ops.power(thinning, _BOOST_POWER))
-    return rise * (1 + ops.cos(math.pi * late)) / 2 * ops.minimum(boost, _HIGHEST_BOOST)
+    return rise * (1 + ops.cos(math.pi * late)) / 2
