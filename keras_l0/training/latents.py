@@ -131,17 +131,17 @@ class Latents:
         now = {name: number.get() for name, number in self.numbers.items()}
         progress, prunes = now["start"] + now["pace"] * now["count"], self._prunes()
         ahead = ops.maximum(progress + now["pace"], now["is_cut"])
-        haste = schedule.NEW if self._is_new else schedule.TRAINED
-        left = schedule.left(ahead, haste)
+        profile = schedule.NEW if self._is_new else schedule.TRAINED
+        left = schedule.left(ahead, profile)
         wanted = ops.minimum(schedule.wanted(now["first"], now["room"], left), now["first"])
         thinning = ops.maximum(self._dense / wanted, 1)
         before = [ops.cast(variables.read(kernel), "float32") for kernel in self._kernels]
-        boost = schedule.boost(thinning, haste)
+        boost = schedule.boost(thinning, profile)
         logs = self._rate.around(step, variables, progress, boost) if self._rate else step()
 
         # Rounded kernels stand still after the cut: hopping between multiples would add noise.
         share = 1 - now["is_cut"] * bool(self.steps)
-        pruned_share = share * (1 + (schedule.PRUNED_UPDATE - 1) * prunes)
+        pruned_share = share * (1 + (profile.pruned_update - 1) * prunes)
         after = [ops.cast(variables.read(kernel), "float32") for kernel in self._kernels]
         growth = fused(_growth, before, after) if self._is_new else ops.zeros(())
         kept, latents = 1 - prunes * schedule.decay(progress, now["pace"], growth), []

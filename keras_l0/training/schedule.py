@@ -20,10 +20,8 @@ CUT = 0.9
 """Where the final cut falls. After it no weight comes back, and the penalty is off."""
 FEW_STEPS = 500
 
-PRUNED_UPDATE = 0.25
-"""The share of its update that a pruned weight gets."""
 PRUNED_PENALTY = 4.0
-"""How many times the penalty acts on it."""
+"""How many times the penalty acts on a pruned weight."""
 L2_SHARE = 0.1
 """l2, over `l0 * beta^2`."""
 
@@ -40,25 +38,27 @@ _ANNEALING = 0.5
 
 
 @dataclass(frozen=True)
-class Haste:
+class Profile:
     """What differs between a model with random weights and a trained one.
 
     Attributes:
         arrival: The progress at which as many weights are left as will be in the end.
         highest_boost: The most that the learning rate is multiplied by.
+        pruned_update: The share of its update that a pruned weight gets.
     """
 
     arrival: float
     highest_boost: float
+    pruned_update: float
 
 
-NEW = Haste(arrival=0.6, highest_boost=4.0)
-TRAINED = Haste(arrival=0.45, highest_boost=6.0)
+NEW = Profile(arrival=0.6, highest_boost=4.0, pruned_update=0.6)
+TRAINED = Profile(arrival=0.45, highest_boost=6.0, pruned_update=0.25)
 
 
-def left(progress: Any, haste: Haste) -> Any:
+def left(progress: Any, profile: Profile) -> Any:
     """How much of the way to the goal is still to go, on a log scale. It eases out."""
-    return (1 - ops.clip(progress / haste.arrival, 0, 1)) ** 3
+    return (1 - ops.clip(progress / profile.arrival, 0, 1)) ** 3
 
 
 def wanted(first: Any, room: Any, left: Any) -> Any:
@@ -91,9 +91,9 @@ def decay(progress: Any, pace: Any, growth: Any) -> Any:
     return ops.where(applies, ops.minimum(_DECAY * pace, _HIGHEST_DECAY), 0.0)
 
 
-def boost(thinning: Any, haste: Haste) -> Any:
+def boost(thinning: Any, profile: Profile) -> Any:
     """Adam's steps keep their size as the weights that are left grow, so they need to be larger."""
-    return ops.minimum(ops.sqrt(thinning), haste.highest_boost)
+    return ops.minimum(ops.sqrt(thinning), profile.highest_boost)
 
 
 def rate_factor(progress: Any) -> Any:
