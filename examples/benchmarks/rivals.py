@@ -4,9 +4,9 @@
 
 All have the same epochs and the same extras, which are the dropout and the penalty on logits that
 `compress` adds. The rivals prune gradually over the first three quarters, under a cosine decay over
-the second half. `--validation` tries their learning rates and weight decays on LeNet-300-100, where
-the defaults of `compress` were chosen too. TF-MOT needs a sparsity for each layer, and gets those
-that `compress` found with the same seed. It needs the `tfmot` extra.
+the second half. `--validation` tries their learning rates and weight decays on LeNet-300-100.
+TF-MOT needs a sparsity for each layer, and gets those that `compress` found with the same seed. It
+needs the `tfmot` extra.
 """
 
 import math
