@@ -1,4 +1,4 @@
-"""`compress` against gradual global magnitude pruning, on tasks that its defaults never saw.
+"""`compress` against gradual global magnitude pruning, on three unlike tasks.
 
     python -m examples.benchmarks.tasks
 

@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
+import keras
 import numpy as np
 from keras import ops
 
@@ -44,6 +45,16 @@ def _advanced(
     fall = (before - after) * ops.where(ops.equal(before, 0), pruned_share, share)
     # TensorFlow would add three terms in an order that changes from run to run.
     return (before + hidden - fall) * kept
+
+
+class _AsRegularizer(keras.regularizers.Regularizer):
+    """The oldest Keras that we support takes no plain function as a variable's regularizer."""
+
+    def __init__(self, function: Callable[[Any], Any]) -> None:
+        self._function = function
+
+    def __call__(self, kernel: Any) -> Any:
+        return self._function(kernel)
 
 
 class Latents:
@@ -104,7 +115,7 @@ class Latents:
         """Each kernel gets its penalty, and the user's constraint goes to the latent weights."""
         found: list[tuple[Any, str, Any]] = []
         for index, kernel in enumerate(self._kernels):
-            penalty = functools.partial(self._penalty, index)
+            penalty = _AsRegularizer(functools.partial(self._penalty, index))
             found += [(kernel, "regularizer", penalty), (kernel.constraint, "own", None)]
         return found
 
