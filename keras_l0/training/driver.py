@@ -5,7 +5,7 @@ from typing import Any
 
 import keras
 
-from keras_l0.model import weights
+from keras_l0.model import internals, weights
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Target
 from keras_l0.training import best, patches
@@ -24,6 +24,16 @@ class _Callback(keras.callbacks.Callback):
 
     def _implements_predict_batch_hooks(self) -> bool:
         return False
+
+
+def _part_averages(model: keras.Model) -> None:
+    """On JAX, a `fit` with `use_ema` leaves each weight in one buffer with its average.
+
+    The next `fit` would donate that buffer twice, which fails and loses the weights.
+    """
+    for weight in model.trainable_weights if keras.backend.backend() == "jax" else ():
+        if (average := internals.moving_average(model.optimizer, weight)) is not None:
+            average.assign(weights.read(average))
 
 
 class Driver(_Callback):
@@ -68,6 +78,7 @@ class Driver(_Callback):
         self._plan()
         self._cutter.warn_of_misfits()
         self._arrange()
+        _part_averages(self.model)
 
     def _arrange(self) -> None:
         """Puts this callback first and its end last, and has those that judge wait for the goal."""
@@ -143,6 +154,7 @@ class Driver(_Callback):
                 stacklevel=2,
             )
         self._close()
+        _part_averages(self.model)
         cutter.masks.settle()
         cutter.masks.release_nonzero()
         if goal is None or not cutter.reached(goal):

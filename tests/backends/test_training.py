@@ -46,6 +46,8 @@ def test_a_cut_holds_through_training(use_ema):
     assert zeros(model) == 140
     fit(model, keras_l0.Pruning(sparsity=0.75))
     assert zeros(model) == 210
+    fit(model)
+    assert zeros(model) == 210
 
 
 class OwnStep(keras.Sequential):
