@@ -15,7 +15,7 @@ import keras
 import numpy as np
 
 import keras_l0
-from keras_l0.export import running
+from keras_l0.cli import timing
 
 FORM: dict[str, Any] = {"target": "micro", "quantize": "int8", "sparse": True}
 
@@ -58,7 +58,7 @@ def measured(
 ) -> dict[str, str]:
     """Exports the model, and runs the real file."""
     file = keras_l0.export_tflite(model, path, samples=samples, **FORM)
-    run = running.run(path.read_bytes(), "micro", ([image[None]] for image in x))
+    run = timing.run(path.read_bytes(), "micro", ([image[None]] for image in x))
     counts = keras_l0.report(model)
     return {
         "Accuracy": f"{np.mean(np.concatenate(run.outputs[0]).argmax(-1) == y):.1%}",

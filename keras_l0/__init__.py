@@ -11,14 +11,14 @@ import wrapt
 if TYPE_CHECKING:
     from keras_l0.budget import Budget
     from keras_l0.curves import compression_curve
-    from keras_l0.export.api import export_tflite
-    from keras_l0.export.c.api import export_c
-    from keras_l0.export.errors import ExportError
+    from keras_l0.errors import ExportError
+    from keras_l0.export.export_c import export_c
+    from keras_l0.export.export_tflite import export_tflite
     from keras_l0.measure.reports import report
     from keras_l0.oneshot.neurons import prune_neurons
     from keras_l0.oneshot.weights import prune
-    from keras_l0.pruning.keeping import keep_pruned
-    from keras_l0.pruning.opening import load_model
+    from keras_l0.pruning.held_zeros import keep_pruned
+    from keras_l0.pruning.load_model import load_model
     from keras_l0.pruning.regularizing import regularize
     from keras_l0.pruning.stripping import strip
     from keras_l0.regularizers import L0, L0L2
@@ -56,15 +56,15 @@ _MODULES = {
     "L0L2": "regularizers",
     "AutoPruning": "training.callbacks",
     "Budget": "budget",
-    "ExportError": "export.errors",
+    "ExportError": "errors",
     "Pruner": "training.pruner",
     "Pruning": "training.callbacks",
     "compress": "training.compress",
     "compression_curve": "curves",
-    "export_c": "export.c.api",
-    "export_tflite": "export.api",
-    "keep_pruned": "pruning.keeping",
-    "load_model": "pruning.opening",
+    "export_c": "export.export_c",
+    "export_tflite": "export.export_tflite",
+    "keep_pruned": "pruning.held_zeros",
+    "load_model": "pruning.load_model",
     "prune": "oneshot.weights",
     "prune_neurons": "oneshot.neurons",
     "regularize": "pruning.regularizing",

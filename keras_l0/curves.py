@@ -15,21 +15,22 @@ import rich.progress
 
 from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
-from keras_l0.measure import agreement, evaluation
+from keras_l0.agreement import calibration
+from keras_l0.measure import evaluation
 from keras_l0.model import copying, weights
 from keras_l0.model.samples import Samples
 from keras_l0.oneshot.weights import prune
 from keras_l0.pruning import regularizing
 from keras_l0.pruning.calibration import MOST_SAMPLES
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Target
+from keras_l0.pruning.schedules import Goal
 from keras_l0.regularizers import users_own
 from keras_l0.training.trainer import Additions, Trainer
 
 _FORMAT = 1
 """The version of the JSON that `Curve.save` writes."""
 _START = rb'ratio,compression,nonzero,|{\s*"format": \d+,\s*"label":'
-SAVED = files.Kind(
+SAVED = files.FileKind(
     "it is not a saved curve", lambda path: bool(re.match(_START, files.start(path)))
 )
 
@@ -153,7 +154,7 @@ def compression_curve(
     evaluation.require_repeatable(x, *(fine_tune or {}).values())
     cutter = Cutter(model, method)
     for ratio in ratios:
-        cutter.check(Target(ratio))
+        cutter.check(Goal(ratio))
     source = None if samples is None else Samples(model, samples, MOST_SAMPLES)
 
     points, metric = [], "loss"
@@ -162,7 +163,7 @@ def compression_curve(
         copy = copying.trainable_copy(model)
         if ratio > 1:
             with warnings.catch_warnings():
-                warnings.filterwarnings("ignore", agreement.POOR)  # The curve shows that.
+                warnings.filterwarnings("ignore", calibration.POOR)  # The curve shows that.
                 options: dict[str, Any] = {"method": method, "seed": seed, "samples": source}
                 prune(copy, compression=ratio, verbose=False, **options)
         if fine_tune:

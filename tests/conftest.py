@@ -27,6 +27,11 @@ def pytest_runtest_logfinish():
     gc.freeze()
 
 
+@pytest.fixture
+def path(tmp_path):
+    return tmp_path / "mon modèle.tflite"
+
+
 @pytest.fixture(autouse=True)
 def seeded():
     keras.utils.set_random_seed(0)

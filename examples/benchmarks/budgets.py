@@ -23,9 +23,9 @@ from examples.augmentation import Augmented
 from examples.benchmarks import calibration
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
-from keras_l0.export import running
-from keras_l0.export.passes import decode
-from keras_l0.export.verify import litert
+from keras_l0.cli import timing
+from keras_l0.tflite import litert
+from keras_l0.tflite.passes import decode
 
 RATE, BATCH_SIZE, SHIFT = 1e-3, 128, 3
 Method = Callable[[keras.Model, Augmented, int], keras.Model]
@@ -72,7 +72,7 @@ def file_accuracy(path: Path, data: Data, on_micro: bool) -> float:
     """TFLite Micro is slow. Without it, LiteRT's builtin kernels run the expanded weights."""
     content, batches = path.read_bytes(), [[x[None]] for x in data.x_test]
     if on_micro:
-        (outputs,) = running.run(content, "micro", batches).outputs
+        (outputs,) = timing.run(content, "micro", batches).outputs
     else:
         (outputs,) = litert.run(decode.dense_twin(content), batches, delegate=False)
     return 100 * float(np.mean(outputs[:, 0].argmax(-1) == data.y_test))

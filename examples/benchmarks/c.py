@@ -26,8 +26,10 @@ from matplotlib import pyplot
 import keras_l0
 from examples import datasets, networks
 from keras_l0._utils.tables import Table, Value
-from keras_l0.export.c import api, running, toolchain
-from keras_l0.export.c.report import CReport
+from keras_l0.c import toolchain
+from keras_l0.export import export_c
+from keras_l0.export.c_report import CReport
+from keras_l0.export.verify import c_runner
 
 M4, M0 = "cortex-m4", "cortex-m0plus"
 BASELINE = {  # instructions, flash, arena
@@ -58,9 +60,9 @@ def row(name: str, report: CReport, accuracy: float | None = None, remark: str =
     return [name + remark, report.cpu, *ours, share, exact, *theirs]
 
 
-def accuracy_of(written: api.Written, data: datasets.Data) -> float:
+def accuracy_of(written: export_c.Written, data: datasets.Data) -> float:
     """That of the C itself, on the whole test set."""
-    (outputs,), _ = running.run(written.program, written.plan, [[x[None]] for x in data.x_test])
+    (outputs,), _ = c_runner.run(written.compiled, [[x[None]] for x in data.x_test])
     return float(np.mean(outputs[:, 0].argmax(-1) == data.y_test))
 
 
@@ -70,7 +72,7 @@ def pruned_rows(
     """From Keras, and then its int8 file on other cores, within a limit, and for TFLite Micro."""
     model.set_weights(list(np.load(weights).values()))
     path, twin, samples = folder / "model.c", folder / "twin.tflite", data.x[:300]
-    written = api.write(model, path, samples, M4, None, twin, None)
+    written = export_c.write(model, path, samples, M4, None, twin, None)
     accuracy = accuracy_of(written, data)
     yield row(name, written.report, accuracy)
     if (name, M0) in BASELINE:
@@ -81,7 +83,7 @@ def pruned_rows(
     form: dict[str, Any] = {"target": "micro", "quantize": "int8", "sparse": True}
     file = keras_l0.export_tflite(model, twin, samples=samples, **form)
     # The C gives this file's outputs in TFLite Micro exactly, and far sooner.
-    share = f"{accuracy_of(api.write(twin, path, None, None, None, None, None), data):.1%}"
+    share = f"{accuracy_of(export_c.write(twin, path, None, None, None, None, None), data):.1%}"
     title = f"{name}, as a sparse file for {file.oldest_runtime}"
     yield [title, "", "", "", file.bytes, file.arena_bytes, share, "", "", "", ""]
 

@@ -34,7 +34,8 @@ from examples.benchmarks.budgets import (
 )
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
-from keras_l0.export.c import api, running
+from keras_l0.export import export_c
+from keras_l0.export.verify import c_runner
 from keras_l0.oneshot import weighing
 from keras_l0.training import distillation
 
@@ -55,8 +56,10 @@ RECIPES = {"": weighing.PRICE_POWER, ", with no prices in the ranking": 0}
 
 def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
     model = runner.model(label, seed, partial(train, seed))
-    written = api.write(model, runner.path(label, seed, ".c"), data.x[:512], CPU, None, None, None)
-    (outputs,), _ = running.run(written.program, written.plan, [[x[None]] for x in data.x_test])
+    written = export_c.write(
+        model, runner.path(label, seed, ".c"), data.x[:512], CPU, None, None, None
+    )
+    (outputs,), _ = c_runner.run(written.compiled, [[x[None]] for x in data.x_test])
     return {
         "accuracy": 100 - recipes.error(model, data),
         "accuracy in C": 100 * float(np.mean(outputs.argmax(-1).ravel() == data.y_test)),

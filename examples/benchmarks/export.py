@@ -22,10 +22,10 @@ import tensorflow as tf
 import keras_l0
 from examples import datasets, latency
 from examples.forms import FORMS, label
+from keras_l0 import ir
 from keras_l0._utils.quiet import converter_silenced, native_logs_filtered
 from keras_l0._utils.tables import Table, Value
-from keras_l0.export import ir
-from keras_l0.export.verify import micro
+from keras_l0.tflite import micro
 
 RIVAL = "stock sparse"
 _SPARSE, _QUANTIZED = tf.lite.Optimize.EXPERIMENTAL_SPARSITY, tf.lite.Optimize.DEFAULT

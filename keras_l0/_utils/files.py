@@ -16,7 +16,7 @@ _START_BYTES = 4096
 
 
 @dataclass(frozen=True)
-class Kind:
+class FileKind:
     """The files that a new one may replace, besides empty ones.
 
     Attributes:
@@ -28,7 +28,7 @@ class Kind:
     includes: Callable[[Path], bool]
 
     @classmethod
-    def starting(cls, words: str, mark: str) -> "Kind":
+    def starting(cls, words: str, mark: str) -> "FileKind":
         """Text that starts with `mark`. An editor may have put a byte-order mark before it."""
         return cls(
             words, lambda x: start(x).removeprefix(codecs.BOM_UTF8).startswith(mark.encode())
@@ -41,7 +41,7 @@ class Kind:
         return is_empty or self.includes(path)
 
 
-TFLITE = Kind("it is not a .tflite file", lambda path: start(path)[4:8] == b"TFL3")
+TFLITE = FileKind("it is not a .tflite file", lambda path: start(path)[4:8] == b"TFL3")
 
 
 def start(path: Path) -> bytes:
@@ -75,7 +75,7 @@ def require_writable(path: PathLike) -> None:
         raise type(error)(f"Cannot write '{path}': {error.strerror}.") from None
 
 
-def require_replaceable(path: PathLike, kind: Kind) -> None:
+def require_replaceable(path: PathLike, kind: FileKind) -> None:
     """Fails now if `path` could not be written, or holds something that would be lost."""
     require_writable(path)
     if not kind.may_replace(path):

@@ -9,11 +9,12 @@ import keras
 
 from keras_l0.budget.limits import Budget
 from keras_l0.budget.search import largest_within
+from keras_l0.costs import Limits
 from keras_l0.measure import flops
 from keras_l0.model.weights import Kernel
 
 if TYPE_CHECKING:
-    from keras_l0.export import promise, weighing
+    from keras_l0.export import weighing
     from keras_l0.export.targets import Cost
 
 _FIELDS = {"bytes": "flash", "ram": "ram", "instructions": "instructions"}
@@ -153,11 +154,10 @@ class Meter:
         """Whether export can meet every limit by itself, though its usual choices do not."""
         return self._scale.can_keep(model, self._promise(_CALIBRATION_MARGIN))
 
-    def _promise(self, margin: float) -> "promise.Promise":
-        from keras_l0.export import promise
+    def _promise(self, margin: float) -> Limits:
 
         limits = {name: int(limit / (1 + margin)) for name, limit in self.budget.limits.items()}
-        return promise.Promise(**limits, cpu=self.budget.cpu)
+        return Limits(**limits, cpu=self.budget.cpu)
 
 
 def _named(cost: "Cost", names: Iterable[str]) -> dict[str, int]:

@@ -13,34 +13,35 @@ import numpy as np
 from keras_l0._utils.tables import Table, Value
 from keras_l0.cli import devices
 from keras_l0.cli.data import Data
-from keras_l0.export.c import api, examples, running, sources
-from keras_l0.export.c.api import Written
+from keras_l0.export import c_sources, export_c, file_samples
+from keras_l0.export.export_c import Written
+from keras_l0.export.verify import c_runner
 
 OPTIONS = ("cpu", "max_ram", "max_instructions", "tflite")
 _AT_ONCE = 2000
 
 
 def is_c(path: str) -> bool:
-    return Path(path).suffix.lower() in api.SUFFIXES
+    return Path(path).suffix.lower() in export_c.SUFFIXES
 
 
 def check(args: Namespace) -> None:
     """Fails now, before a model is opened or trained."""
-    api.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
+    export_c.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
 
 
 def check_paths(args: Namespace) -> None:
-    api.check_paths(args.model, Path(args.output), args.tflite)
+    export_c.check_paths(args.model, Path(args.output), args.tflite)
 
 
 def stand_in(path: str) -> keras.Model:
     """A model with the inputs of a .tflite file, to read data for."""
-    return examples.stand_in(sources.from_file(Path(path), None).network)
+    return file_samples.stand_in(c_sources.from_file(Path(path), None).network.program)
 
 
 def export(args: Namespace, source: keras.Model | str, samples: Any) -> Written:
     options = args.cpu, args.max_ram, args.tflite, args.tolerance, args.max_instructions
-    return api.write(source, args.output, samples, *options)
+    return export_c.write(source, args.output, samples, *options)
 
 
 def before(args: Namespace, model: keras.Model, sets: Data) -> dict[str, Any]:
@@ -48,7 +49,7 @@ def before(args: Namespace, model: keras.Model, sets: Data) -> dict[str, Any]:
     with tempfile.TemporaryDirectory() as folder, warnings.catch_warnings():
         warnings.simplefilter("ignore")  # How far it is from Keras shows in its metrics.
         path, samples = Path(folder, "dense.c"), sets.train.inputs()
-        written = api.write(model, path, samples, args.cpu, None, None, np.inf)
+        written = export_c.write(model, path, samples, args.cpu, None, None, np.inf)
     return measure(args, model, sets, written)
 
 
@@ -61,7 +62,7 @@ def measure(args: Namespace, model: keras.Model, sets: Data, written: Written) -
     print(f"Running the C of {report.flash_bytes:,} bytes on {count * size:,} {name} examples.")
     outputs, targets, rest = [], [], split.batches(size, count)
     while some := list(itertools.islice(rest, _AT_ONCE)):
-        found, runtime = running.run(written.program, written.plan, [[x] for x, _ in some])
+        found, runtime = c_runner.run(written.compiled, [[x] for x, _ in some])
         outputs += list(found[0])
         targets += [y for _, y in some]
     figures = ("flash_bytes", "ram_bytes", "instructions", "cycles", "cpu")

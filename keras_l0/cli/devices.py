@@ -13,9 +13,9 @@ import numpy as np
 
 import keras_l0
 from keras_l0._utils.tables import Table, Value
+from keras_l0.cli import timing
 from keras_l0.cli.data import Data
-from keras_l0.export import running
-from keras_l0.export.report import ExportReport
+from keras_l0.export.tflite_report import ExportReport
 from keras_l0.model import internals
 from keras_l0.model.samples import Samples
 
@@ -66,7 +66,7 @@ def measure(args: Namespace, model: keras.Model, sets: Data, report: ExportRepor
             targets.append(y)
             yield [x.astype(np.float32) if x.dtype.kind == "f" else x]
 
-    run = running.run(Path(report.path).read_bytes(), args.target, batches())
+    run = timing.run(Path(report.path).read_bytes(), args.target, batches())
     scores = metrics(model, np.concatenate(run.outputs[0]), np.concatenate(targets))
     flops = keras_l0.report(model).flops
     milliseconds = 1000 * run.seconds

@@ -14,9 +14,10 @@ from typing import Any, Literal
 import h5py
 import keras
 
+from keras_l0 import loading
 from keras_l0._utils import files
-from keras_l0.model import internals, loading
-from keras_l0.model.loading import pairs
+from keras_l0.loading import pairs
+from keras_l0.model import internals
 
 SUFFIXES = (".keras", ".h5", ".hdf5")
 _MARK = "written by keras-l0"
@@ -31,7 +32,7 @@ def _is_saved(path: Path) -> bool:
     return False
 
 
-SAVED = files.Kind("it lacks the mark of a model that keras-l0 wrote", _is_saved)
+SAVED = files.FileKind("it lacks the mark of a model that keras-l0 wrote", _is_saved)
 
 
 def import_custom(modules: Sequence[str]) -> dict[str, Any]:

@@ -6,7 +6,7 @@ from pathlib import Path
 from keras_l0 import curves
 from keras_l0._utils import files
 from keras_l0.cli import c_source, models, pictures
-from keras_l0.export import api
+from keras_l0.export import export_tflite
 
 
 def require_safe(args: Namespace) -> None:
@@ -40,6 +40,6 @@ def _require_replaceable(args: Namespace, path: str) -> None:
     elif args.command != "prune" and c_source.is_c(path):
         c_source.check_paths(args)
     elif args.command == "export" or (args.command != "prune" and Path(path).suffix == ".tflite"):
-        api.check_paths(path, args.c_array)
+        export_tflite.check_paths(path, args.c_array)
     else:
         files.require_replaceable(path, models.SAVED)

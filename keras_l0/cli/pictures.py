@@ -18,7 +18,7 @@ def _is_saved(path: Path) -> bool:
     return any(form.format(_MARK).encode() in content for form in forms)
 
 
-SAVED = files.Kind("it lacks the mark of a plot that keras-l0 drew", _is_saved)
+SAVED = files.FileKind("it lacks the mark of a plot that keras-l0 drew", _is_saved)
 
 
 def save(figure: Any, path: str) -> None:

@@ -7,18 +7,19 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_l0.export.errors import ExportError
+from keras_l0.agreement.difference import Difference
+from keras_l0.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.ir import Op, Program
-from keras_l0.export.passes import Job, loops
 from keras_l0.export.quantization import exact, mending
-from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Plan, Quantizer
+from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
 from keras_l0.export.targets import Built
-from keras_l0.export.verify import holding_out, idleness, litert
-from keras_l0.export.verify.difference import Difference
+from keras_l0.export.verify import holding_out, idleness
 from keras_l0.export.verify.judge import Judge, Verdict
+from keras_l0.ir import Op, Program
+from keras_l0.tflite import litert
+from keras_l0.tflite.passes import Job, loops
 
 
 @dataclass(frozen=True)
@@ -31,7 +32,7 @@ class Recipe:
 
     form: Form
     kept: frozenset[str] = frozenset()
-    plan: Plan = frozenset()
+    plan: Mends = frozenset()
 
     def is_kept(self, op: Op) -> bool:
         return op.is_exact or has_layer(op, self.kept)
@@ -117,7 +118,7 @@ class Candidates:
                 return Verdict({}, Difference(*[math.inf] * 3), math.inf, True, str(error))
         return self._verdicts[recipe]
 
-    def mended(self, recipe: Recipe, among: Plan = frozenset(Mend)) -> Recipe:
+    def mended(self, recipe: Recipe, among: Mends = frozenset(Mend)) -> Recipe:
         """The recipe with the mends that measure better."""
         mends = self.quantizer.mends(recipe.form.quantize) & among
         mends -= AT_THE_ENDS if recipe.form.int8_io else frozenset()

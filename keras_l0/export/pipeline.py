@@ -6,18 +6,20 @@ from dataclasses import dataclass
 import keras
 import numpy as np
 
-from keras_l0.export import advice, ir
+from keras_l0 import ir
+from keras_l0.errors import ExportError
+from keras_l0.export import advice
 from keras_l0.export.candidates import Candidates, Recipe, has_layer
-from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import converter, source, tracing
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.frontend.source import Convert, Source
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.targets import Built
-from keras_l0.export.verify import expected, layer_errors, litert
+from keras_l0.export.verify import expected, layer_errors
 from keras_l0.export.verify.judge import Judge, Verdict
 from keras_l0.export.verify.kinds import kinds_of
+from keras_l0.tflite import litert
 
 _LONG_LOOP = 32
 """Converting takes about a second for each few steps of an unrolled layer."""

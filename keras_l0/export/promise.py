@@ -1,11 +1,12 @@
 """The limits that export holds a file to: those that it is given, or that the model was cut to."""
 
-from dataclasses import asdict, dataclass
+from dataclasses import asdict
 from typing import Any, Protocol, runtime_checkable
 
 import keras
 
-from keras_l0.export.errors import ExportError
+from keras_l0.costs import Limits
+from keras_l0.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.measure.reports import report
 from keras_l0.model import limits
@@ -30,29 +31,19 @@ class Budget(Protocol):
     def form(self) -> Form: ...
 
 
-@dataclass(frozen=True)
-class Promise:
-    """A budget's limits on one form of file, and the core that they were measured on."""
-
-    bytes: int | None = None
-    ram: int | None = None
-    instructions: int | None = None
-    cpu: str | None = None
-
-    def excess(self, **costs: int | None) -> str:
-        """A sentence for each limit that these costs are over."""
-        return " ".join(
-            f"The result takes {name}={cost:,}, and its budget is {name}={limit:,}."
-            for name, cost in costs.items()
-            if cost and (limit := getattr(self, name)) and cost > limit
-        )
+def excess(held: Limits, **costs: int | None) -> str:
+    return " ".join(
+        f"The result takes {name}={cost:,}, and its budget is {name}={limit:,}."
+        for name, cost in costs.items()
+        if cost and (limit := held[name]) and cost > limit
+    )
 
 
 def _key(form: Form) -> list[Any]:
     return [form.target.name, form.quantize, form.has_sparse_kernels]
 
 
-def make(model: keras.Model, form: Form, promise: Promise) -> None:
+def make(model: keras.Model, form: Form, promise: Limits) -> None:
     """Copies of the model have it too, and so does its `.keras` file."""
     limits.attach(model, {"form": _key(form), "limits": asdict(promise)})
 
@@ -65,12 +56,12 @@ def check(budget: Any) -> None:
         )
 
 
-def of(model: Any, form: Form, budget: Budget | None) -> Promise:
+def of(model: Any, form: Form, budget: Budget | None) -> Limits:
     """Those of `budget`, or else the model's own if it was cut for this form."""
     if budget is not None:
-        return Promise(**budget.limits, cpu=budget.cpu)
+        return Limits(**budget.limits, cpu=budget.cpu)
     found = limits.of(model) if isinstance(model, keras.Model) else None
-    return Promise(**found["limits"]) if found and found["form"] == _key(form) else Promise()
+    return Limits(**found["limits"]) if found and found["form"] == _key(form) else Limits()
 
 
 def if_for_another(model: keras.Model, form: Form) -> list[str]:

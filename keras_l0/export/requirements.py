@@ -2,7 +2,7 @@
 
 import importlib.util
 
-from keras_l0.export.errors import ExportError
+from keras_l0.errors import ExportError
 
 _PACKAGES = {"tensorflow": "tensorflow", "ai_edge_litert": "ai-edge-litert"}
 

@@ -8,20 +8,20 @@ import keras
 import numpy as np
 
 from keras_l0._utils import quiet
-from keras_l0.export import api, pipeline
-from keras_l0.export.c import examples, fitting, lowering
+from keras_l0.c import compiler, lowering
+from keras_l0.costs import Limits
+from keras_l0.errors import ExportError
+from keras_l0.export import export_tflite, pipeline
 from keras_l0.export.candidates import Candidates, Recipe
-from keras_l0.export.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import cache, source
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.promise import Promise
 from keras_l0.export.targets import Built, Cost, c
-from keras_l0.export.verify import litert
 from keras_l0.export.verify.judge import Judge, Verdict
 from keras_l0.export.verify.kinds import kinds_of
 from keras_l0.model import internals, weights
 from keras_l0.surgery import shrinking
+from keras_l0.tflite import litert
 
 _EXAMPLES = 128
 """Enough to tell whether a file needs mends, which add to its size."""
@@ -51,12 +51,16 @@ class Scale:
             self._measured[key] = measure(self._built(model, key), self._inputs_for(model), cpu)
         return self._measured[key]
 
-    def can_keep(self, model: keras.Model, promise: Promise) -> bool:
+    def can_keep(self, model: keras.Model, promise: Limits) -> bool:
         """Whether the C can be within these limits, if it trades one of its costs for another."""
         if self._form.target is not c.C:
             return False
-        network = lowering.lower(c.core_of(self._built(model, _digest(model)).program))
-        return fitting.keeping(network, promise, examples.made_up(network, 1)) is not None
+        network = lowering.lower(self._built(model, _digest(model)).program, True)
+        try:
+            compiler.compile(network, promise)
+        except compiler.OverLimit:
+            return False
+        return True
 
     def judge(self, model: keras.Model) -> Judge:
         """What holds a file against the float32 outputs of this model."""
@@ -69,16 +73,18 @@ class Scale:
         return (judge or own)(outputs, self._form.quantize)
 
     def _inputs_for(self, model: keras.Model) -> Inputs:
-        self._inputs = self._inputs or api.inputs_for(model, self._samples, self._form, _EXAMPLES)
+        self._inputs = self._inputs or export_tflite.inputs_for(
+            model, self._samples, self._form, _EXAMPLES
+        )
         return self._inputs
 
     def _built(self, model: keras.Model, key: bytes) -> Built:
         return self._made(model, key)[0]
 
     def _made(self, model: keras.Model, key: bytes) -> tuple[Built, Judge]:
-        api.require_tensorflow()
+        export_tflite.require_tensorflow()
         if key not in self._latest:
-            with quiet.logs_dropped("tensorflow", api.RETRACING):
+            with quiet.logs_dropped("tensorflow", export_tflite.RETRACING):
                 self._latest = {key: self._build(source.exportable(model))}
         return self._latest[key]
 

@@ -9,8 +9,8 @@ import keras
 import numpy as np
 
 from keras_l0._utils.tables import Table, Tabular, Value
+from keras_l0.agreement.calibration import Calibration
 from keras_l0.measure import flops
-from keras_l0.measure.agreement import Calibration
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel, Skipped
 

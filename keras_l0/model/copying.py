@@ -10,7 +10,7 @@ from keras_l0._utils.precision import exact_float32
 from keras_l0.model import compiling, internals, probing, resizing, weights
 from keras_l0.model.replicating import Replicator
 
-Config = dict[str, Any]
+ConfigChanges = dict[str, Any]
 
 _HALF = ("float16", "bfloat16")
 
@@ -40,7 +40,7 @@ class Copier:
     def __init__(
         self,
         values: Mapping[int, np.ndarray] | None = None,
-        changes: Mapping[int, Config] | None = None,
+        changes: Mapping[int, ConfigChanges] | None = None,
         new_biases: Mapping[int, np.ndarray] | None = None,
         *,
         swap: Callable[[Any], Any] = lambda value: value,
@@ -251,7 +251,7 @@ def _has_own_constructor(model: Any) -> bool:
 _FRAMEWORKS = ("keras.", "tensorflow.", "builtins")
 
 
-def _require_same(old: Any, new: Any, found: probing.Probe, compare: bool) -> Any:
+def _require_same(old: Any, new: Any, found: probing.ModelProbe, compare: bool) -> Any:
     """Runs the copy with NaN in the original's variables, which shows any that it still reads."""
     floats = [v for v in old.variables if "float" in v.dtype]
     poison = [(v, keras.ops.full(tuple(v.shape), np.nan, v.dtype)) for v in floats]

@@ -11,8 +11,7 @@ from typing import Any
 import keras
 import numpy as np
 
-Batch = list[np.ndarray]
-"""Arrays with the same examples on axis 0."""
+from keras_l0._utils.arrays import Batch
 
 MOST_BYTES = 2**28
 _ALWAYS_KEPT = 1000

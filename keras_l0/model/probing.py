@@ -16,7 +16,7 @@ _FREE_SIZES = (8, 32, 96, 224)
 
 
 @dataclass(frozen=True)
-class Probe:
+class ModelProbe:
     """Inputs that a model accepts, and its outputs for them.
 
     Attributes:
@@ -28,12 +28,14 @@ class Probe:
     steady: bool
 
 
-def probe(model: keras.Model, example: Any = None) -> Probe | None:
+def probe(model: keras.Model, example: Any = None) -> ModelProbe | None:
     """The model's run on a real batch or on made-up inputs; None if it takes none of them."""
     for inputs in _made_up(model) if example is None else [_first_rows(model, example)]:
         try:
             outputs = infer(model, inputs)
-            return Probe(inputs, outputs, agree(infer(model, inputs), outputs, tolerance(model)))
+            return ModelProbe(
+                inputs, outputs, agree(infer(model, inputs), outputs, tolerance(model))
+            )
         except Exception:  # A user's `call` may raise anything at inputs that it was not made for.
             continue
     return None

@@ -9,10 +9,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.arrays import Batch
 from keras_l0.model import drawing, internals, signature
-
-Batch = drawing.Batch
-"""One array for each of the model's inputs, flattened, with the examples on axis 0."""
 
 
 class Samples:

@@ -15,13 +15,13 @@ from keras_l0.budget import (
     require_budget,
     warn_of_no_need,
 )
+from keras_l0.budget.narrowing import Caps, Narrower, Refit
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
-from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
-from keras_l0.pruning import calibration, keeping
+from keras_l0.pruning import calibration, held_zeros
 from keras_l0.pruning.schedules import exactly_one
-from keras_l0.surgery import viewing
+from keras_l0.structure import unfolded_view
 
 
 def prune_neurons(
@@ -70,12 +70,12 @@ def prune_neurons(
     [5, 2]
     """
     _check(fraction, budget, multiple_of)
-    viewing.check(unfold)
+    unfolded_view.check(unfold)
     kernels, skipped = weights.find_kernels(model, layers)
     source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
     example = source and next(source.nested(source.signature.shapes[0][0] or 2))
     is_new = source is not None or budget is not None
-    view = viewing.for_surgery(model, unfold, by_default=is_new, example=example).model
+    view = unfolded_view.for_surgery(model, unfold, by_default=is_new, example=example).model
     weights.require_finite(model)
     weights.require_kernels(model, kernels, skipped)
     form = budget.form if budget and budget.limits else None
@@ -95,7 +95,7 @@ def prune_neurons(
         small.calibration.warn_if_poor()
     if budget is not None and keep.all():
         warn_of_no_need(model)
-    keeping.kept_like(small, model)
+    held_zeros.kept_like(small, model)
     return small if meter is None else meter.promised(small)
 
 
@@ -110,7 +110,7 @@ def narrowed(
     if source is None:
         return narrower.rebuilt(keep := choose(None)), keep
     judged, movable = narrower.refittable(model)
-    grids = keeping.grids(model)
+    grids = held_zeros.held_steps(model)
     with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
         narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
         latest: dict[bytes, Any] = {}
@@ -119,7 +119,7 @@ def narrowed(
             if keep.tobytes() not in latest:
                 latest.clear()
                 values = calibrator.refit(narrower.masks(keep, judged), {})
-                latest[keep.tobytes()] = keeping.on_grids(values, grids)
+                latest[keep.tobytes()] = held_zeros.on_steps(values, grids)
             return latest[keep.tobytes()]
 
         small = narrower.rebuilt(keep := choose(refit), refit(keep))

@@ -10,21 +10,18 @@ import numpy as np
 from keras_l0.budget import Meter
 from keras_l0.measure.reports import report
 from keras_l0.model import copying
-from keras_l0.pruning.costs import MaskSet
+from keras_l0.pruning.counts import Cut
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Target
-
-Cut = tuple[MaskSet, dict[int, np.ndarray]]
-"""Masks, and new values for some weights."""
+from keras_l0.pruning.schedules import Goal
 
 PRICE_POWER = 0.25
 """Magnitudes are divided by this power of their price, and losses by twice that power."""
 _NEEDS_CHANNELS = "Use `prune_neurons` or `compress` for a limit in RAM."
 
 
-def keeping(cutter: Cutter, count: int) -> Target:
+def keeping(cutter: Cutter, count: int) -> Goal:
     """The target that leaves this many of the cutter's kernel entries."""
-    return Target(sparsity=1 - min(max(count, 1), cutter.size) / cutter.size)
+    return Goal(sparsity=1 - min(max(count, 1), cutter.size) / cutter.size)
 
 
 def priced(scores: Sequence[np.ndarray], prices: Sequence[float], power: float) -> list[np.ndarray]:

@@ -5,15 +5,16 @@ from typing import Any
 
 import keras
 
+from keras_l0 import few_bits
 from keras_l0.budget import Budget, Meter, require_budget, warn_of_no_need
 from keras_l0.measure.reports import Report
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.oneshot import weighing
-from keras_l0.pruning import calibration, keeping, patterns, steps
+from keras_l0.pruning import calibration, held_zeros, patterns
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Target, exactly_one, target_for
+from keras_l0.pruning.schedules import Goal, exactly_one, target_for
 
 
 def prune(
@@ -62,7 +63,7 @@ def prune(
     """
     grouping = patterns.parse(pattern)
     if bits is not None:
-        steps.check_bits(bits)
+        few_bits.check_bits(bits)
         if samples is None:
             raise ValueError(
                 "`bits` needs `samples`, a few hundred unlabelled inputs, to make up for the "
@@ -76,16 +77,16 @@ def prune(
     cutter = Cutter(model, method, layers, seed, grouping)
     source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
     meter = None if budget is None else Meter(budget, source)
-    goal: Target | Meter = meter or target
+    goal: Goal | Meter = meter or target
     if meter is None:
         cutter.check(target)
     elif weighing.is_met(model, meter):
         if grouping.sparsity is None and bits is None:
             warn_of_no_need(model)
             return Report(meter.promised(model), cutter.skipped)
-        goal = Target(sparsity=grouping.sparsity or 0.0)
+        goal = Goal(sparsity=grouping.sparsity or 0.0)
     movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
-    grids = {} if bits or source is None else keeping.grids(model)
+    grids = {} if bits or source is None else held_zeros.held_steps(model)
     with (
         calibration.calibrating(model, source, cutter.kernels, movable, verbose, bits)
         if source
@@ -93,20 +94,20 @@ def prune(
     ) as calibrator:
         scores = calibrator.weight_scores() if calibrator and method != "random" else None
         cutter.masks.release_nonzero()
-        if isinstance(goal, Target):
+        if isinstance(goal, Goal):
             masks, values = cutter.plan(goal, scores)
             del scores
             values = calibrator.refit(masks, values) if calibrator else values
         else:
             masks, values = weighing.cut_within(model, cutter, goal, scores, calibrator)
-        values = keeping.on_grids(dict(values), grids)
+        values = held_zeros.on_steps(dict(values), grids)
         if meter is not None:
             weighing.require_ram(model, meter, (masks, values))
         outcome = calibrator.outcome(model, values) if calibrator else None
     if outcome is not None:  # A filter may turn it into an error, so it comes before the change.
         outcome.warn_if_poor()
     cutter.write(masks, values)
-    keeping.hold_bits(model, cutter.kernels)
+    held_zeros.hold_bits(model, cutter.kernels)
     if meter is not None:
         meter.promised(model)
     return Report(model, cutter.skipped, calibration=outcome)

@@ -9,16 +9,16 @@ import keras
 import numpy as np
 
 from keras_l0._utils.device_values import strategy_of
-from keras_l0.graph import tracing
 from keras_l0.model import internals, weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import costs, paths, selection
+from keras_l0.pruning import counts, paths, selection
 from keras_l0.pruning import scores as scoring
-from keras_l0.pruning.costs import Limit, MaskSet
+from keras_l0.pruning.counts import MaskSet, Quota
 from keras_l0.pruning.dead_units import DeadUnits
 from keras_l0.pruning.masks import Masks, find_maskable
 from keras_l0.pruning.patterns import PRUNED, SINGLE, Pattern
-from keras_l0.pruning.schedules import Target
+from keras_l0.pruning.schedules import Goal
+from keras_l0.structure import tracing
 
 METHODS = ("global", "layerwise", "random")
 
@@ -87,25 +87,25 @@ class Cutter:
             listed = "; ".join(f"{name} ({reason})" for name, reason in misfits)
             warnings.warn(f"Skipped, and left dense: {listed}.", stacklevel=2)
 
-    def attach(self, target: Target | None) -> None:
+    def attach(self, target: Goal | None) -> None:
         """Masks every weight that cuts toward `target` can touch, without pruning any."""
         biases = self.vectors if self.reclaims or (target and target.compression) else []
         self.masks.attach([kernel.variable for kernel in self.kernels] + biases)
 
-    def limit(self, target: Target) -> Limit:
+    def limit(self, target: Goal) -> Quota:
         """What the target counts, and how many of that it allows."""
         if target.compression is not None:
             most = math.floor(self.parameters / target.compression * (1 + 1e-12))
-            return Limit(costs.nonzeros(self._sizes), most)
+            return Quota(counts.nonzeros(self._sizes), most)
         sizes = {id(kernel.variable): kernel.size for kernel in self.kernels}
-        return Limit(costs.nonzeros(sizes), sum(self._kept_at(target.sparsity or 0)))
+        return Quota(counts.nonzeros(sizes), sum(self._kept_at(target.sparsity or 0)))
 
-    def room(self, target: Target) -> int:
+    def room(self, target: Goal) -> int:
         """How many kernel entries the target allows while no unit is dead."""
         nothing = self.named(np.zeros(0, bool) for _ in self.keys)
         return self.limit(target).spare(self.present() | nothing)
 
-    def check(self, target: Target) -> None:
+    def check(self, target: Goal) -> None:
         """Refuses a ratio that cannot be reached, naming the highest that can."""
         if target.compression is None:
             return
@@ -132,9 +132,9 @@ class Cutter:
         scores, dead = self.scores(), self.dead_units()
         self._protect_path(scores)
         masks = self.ranked(scores, 0)
-        return costs.nonzeros(self._sizes)(dead.without_dead(masks, False) if dead else masks)
+        return counts.nonzeros(self._sizes)(dead.without_dead(masks, False) if dead else masks)
 
-    def reached(self, target: Target) -> bool:
+    def reached(self, target: Goal) -> bool:
         """Whether the real weights meet the target."""
         real = {key: weights.read(variable) != 0 for key, variable in self._variables.items()}
         return self.limit(target).spare(real) >= 0
@@ -153,7 +153,7 @@ class Cutter:
         return result
 
     def cut(
-        self, target: Target, scores: Iterable[np.ndarray] | None = None, final: bool = True
+        self, target: Goal, scores: Iterable[np.ndarray] | None = None, final: bool = True
     ) -> None:
         """Prunes to `target`, by the method's scores or by these, which are used up.
 
@@ -164,7 +164,7 @@ class Cutter:
 
     def plan(
         self,
-        target: Target,
+        target: Goal,
         scores: Iterable[np.ndarray] | None = None,
         final: bool = True,
         warn: bool = True,
@@ -192,7 +192,7 @@ class Cutter:
         return self.present() | self.named(ranking.masks(keep))
 
     def _select(
-        self, scores: list[np.ndarray], target: Target, dead: DeadUnits | None, final: bool
+        self, scores: list[np.ndarray], target: Goal, dead: DeadUnits | None, final: bool
     ) -> tuple[MaskSet, MaskSet]:
         """The masks by rank, and the same without the parameters of dead units."""
         present, limit, low = self.present(), self.limit(target), self.room(target)
@@ -260,7 +260,7 @@ class Cutter:
         # Workers share their weights and nothing else.
         return zlib.crc32(weights.read(self.kernels[0].variable).tobytes())
 
-    def _warn_of_starved(self, masks: MaskSet, target: Target, dead: DeadUnits | None) -> None:
+    def _warn_of_starved(self, masks: MaskSet, target: Goal, dead: DeadUnits | None) -> None:
         least = self.pattern.group_size
         starved = {
             key: kernel.name

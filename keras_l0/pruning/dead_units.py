@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.graph import liveness
-from keras_l0.graph.channels import Graph, Link, State
-from keras_l0.pruning.costs import MaskSet
+from keras_l0.pruning.counts import MaskSet
+from keras_l0.structure import liveness
+from keras_l0.structure.channels import ChannelGraph, Link, State
 
 
 class DeadUnits:
@@ -18,7 +18,7 @@ class DeadUnits:
         writable: The `id`s of the weights that may be masked or have constants folded in.
     """
 
-    def __init__(self, graph: Graph, writable: set[int]) -> None:
+    def __init__(self, graph: ChannelGraph, writable: set[int]) -> None:
         self._graph = graph
         self._writable = writable
         self._values: dict[int, np.ndarray] = {}

@@ -4,10 +4,10 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from keras_l0.graph.channels import Graph
+from keras_l0.structure.channels import ChannelGraph
 
 
-def best_path(graph: Graph, scores: Mapping[int, np.ndarray]) -> dict[int, int]:
+def best_path(graph: ChannelGraph, scores: Mapping[int, np.ndarray]) -> dict[int, int]:
     """One entry of each kernel, such that together they lead from an input to the outputs.
 
     Walks back from the outputs, taking each kernel's best entry into a channel already on the

@@ -16,7 +16,7 @@ DEFAULT_END = 0.75
 
 
 @dataclass(frozen=True)
-class Target:
+class Goal:
     """A compression or a sparsity to reach."""
 
     compression: float | None = None
@@ -34,7 +34,7 @@ class Target:
             return f"sparsity={self.sparsity:g}"
         return f"compression={self.compression:g}"
 
-    def part_way(self, progress: float) -> "Target":
+    def part_way(self, progress: float) -> "Goal":
         """The target at a point of a gradual schedule, with `progress` in [0, 1].
 
         The share of weights left falls geometrically, with cubic easing. TF-MOT's cubic in the
@@ -44,15 +44,15 @@ class Target:
             return self
         eased = 1 - (1 - max(progress, 0)) ** 3
         if self.sparsity is not None:
-            return Target(sparsity=1 - (1 - self.sparsity) ** eased)
-        return Target(compression=(self.compression or 1) ** eased)
+            return Goal(sparsity=1 - (1 - self.sparsity) ** eased)
+        return Goal(compression=(self.compression or 1) ** eased)
 
 
-def target_for(pattern: Pattern, compression: float | None, sparsity: float | None) -> Target:
+def target_for(pattern: Pattern, compression: float | None, sparsity: float | None) -> Goal:
     """The target that a user's arguments name. An N:M pattern needs no ratio."""
     if pattern.sparsity is not None and compression is None and sparsity is None:
-        return Target(sparsity=pattern.sparsity)
-    target = Target(compression, sparsity)
+        return Goal(sparsity=pattern.sparsity)
+    target = Goal(compression, sparsity)
     if sparsity is not None and sparsity < (pattern.sparsity or 0) - 1e-2:
         raise ValueError(
             f"Pattern '{pattern}' has a sparsity of {pattern.sparsity:.3g} by itself. Received: "
@@ -63,7 +63,7 @@ def target_for(pattern: Pattern, compression: float | None, sparsity: float | No
 
 def target_or_schedule(
     pattern: Pattern, compression: float | None, sparsity: float | None, schedule: Any
-) -> Target | None:
+) -> Goal | None:
     """The target that a user's arguments name, or None if they name a valid schedule."""
     if pattern.sparsity is None or schedule is not None:
         exactly_one(compression=compression, sparsity=sparsity, schedule=schedule)
@@ -120,20 +120,20 @@ class Ramp:
     """Says when the next cut is due: toward `target` from `begin` to `end`, or by a `schedule`."""
 
     def __init__(
-        self, target: Target | None, schedule: Callable[[int], Any] | None, begin: float, end: float
+        self, target: Goal | None, schedule: Callable[[int], Any] | None, begin: float, end: float
     ) -> None:
         self._target, self._begin, self._end = target, begin, end
         self._follower = None if schedule is None else Follower(schedule)
-        self._applied: tuple[Target, bool] | None = None
+        self._applied: tuple[Goal, bool] | None = None
 
-    def due(self, position: float, step: int, last: bool = False) -> tuple[Target, bool] | None:
+    def due(self, position: float, step: int, last: bool = False) -> tuple[Goal, bool] | None:
         """A cut that was not due before, and whether it is the final one.
 
         `position` is in the units of `begin` and `end`. On the `last` step a ramp arrives.
         """
         if self._follower:
             sparsity, end = self._follower.sparsity(step, last), self._follower.end_step
-            wanted = None if sparsity is None else Target(sparsity=sparsity)
+            wanted = None if sparsity is None else Goal(sparsity=sparsity)
             final = last if end is None else wanted == self.goal()
         else:
             progress = 1.0 if last else ramp(position, self._begin, self._end)
@@ -146,7 +146,7 @@ class Ramp:
         self._applied = (wanted, final)
         return self._applied
 
-    def goal(self, total: int | None = None) -> Target | None:
+    def goal(self, total: int | None = None) -> Goal | None:
         """Where it should end, after `total` steps if that is known."""
         if self._follower is None:
             return self._target
@@ -154,7 +154,7 @@ class Ramp:
         end = total - 1 if end is None and total else end
         if end is None:
             return self._applied[0] if self._applied else None
-        return Target(sparsity=self._follower.peek(end))
+        return Goal(sparsity=self._follower.peek(end))
 
 
 class Follower:

@@ -6,13 +6,12 @@ import keras
 import numpy as np
 
 from keras_l0._utils.tables import Table, Tabular
-from keras_l0.graph import liveness, rules, tracing
-from keras_l0.graph.channels import State
-from keras_l0.model import internals, unfolding, weights
-from keras_l0.model.unfolding import Unfolded
-from keras_l0.pruning import keeping
-from keras_l0.surgery import viewing
-from keras_l0.surgery.rebuilding import Removal
+from keras_l0.model import internals, weights
+from keras_l0.pruning import held_zeros
+from keras_l0.structure import liveness, rules, tracing, unfolded_view, unfolding
+from keras_l0.structure.channels import State
+from keras_l0.structure.rebuilding import Removal
+from keras_l0.structure.unfolding import Unfolded
 
 
 def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
@@ -39,8 +38,8 @@ def shrink(model: keras.Model, *, unfold: bool | None = None) -> keras.Model:
     """
     weights.require_built(model)
     weights.require_finite(model)
-    view, state = viewing.for_surgery(model, unfold, exact=True).model, State()
-    return keeping.kept_like(_dead_units(view, state).apply(view, state, exact=True)[0], model)
+    view, state = unfolded_view.for_surgery(model, unfold, exact=True).model, State()
+    return held_zeros.kept_like(_dead_units(view, state).apply(view, state, exact=True)[0], model)
 
 
 def for_inference(model: keras.Model) -> keras.Model | None:
@@ -90,10 +89,10 @@ def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
     `prune_neurons` is held back by the same layers. `unfold` is as in `shrink`. Each custom block
     that keeps its shapes has a row too, with the reason.
     """
-    viewing.check(unfold)
+    unfolded_view.check(unfold)
     weights.require_built(model)
     by_itself = unfold is None and not internals.is_graph(model) and not internals.is_keras_2(model)
-    view = viewing.view_of(model) if unfold or by_itself else Unfolded(model)
+    view = unfolded_view.view_of(model) if unfold or by_itself else Unfolded(model)
     graph = tracing.trace(view.model)
     state = State()
     used = liveness.needed_groups(graph, state, legal=False)
@@ -115,7 +114,7 @@ def explain(model: keras.Model, *, unfold: bool | None = None) -> Explanation:
 
 def _whole_blocks(view: Unfolded, tried: bool) -> list[LayerPlan]:
     """A row for each block with kernels that stays whole, with the units of all of them."""
-    opaque = view.opaque if tried else viewing.view_of(view.model).opaque
+    opaque = view.opaque if tried else unfolded_view.view_of(view.model).opaque
     plans = []
     for block in unfolding.blocks(view.model, rules.has_rule):
         if units := sum(kernel.variable.shape[-1] for kernel in weights.all_kernels(block)):

@@ -11,7 +11,7 @@ from keras_l0.model import copying, probing, splicing
 from keras_l0.model.range_layer import Int8Range, rounded
 
 Range = tuple[float, float]
-Ranges = list[Range | None]
+TrainedRanges = list[Range | None]
 """An entry for each place of `splicing.spliced`."""
 
 _NOTICEABLE = 0.02
@@ -67,7 +67,7 @@ def distance(outputs: list[np.ndarray], wanted: list[np.ndarray]) -> float:
     return float(max(shares, default=0))
 
 
-def find(model: keras.Model, batch: Any, everywhere: bool = False) -> Ranges:
+def find(model: keras.Model, batch: Any, everywhere: bool = False) -> TrainedRanges:
     """Goes from the inputs to the outputs, with the earlier ranges in effect.
 
     With `everywhere`, a tensor gets a range if its rounding moves the outputs at all.
@@ -86,7 +86,7 @@ def find(model: keras.Model, batch: Any, everywhere: bool = False) -> Ranges:
         found = map(ops.convert_to_numpy, keras.tree.flatten(probing.infer(probe, batch)))
         return [x.reshape(len(x), -1).astype(np.float32) for x in found if x.ndim and x.size]
 
-    wanted, ranges = run(), Ranges()
+    wanted, ranges = run(), TrainedRanges()
     for trial in trials:
         seen: list[np.ndarray] = []
         trial.see = seen.append
@@ -99,7 +99,7 @@ def find(model: keras.Model, batch: Any, everywhere: bool = False) -> Ranges:
     return ranges
 
 
-def applied(model: keras.Model, ranges: Ranges) -> keras.Model:
+def applied(model: keras.Model, ranges: TrainedRanges) -> keras.Model:
     """A model with `model`'s very variables and these ranges. It is not compiled."""
     taken = {layer.name for layer in model.layers}
 

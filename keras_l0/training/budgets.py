@@ -9,18 +9,19 @@ import keras
 import numpy as np
 
 from keras_l0.budget import Meter
+from keras_l0.budget.narrowing import Caps, Narrower, Refit
 from keras_l0.measure.reports import report
 from keras_l0.model import copying, weights
 from keras_l0.oneshot import neurons, weighing
-from keras_l0.oneshot.narrowing import Caps, Narrower, Refit
 from keras_l0.pruning import selection
+from keras_l0.pruning.counts import Cut
 from keras_l0.pruning.cutting import Cutter
+from keras_l0.pruning.kernel_rounding import KernelRounding
 from keras_l0.pruning.patterns import SINGLE, Pattern
-from keras_l0.pruning.schedules import Target
-from keras_l0.surgery import viewing
+from keras_l0.pruning.schedules import Goal
+from keras_l0.structure import unfolded_view
 from keras_l0.training import time_floor
 from keras_l0.training.backup import Folder
-from keras_l0.training.grids import Grids
 from keras_l0.training.layer_choice import LayerChoice
 
 _LEAST_DENSITY = 0.18
@@ -148,7 +149,7 @@ class Fitter:
     def _narrower(self, model: keras.Model) -> Narrower:
         samples = self.meter.samples
         example = next(samples.nested(samples.signature.shapes[0][0] or 2))
-        view = viewing.for_training(model, self.unfold, example)
+        view = unfolded_view.for_training(model, self.unfold, example)
         kernels = weights.find_kernels(model, self.layers(model))[0]
         budget = self.meter.budget
         return Narrower(
@@ -165,8 +166,8 @@ class Fitter:
     def _cutter(self, model: keras.Model, reclaim: bool = True) -> Cutter:
         return Cutter(model, layers=self.layers(model), pattern=self.pattern, reclaim=reclaim)
 
-    def _rounded(self, cutter: Cutter, cut: weighing.Cut) -> weighing.Cut:
-        return Grids(cutter.kernels, self.bits).after(cut) if self.bits else cut
+    def _rounded(self, cutter: Cutter, cut: Cut) -> Cut:
+        return KernelRounding(cutter.kernels, self.bits).after(cut) if self.bits else cut
 
     def _uncut(self, model: keras.Model, cutter: Cutter) -> keras.Model:
         """The model with all its weights, in the bits that they will have."""
@@ -210,7 +211,7 @@ class Fitter:
             folder.save("bits", chosen.bits)
         return chosen
 
-    def aim(self, model: keras.Model) -> tuple[Target, Aim]:
+    def aim(self, model: keras.Model) -> tuple[Goal, Aim]:
         """For a model that has lost its channels.
 
         Raises:
@@ -219,7 +220,7 @@ class Fitter:
         whole = self._uncut(model, cutter := self._cutter(model))
         if not self.meter.exceeded(whole, self.meter.budget.by_weights):
             costs = self.meter.costs(whole)
-            return Target(sparsity=self.pattern.sparsity or 0), Aim(None, costs, costs)
+            return Goal(sparsity=self.pattern.sparsity or 0), Aim(None, costs, costs)
         count, aim = self._first_cut(model, cutter)
         return weighing.keeping(cutter, count), aim
 

@@ -13,7 +13,7 @@ from keras_l0.pruning.cutting import Cutter, check_method
 from keras_l0.pruning.schedules import Follower, Ramp
 from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
-from keras_l0.training.recipe import Plan, Recipe, target_with_bits
+from keras_l0.training.recipe import Recipe, Request, target_with_bits
 from keras_l0.training.trainer import Additions
 
 
@@ -171,4 +171,4 @@ class AutoPruning(Recipe):
     ) -> None:
         grouping = patterns.parse(pattern)
         target = target_with_bits(grouping, compression, sparsity, bits)
-        super().__init__(Plan(target, grouping, layers, bits))
+        super().__init__(Request(target, grouping, layers, bits))

@@ -6,16 +6,17 @@ from typing import Any
 
 import keras
 
+from keras_l0 import few_bits
 from keras_l0._utils.device_values import scope_of
 from keras_l0.budget import Budget, is_number, require_budget
 from keras_l0.measure import evaluation
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
-from keras_l0.pruning import patterns, steps
+from keras_l0.pruning import patterns
 from keras_l0.pruning.schedules import exactly_one
-from keras_l0.surgery import viewing
+from keras_l0.structure import unfolded_view
 from keras_l0.training import distillation, rounded_activations
-from keras_l0.training.job import Job
+from keras_l0.training.compress_run import CompressRun
 from keras_l0.training.max_drop import within_drop
 
 
@@ -98,12 +99,12 @@ def compress(
     """
     grouping = patterns.parse(pattern)
     if bits is not None:
-        steps.check_bits(bits)
+        few_bits.check_bits(bits)
     if (grouping.sparsity, bits) == (None, None) or max_drop is not None or budget is not None:
         exactly_one(compression=compression, max_drop=max_drop, budget=budget)
     if budget is not None:
         require_budget(budget)
-    viewing.check(unfold)
+    unfolded_view.check(unfold)
     if mode not in ("auto", "min", "max"):
         raise ValueError(f"`mode` must be 'auto', 'min' or 'max'. Received: mode={mode!r}.")
     if max_drop is None and (monitor is not None or mode != "auto"):
@@ -129,7 +130,7 @@ def compress(
     fit_args |= {"x": x, "y": y, "epochs": epochs}
     with scope_of(model.weights[0] if model.weights else None):
         goal = compression, max_drop, budget, monitor, bits
-        with Job(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as job:
+        with CompressRun(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as job:
             if budget is not None:
                 small = job.within(budget, round_activations)
             elif max_drop is not None:

@@ -53,7 +53,10 @@ def can_teach_itself(model: keras.Model) -> bool:
 
 
 def terms(
-    outputs: list[losses.Output], model: keras.Model, teacher: keras.Model, doubted: bool = False
+    outputs: list[losses.TrainedOutput],
+    model: keras.Model,
+    teacher: keras.Model,
+    doubted: bool = False,
 ) -> list[Any]:
     """Each output's distance from the teacher's, weighted.
 
@@ -74,7 +77,7 @@ def terms(
     return [TEACHER_WEIGHT * x.weight * term(x, x.of(nested)) for x in outputs]
 
 
-def _imitation_of_the_better(output: losses.Output, taught: Any) -> Any:
+def _imitation_of_the_better(output: losses.TrainedOutput, taught: Any) -> Any:
     own, theirs = (
         output.loss(output.labels, values, output.sample_weight)
         for values in (output.values, taught)
@@ -90,7 +93,7 @@ def _by_name(outputs: Any, model: keras.Model) -> dict[Any, Any]:
     return dict(zip(paths, values, strict=True))
 
 
-def _imitation(output: losses.Output, taught: Any) -> Any:
+def _imitation(output: losses.TrainedOutput, taught: Any) -> Any:
     """The distance from the teacher that suits an output's own loss."""
     if output.is_classifier:
         theirs = ops.log_softmax(ops.stop_gradient(output.logits(taught, own=False)) / TEMPERATURE)

@@ -7,7 +7,7 @@ import keras
 
 from keras_l0.model import internals, weights
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Target
+from keras_l0.pruning.schedules import Goal
 from keras_l0.training import best, patches
 from keras_l0.training.clock import Clock, Moment
 from keras_l0.training.trainer import Additions, Logs, Trainer
@@ -47,7 +47,7 @@ class Driver(_Callback):
     """
 
     _cutter: Cutter
-    _goal: Target | None
+    _goal: Goal | None
     _origin: int | None = None
 
     def _plan(self) -> None:

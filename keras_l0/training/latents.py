@@ -16,11 +16,11 @@ from keras import ops
 from keras_l0 import regularizers
 from keras_l0._utils.device_values import DeviceValue
 from keras_l0._utils.fusing import fused
+from keras_l0.few_bits import largest_multiple
 from keras_l0.model import weights
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.steps import largest_multiple
+from keras_l0.pruning.kernel_rounding import KernelRounding
 from keras_l0.training import schedule, thresholding
-from keras_l0.training.grids import Grids
 from keras_l0.training.rate import Rate
 from keras_l0.training.trainer import Logs, Variables
 
@@ -72,7 +72,7 @@ class Latents:
         self,
         cutter: Cutter,
         prices: Sequence[float],
-        grids: Grids | None,
+        grids: KernelRounding | None,
         rate: Rate | None,
         narrowing: float,
         costs: Mapping[str, tuple[int, int]],

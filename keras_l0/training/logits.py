@@ -18,7 +18,7 @@ def spread(logits: Any) -> Any:
     return ops.var(ops.where(logits > best - _MASKED, logits, best), -1)
 
 
-def decay(output: losses.Output) -> Any:
+def decay(output: losses.TrainedOutput) -> Any:
     """A term whose gradient, not its value, holds a classifier's logits back.
 
     A very sparse classifier otherwise spends its few weights on being surer of easy examples.

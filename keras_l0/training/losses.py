@@ -10,7 +10,7 @@ from keras_l0.model import internals
 
 
 @dataclass(frozen=True)
-class Output:
+class TrainedOutput:
     """One output that has a loss, within a training step. `path` leads to it among the others."""
 
     path: tuple[Any, ...]
@@ -74,7 +74,7 @@ class Output:
         return mean(ops.zeros_like(terms[..., None]), terms[..., None], weights)
 
 
-def _part(output: Output, name: str) -> Any:
+def _part(output: TrainedOutput, name: str) -> Any:
     """An output's labels or weights, which may come by name where the outputs are a list."""
     nested = output.batch.get(name)
     if isinstance(nested, dict) and not isinstance(output.batch["y_pred"], dict):
@@ -103,12 +103,14 @@ def _if_probabilities(values: Any, binary: bool, axis: int) -> Any:
     return ops.where(ops.logical_and(probable, sums_to_one), logs, values)
 
 
-def outputs(model: keras.Model, args: tuple[Any, ...], kwargs: dict[str, Any]) -> list[Output]:
+def outputs(
+    model: keras.Model, args: tuple[Any, ...], kwargs: dict[str, Any]
+) -> list[TrainedOutput]:
     """The outputs that have a loss, from the arguments of a `compute_loss` that has run."""
     batch = dict(zip(("x", "y", "y_pred", "sample_weight"), args, strict=False)) | kwargs
     batch["names"] = getattr(model, "output_names", None)
     return [
-        Output(path, loss, 1 if weight is None else weight, batch)
+        TrainedOutput(path, loss, 1 if weight is None else weight, batch)
         for path, loss, weight in internals.output_losses(model)
     ]
 

@@ -9,7 +9,7 @@ import keras
 from keras_l0.measure import evaluation
 from keras_l0.model import copying, weights
 from keras_l0.training import best as judging
-from keras_l0.training.job import Job
+from keras_l0.training.compress_run import CompressRun
 
 MOST_TRIALS = 6
 _STRIDE = 4.0
@@ -35,7 +35,7 @@ def next_ratio(trials: list[Trial], highest: float) -> float | None:
     return math.floor(ratio * 100) / 100
 
 
-def within_drop(job: Job, max_drop: float, monitor: str | None, mode: str) -> keras.Model:
+def within_drop(job: CompressRun, max_drop: float, monitor: str | None, mode: str) -> keras.Model:
     highest = job.highest_compression()
     validation = evaluation.validation_arguments(job.fit_args)
     if validation is None:

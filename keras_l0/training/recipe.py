@@ -12,19 +12,19 @@ import keras
 import numpy as np
 
 from keras_l0._utils.device_values import DeviceValue, scope_of
+from keras_l0.few_bits import check_bits
 from keras_l0.model import copying, internals, weights
 from keras_l0.model.weights import Layers
 from keras_l0.oneshot import weighing
-from keras_l0.pruning import keeping, selection
+from keras_l0.pruning import held_zeros, selection
 from keras_l0.pruning.cutting import Cutter
+from keras_l0.pruning.kernel_rounding import KernelRounding, bits_in
 from keras_l0.pruning.patterns import Pattern
-from keras_l0.pruning.schedules import Target, target_for
-from keras_l0.pruning.steps import check_bits
+from keras_l0.pruning.schedules import Goal, target_for
 from keras_l0.training import distillation, dropout, losses, rate, schedule, thresholding
 from keras_l0.training.budgets import Aim
 from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
-from keras_l0.training.grids import Grids, bits_in
 from keras_l0.training.latents import Latents
 from keras_l0.training.trainer import Additions
 
@@ -33,7 +33,7 @@ _NEWCOMER = 0.25
 
 
 @dataclass(frozen=True)
-class Plan:
+class Request:
     """What a run is asked for.
 
     Attributes:
@@ -41,7 +41,7 @@ class Plan:
         original: The model that the one in training was made from, if it is not that one itself.
     """
 
-    target: Target
+    target: Goal
     pattern: Pattern
     layers: Layers
     bits: int | None
@@ -52,12 +52,12 @@ class Plan:
 
 def target_with_bits(
     pattern: Pattern, compression: float | None, sparsity: float | None, bits: int | None
-) -> Target:
+) -> Goal:
     """The target that a user's arguments name. Few bits need no ratio."""
     if bits is not None:
         check_bits(bits)
         if (compression, sparsity, pattern.sparsity) == (None, None, None):
-            return Target(sparsity=0)
+            return Goal(sparsity=0)
     return target_for(pattern, compression, sparsity)
 
 
@@ -78,9 +78,9 @@ class Recipe(Driver):
         saved: What `state` gave in a run that this one resumes.
     """
 
-    _goal: Target
+    _goal: Goal
 
-    def __init__(self, plan: Plan, origin: int | None = None, saved: Any = None) -> None:
+    def __init__(self, plan: Request, origin: int | None = None, saved: Any = None) -> None:
         super().__init__()
         self._asked, self._origin, self._saved = plan, origin, saved
 
@@ -100,12 +100,12 @@ class Recipe(Driver):
         model, plan, cutter, clock = self.model, self._asked, self._cutter, self._clock
         self._is_resumed = clock.epoch > clock.origin
         if not self._is_resumed:  # The zeros of a run that is under way may still come back.
-            keeping.kept(model)
+            held_zeros.kept(model)
         cutter.attach(self._goal)
         for kernel in cutter.kernels:
             cutter.masks.hold_steps(kernel.variable, None)
         bits = plan.bits or (None if plan.original else bits_in(cutter.kernels))
-        self._grids = Grids(cutter.kernels, bits) if bits else None
+        self._grids = KernelRounding(cutter.kernels, bits) if bits else None
         self._pricing = plan.aim.pricing if plan.aim else None
         self._prices = self._pricing.prices if self._pricing else [1.0] * len(cutter.kernels)
         aim, beside = plan.aim, cutter.kernels[0].variable
@@ -248,7 +248,7 @@ class Recipe(Driver):
             )
         self._round()
         if self._grids or not self._has_arrived:
-            keeping.kept(self.model)
+            held_zeros.kept(self.model)
 
     def _stored(self) -> dict[str, DeviceValue]:
         return self._latents.stored() | ({"rates": self._rate.first} if self._rate else {})
@@ -264,6 +264,6 @@ class Recipe(Driver):
         for name, value in self._stored().items():
             if name in saved["values"]:
                 value.set(saved["values"][name])
-        self._goal, self._aimed = Target(**saved["goal"]), saved.get("aimed", 0.0)
+        self._goal, self._aimed = Goal(**saved["goal"]), saved.get("aimed", 0.0)
         self._clock.origin = saved.get("origin", self._clock.origin)
         self._has_arrived = bool(self._latents.numbers["is_cut"].numpy())

@@ -8,7 +8,7 @@ from keras_l0.budget import Budget, Meter
 from keras_l0.model import compiling, splicing, weights
 from keras_l0.model.samples import Samples
 from keras_l0.training import activation_ranges
-from keras_l0.training.activation_ranges import Ranges
+from keras_l0.training.activation_ranges import TrainedRanges
 from keras_l0.training.backup import Folder
 
 _EXAMPLES = 256
@@ -49,7 +49,7 @@ def ranged(
     return result
 
 
-def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> Ranges:
+def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> TrainedRanges:
     budget = meter.budget
     if wanted is None:
         applies = budget.quantize == "int8" and budget.limits and weights.has_learned(model)

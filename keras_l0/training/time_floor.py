@@ -13,14 +13,14 @@ from keras_l0.measure import flops
 from keras_l0.model import weights
 from keras_l0.model.weights import Kernel
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.keeping import DEPTHWISE
+from keras_l0.pruning.held_zeros import DEPTHWISE
 
 PER_OUTPUT = 20
 
 
 def applies(model: keras.Model, kernels: list[Kernel]) -> bool:
     """Dense layers on one vector lose their idle units in training, so they need no floor."""
-    from keras_l0.export.c.rules.weighted import FEWEST_PIXELS  # It needs LiteRT.
+    from keras_l0.c.rules.weighted import FEWEST_PIXELS  # It needs LiteRT.
 
     uses = flops.kernel_uses(model) or {}
     return any(uses.get(id(kernel.variable), 0) >= FEWEST_PIXELS for kernel in kernels)

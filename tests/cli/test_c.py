@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from export.c import runs
+from c import runs
 from helpers import X, Y, mlp
 
 EXPORT = ("export", "net.keras", "--data", "data.npz")

@@ -22,8 +22,8 @@ from helpers import (
 from keras import layers
 
 import keras_l0
-from keras_l0.export.codecs import csr
-from keras_l0.export.verify import micro
+from keras_l0.ir.codecs import csr
+from keras_l0.tflite import micro
 
 
 def convnet():

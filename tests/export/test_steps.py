@@ -10,8 +10,9 @@ from hypothesis import strategies as st
 from keras import layers
 
 import keras_l0
-from keras_l0.export import ir
-from keras_l0.export.quantization import kernels, steps, weights
+from keras_l0 import ir
+from keras_l0.ir import kernels
+from keras_l0.tflite import int8_weights, trained_scales
 
 
 @given(st.integers(0, 999), st.sampled_from([1, 2, 8, 100, 127]), st.sampled_from([0.2, 1]))
@@ -22,8 +23,8 @@ def test_steps_are_found_through_folded_factors(seed, most, density):
     array = levels.astype("float32")
     for _ in range(3):
         array *= random.normal(size=12).astype("float32")
-    found = steps.find(array, 1)
-    stored = weights.rounded(array, found)
+    found = trained_scales.find(array, 1)
+    stored = int8_weights.rounded(array, found)
     np.testing.assert_allclose(found.real(stored), array, rtol=2e-6)
     assert np.array_equal(abs(stored) * np.gcd.reduce(levels), abs(levels))
 
@@ -31,28 +32,33 @@ def test_steps_are_found_through_folded_factors(seed, most, density):
 @pytest.mark.parametrize("density", [0.01, 0.05, 1])
 def test_an_ordinary_kernel_has_none(density):
     array = normal(60, 50)
-    assert steps.find(array * (np.random.default_rng(0).random(array.shape) < density), 0) is None
-    assert steps.find(0 * array, 0) is None
+    assert (
+        trained_scales.find(array * (np.random.default_rng(0).random(array.shape) < density), 0)
+        is None
+    )
+    assert trained_scales.find(0 * array, 0) is None
 
 
 def test_a_common_step_is_one_scale():
     array = np.float32(0.3) * np.float32([[2, 4, -6, 2], [3, 3, 0, -9], [0, 0, 0, 0]])
-    assert steps.find(array, 0).scales == pytest.approx([0.3])
-    assert steps.find(array, 0, each=True).scales[:2] == pytest.approx([0.6, 0.9])
+    assert trained_scales.find(array, 0).scales == pytest.approx([0.3])
+    assert trained_scales.find(array, 0, each=True).scales[:2] == pytest.approx([0.6, 0.9])
 
 
 def test_one_channel_without_a_step_gets_all_of_int8():
     array = np.rint(3 * normal(20, 30))
     array[5] = normal(30)
-    found = steps.find(array, 0)
-    assert abs(weights.rounded(array, found)[5]).max() == 127 and found.scales[6] == 1
+    found = trained_scales.find(array, 0)
+    assert abs(int8_weights.rounded(array, found)[5]).max() == 127 and found.scales[6] == 1
 
 
 def test_steps_are_bounded_for_the_sake_of_the_bias():
     array = np.float32([[1, -1, 1], [100, 1, 1], [1, 2, 3], [1, 2, 3]]) * np.float32(
         [[1], [1], [0.1], [1e-9]]
     )
-    found = steps.bounded(steps.find(array, 0), array, 0, np.array([0, 0, 0, 1e-3]), most=0.25)
+    found = trained_scales.bounded(
+        trained_scales.find(array, 0), array, 0, np.array([0, 0, 0, 1e-3]), most=0.25
+    )
     assert found.scales == pytest.approx([0.125, 1, 0.1, 1e-3])
 
 

@@ -8,8 +8,7 @@ from keras import layers
 from pruning.test_calibration import correlated, error, mlp, stack
 
 import keras_l0
-from keras_l0 import cli
-from keras_l0.pruning import steps
+from keras_l0 import cli, few_bits
 from keras_l0.pruning.calibration import rounding
 
 
@@ -24,11 +23,11 @@ def assert_on_steps(rows, bits):
 def test_fitted_steps_beat_those_that_reach_the_largest_weight(bits):
     values = np.random.default_rng(bits).standard_t(4, (200, 6)).astype("float32")
     values *= np.float32([1, 1e-30, 1e20, 3, 0.1, 0])
-    most, fitted = steps.largest_multiple(bits), steps.fit(values, bits, 0)
+    most, fitted = few_bits.largest_multiple(bits), few_bits.fit(values, bits, 0)
     assert np.all(fitted > 0) and most <= min(2 ** (bits - 1), 127)
 
     def errors(step):
-        return np.square(steps.multiples(values, step, bits) * step - values, dtype=float).sum(0)
+        return np.square(few_bits.multiples(values, step, bits) * step - values, dtype=float).sum(0)
 
     plain = errors(np.maximum(np.abs(values).max(0) / most, 1e-37))
     assert np.all(errors(fitted) <= plain * 1.001) and errors(fitted).sum() < plain.sum()
@@ -41,8 +40,8 @@ def test_the_other_weights_make_up_for_the_rounding(monkeypatch, exact_work):
     wanted, plain = np.asarray(model(x[200:])), keras_l0.strip(model)
     keras_l0.prune(plain, compression=2, samples=x[:200])
     for layer in plain.layers:
-        step = steps.fit(kernel := layer.kernel.numpy(), 3, 0)
-        layer.kernel.assign(steps.multiples(kernel, step, 3) * step)
+        step = few_bits.fit(kernel := layer.kernel.numpy(), 3, 0)
+        layer.kernel.assign(few_bits.multiples(kernel, step, 3) * step)
     report = keras_l0.prune(model, compression=2, bits=3, samples=x[:200])
     assert report.compression >= 2
     assert error(model, x[200:], wanted) < 0.5 * error(plain, x[200:], wanted)

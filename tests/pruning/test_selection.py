@@ -5,7 +5,7 @@ from hypothesis import strategies as st
 from hypothesis.extra.numpy import array_shapes, arrays
 
 from keras_l0.pruning import schedules, selection
-from keras_l0.pruning.schedules import Follower, Target
+from keras_l0.pruning.schedules import Follower, Goal
 
 # Few distinct values, so that ties are everywhere.
 score_lists = st.lists(
@@ -41,7 +41,7 @@ def test_pruned_entries_never_return():
 
 @given(st.floats(0, 0.999), st.integers(0, 50), st.integers(0, 300))
 def test_a_ramp_rises_and_arrives_exactly(sparsity, begin, length):
-    target = Target(sparsity=sparsity)
+    target = Goal(sparsity=sparsity)
     assert schedules.ramp(begin - 1, begin, begin + length) is None
     steps = range(begin, begin + length + 2)
     path = [target.part_way(schedules.ramp(s, begin, begin + length)).sparsity for s in steps]
@@ -70,7 +70,7 @@ def test_a_follower_sees_updates_among_skipped_steps(frequency, stride):
 )
 def test_bad_targets_say_what_was_meant(arguments, message):
     with pytest.raises(ValueError, match=message):
-        Target(**arguments)
+        Goal(**arguments)
 
 
 @given(

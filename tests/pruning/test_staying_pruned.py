@@ -9,9 +9,9 @@ from helpers import X, Y, fit, flat, mlp, run_code, zeros
 from keras import layers
 
 import keras_l0
-from keras_l0 import Budget, ExportError
+from keras_l0 import Budget, ExportError, few_bits
 from keras_l0.model import limits
-from keras_l0.pruning import keeping, steps
+from keras_l0.pruning import held_zeros
 
 
 @pytest.fixture(autouse=True)
@@ -80,9 +80,9 @@ def test_few_bits_hold_and_small_updates_still_add_up(use_ema):
 
 def test_an_output_with_few_weights_takes_the_step_of_the_others():
     kernel = np.array([[1, 6, 0, 0.25], [-2, 0, 0, 0.5], [3, 0, 0, 0.25], [8, 0, 0, -1]], "float32")
-    found, most = steps.find(0.3 * kernel, 1)
+    found, most = few_bits.find(0.3 * kernel, 1)
     np.testing.assert_allclose(found, 0.3 * np.array([0.25] * 4), rtol=1e-6)
-    assert most == 32 and steps.find(np.random.default_rng(0).normal(size=(9, 9)), 1) is None
+    assert most == 32 and few_bits.find(np.random.default_rng(0).normal(size=(9, 9)), 1) is None
 
 
 def test_zeros_that_do_not_come_from_pruning_stay_free():
@@ -95,7 +95,7 @@ def test_zeros_that_do_not_come_from_pruning_stay_free():
     ]
     model = keras.Sequential([keras.Input((3,), dtype="int32"), *stack])
     stack[2].kernel.assign(np.maximum(stack[2].kernel, 0))
-    assert not keeping.pruned_kernels(opened(model))
+    assert not held_zeros.pruned_kernels(opened(model))
 
 
 def test_a_budget_outlives_saving_and_an_export_over_it_is_refused(tmp_path):

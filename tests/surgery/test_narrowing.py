@@ -9,7 +9,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.surgery import widths
+from keras_l0.structure import widths
 
 IMAGES = np.random.default_rng(0).normal(size=(96, 6, 6, 3)).astype("float32")
 
@@ -35,7 +35,7 @@ def test_a_flop_budget_is_met_closely(share):
 
 
 def test_training_spares_channels_that_hold_many_weights_or_are_a_layers_last():
-    layer = [widths.Block(np.arange(4), np.arange(4))]
+    layer = [widths.ChannelBlock(np.arange(4), np.arange(4))]
     lasting = widths.after_training([layer], np.array([0, 4, 4, 4.0]), np.array([9, 9, 1, 1.0]))
     assert lasting == pytest.approx([0, 6 * (4 / 3) ** 2, 2 * 2**2, 2 * 4**2])
 

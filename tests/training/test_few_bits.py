@@ -9,7 +9,7 @@ from keras import layers
 import keras_l0
 from keras_l0 import Budget
 from keras_l0.model import weights
-from keras_l0.training.grids import Grids
+from keras_l0.pruning.kernel_rounding import KernelRounding
 
 X = np.random.default_rng(0).normal(size=(512, 16)).astype("float32")
 Y = np.argmax(X[:, :4] + np.abs(X[:, 4:8]), axis=1)
@@ -93,7 +93,7 @@ def test_a_small_filter_is_not_rounded_away():
     arrays = [np.asarray(layer.kernel).copy() for layer in model.layers]
     arrays[0][..., 0] *= 1e-3
     arrays[1][:, 0] *= 1e-3
-    first, second = Grids(weights.all_kernels(model), 4).rounded(arrays)
+    first, second = KernelRounding(weights.all_kernels(model), 4).rounded(arrays)
     for found, exact in [(first[..., 0], arrays[0][..., 0]), (second[:, 0], arrays[1][:, 0])]:
         assert np.abs(found - exact).max() <= np.abs(exact).max() / 8
 

@@ -4,7 +4,7 @@ import keras
 import numpy as np
 import pytest
 import zoo
-from export.c import runs
+from c import runs
 from export.tools import run_file
 from helpers import Killed, assert_weights_equal, flat, kill_at
 from keras import layers

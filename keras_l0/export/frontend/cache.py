@@ -7,14 +7,15 @@ from dataclasses import dataclass, replace
 import keras
 import numpy as np
 
-from keras_l0.export import ir
-from keras_l0.export.errors import ExportError
+from keras_l0 import ir
+from keras_l0.agreement.difference import EXACT, compare
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend import converter
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.quantization import kernels
-from keras_l0.export.verify import expected, litert
-from keras_l0.export.verify.difference import EXACT, compare
+from keras_l0.export.verify import expected
+from keras_l0.ir import kernels
 from keras_l0.model import internals, weights
+from keras_l0.tflite import litert
 
 _KEPT_BYTES = 2**28
 _CHECKED = 4
@@ -122,7 +123,7 @@ def _swapped(
     return result
 
 
-def _slot(values: np.ndarray, kernel: kernels.Kernel) -> _Slot | None:
+def _slot(values: np.ndarray, kernel: kernels.KernelTensor) -> _Slot | None:
     stored = kernel.tensor.values
     if (
         values.ndim < 2

@@ -5,10 +5,10 @@ from collections.abc import Callable
 import numpy as np
 from flatbuffers import flexbuffers
 
-from keras_l0.export.errors import ExportError
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend import fourier
-from keras_l0.export.frontend.fourier import Pair, Writer
-from keras_l0.export.ir import Graph, Op, Options, Program, Tensor, codes
+from keras_l0.export.frontend.fourier import Complex, Writer
+from keras_l0.ir import Graph, Op, Options, Program, Tensor, codes
 
 _MOVES = "EXPAND_DIMS GATHER PAD RESHAPE SLICE SQUEEZE STRIDED_SLICE TRANSPOSE".split()
 _MASKS = {
@@ -40,7 +40,7 @@ def suits_litert(program: Program) -> bool:
 
 def lower(program: Program) -> None:
     for graph in program.graphs:
-        pairs: dict[Tensor, Pair] = {}
+        pairs: dict[Tensor, Complex] = {}
         for op in [op for op in graph.ops if _is_complex(op)]:
             _lower(graph, op, pairs)
             graph.ops.remove(op)
@@ -48,7 +48,7 @@ def lower(program: Program) -> None:
             graph.drop_unread()
 
 
-def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
+def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Complex]) -> None:
     source, result, writer = op.inputs[0], op.output, Writer(graph, op)
     if op.kind == "StridedSlice":  # The converter leaves it as TensorFlow's.
         settings = flexbuffers.Loads(op.custom_options)
@@ -71,7 +71,7 @@ def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
             op.but(inputs=[x, *op.inputs[1:]], outputs=[result.like(dtype=x.dtype)]) for x in z if x
         ]
         graph.ops[graph.ops.index(op) : graph.ops.index(op)] = moved
-        pairs[result] = Pair(moved[0].output, moved[1].output if z.imaginary else None)
+        pairs[result] = Complex(moved[0].output, moved[1].output if z.imaginary else None)
         return
     z = _product(writer, op, *operands) if op.kind == "MUL" else _RULES[op.kind](writer, op, z)
     if z.real.shape != result.shape:
@@ -90,31 +90,31 @@ def _lower(graph: Graph, op: Op, pairs: dict[Tensor, Pair]) -> None:
             reader.inputs = [z.real if x is result else x for x in reader.inputs]
 
 
-def _parts(tensor: Tensor, pairs: dict[Tensor, Pair]) -> Pair:
+def _parts(tensor: Tensor, pairs: dict[Tensor, Complex]) -> Complex:
     if tensor.data is not None and tensor.dtype == np.complex64:
-        return Pair(*(Tensor.constant(x.copy()) for x in (tensor.data.real, tensor.data.imag)))
-    return pairs.get(tensor, Pair(tensor, None))
+        return Complex(*(Tensor.constant(x.copy()) for x in (tensor.data.real, tensor.data.imag)))
+    return pairs.get(tensor, Complex(tensor, None))
 
 
-def _joined(writer: Writer, op: Op, z: Pair) -> Pair:
+def _joined(writer: Writer, op: Op, z: Complex) -> Complex:
     """The converter shrinks a part that is constant, such as `zeros_like`, to a single number."""
     real, imaginary = op.inputs
     if real.shape == op.output.shape and imaginary.data is not None and not imaginary.data.any():
-        return Pair(real, None)
+        return Complex(real, None)
     if real.shape == imaginary.shape:
-        return Pair(real, imaginary)
+        return Complex(real, imaginary)
     both = writer.add("ADD", [real, imaginary], op.output.shape, "Add")
     zeros = writer.add("ZEROS_LIKE", [both], both.shape)
-    return Pair(writer.combine("ADD", zeros, real), writer.combine("ADD", zeros, imaginary))
+    return Complex(writer.combine("ADD", zeros, real), writer.combine("ADD", zeros, imaginary))
 
 
-def _product(writer: Writer, op: Op, x: Pair, y: Pair) -> Pair:
+def _product(writer: Writer, op: Op, x: Complex, y: Complex) -> Complex:
     def times(first: Tensor, second: Tensor) -> Tensor:
         return writer.add("MUL", [first, second], op.output.shape, "Mul")
 
     (a, b), (c, d) = writer.whole(x), writer.whole(y)
     real = writer.combine("SUB", times(a, c), times(b, d))
-    return Pair(real, writer.combine("ADD", times(a, d), times(b, c)))
+    return Complex(real, writer.combine("ADD", times(a, d), times(b, c)))
 
 
 def _lengths(op: Op) -> list[int]:
@@ -123,7 +123,7 @@ def _lengths(op: Op) -> list[int]:
     return list(map(int, op.inputs[1].data))
 
 
-def _down_columns(writer: Writer, z: Pair, rows: int, length: int, columns: int) -> Pair:
+def _down_columns(writer: Writer, z: Complex, rows: int, length: int, columns: int) -> Complex:
     """The transform along the axis before the last, which has `rows` and gets `length`."""
     if rows == length == 1:
         return z
@@ -131,40 +131,40 @@ def _down_columns(writer: Writer, z: Pair, rows: int, length: int, columns: int)
     return writer.swapped(fourier.transform(writer, z, length), columns, length)
 
 
-def _of_reals(writer: Writer, op: Op, z: Pair) -> Pair:
+def _of_reals(writer: Writer, op: Op, z: Complex) -> Complex:
     (height, length), (*_, rows, size) = _lengths(op), z.real.shape
     z = fourier.transform(writer, writer.fitted(writer.rows(z, size), length), length)
     bins = op.output.shape[-1]
     return _down_columns(writer, writer.fitted(z, bins), rows, height, bins)
 
 
-def _to_reals(writer: Writer, op: Op, z: Pair) -> Pair:
+def _to_reals(writer: Writer, op: Op, z: Complex) -> Complex:
     """Each bin but the ends stands for its mirror image too, which doubles the real part."""
     (length,) = _lengths(op)
     bins = np.arange(length // 2 + 1)
     z = writer.fitted(writer.rows(z, z.real.shape[-1]), len(bins))
     shares = np.where((bins == 0) | (2 * bins == length), 1, 2) / length
-    z = Pair(*(writer.combine("MUL", x, shares) for x in writer.whole(z)))
-    return Pair(fourier.inverse(writer, writer.fitted(z, length), length).real, None)
+    z = Complex(*(writer.combine("MUL", x, shares) for x in writer.whole(z)))
+    return Complex(fourier.inverse(writer, writer.fitted(z, length), length).real, None)
 
 
-def _inverse(writer: Writer, op: Op, z: Pair) -> Pair:
+def _inverse(writer: Writer, op: Op, z: Complex) -> Complex:
     length = z.real.shape[-1]
     parts = writer.whole(fourier.inverse(writer, z, length))
-    return Pair(*(writer.combine("MUL", x, np.array(1 / length)) for x in parts))
+    return Complex(*(writer.combine("MUL", x, np.array(1 / length)) for x in parts))
 
 
-def _in_two_axes(writer: Writer, op: Op, z: Pair) -> Pair:
+def _in_two_axes(writer: Writer, op: Op, z: Complex) -> Complex:
     *_, rows, columns = z.real.shape
     return _down_columns(writer, fourier.transform(writer, z, columns), rows, rows, columns)
 
 
-def _magnitude(writer: Writer, op: Op, z: Pair) -> Pair:
+def _magnitude(writer: Writer, op: Op, z: Complex) -> Complex:
     total = writer.combine("ADD", *(writer.combine("MUL", x, x) for x in writer.whole(z)))
-    return Pair(writer.add("SQRT", [total], total.shape), None)
+    return Complex(writer.add("SQRT", [total], total.shape), None)
 
 
-_RULES: dict[str, Callable[[Writer, Op, Pair], Pair]] = {
+_RULES: dict[str, Callable[[Writer, Op, Complex], Complex]] = {
     "RFFT2D": _of_reals,
     "IRFFT": _to_reals,
     "FFT": lambda writer, op, z: fourier.transform(writer, z, z.real.shape[-1]),
@@ -173,6 +173,6 @@ _RULES: dict[str, Callable[[Writer, Op, Pair], Pair]] = {
     "COMPLEX_ABS": _magnitude,
     "Complex": _joined,
     "CAST": lambda writer, op, z: z,
-    "REAL": lambda writer, op, z: Pair(z.real, None),
-    "IMAG": lambda writer, op, z: Pair(writer.whole(z)[1], None),
+    "REAL": lambda writer, op, z: Complex(z.real, None),
+    "IMAG": lambda writer, op, z: Complex(writer.whole(z)[1], None),
 }

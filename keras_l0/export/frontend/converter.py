@@ -5,11 +5,12 @@ import gc
 import keras
 import tensorflow as tf
 
+from keras_l0 import ir
 from keras_l0._utils import quiet
-from keras_l0.export import ir
-from keras_l0.export.errors import ExportError
-from keras_l0.export.frontend import complex_numbers, failures, names, pooling, streaming, tracing
+from keras_l0.errors import ExportError
+from keras_l0.export.frontend import complex_numbers, failures, names, pooling, tracing
 from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.ir import streaming
 from keras_l0.model import internals
 
 _WORTH_COLLECTING = 2**22

@@ -4,11 +4,11 @@ import re
 
 import keras
 
+from keras_l0 import ir
 from keras_l0._utils import quiet
-from keras_l0.export import ir
-from keras_l0.export.errors import ExportError
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend.names import Scopes
-from keras_l0.export.ir import codes
+from keras_l0.ir import codes
 
 _WAY_OUT = (
     "Replace it, or export the part of the model without it. If an input has a size of None, "

@@ -10,13 +10,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from keras_l0.export.ir import ABSENT, Graph, Op, Options, Tensor
+from keras_l0.ir import ABSENT, Graph, Op, Options, Tensor
 
 _DIRECT = 32
 _DIRECT_PRIME = 128
 
 
-class Pair(NamedTuple):
+class Complex(NamedTuple):
     """A complex tensor. It has no `imaginary` part if that is zero."""
 
     real: Tensor
@@ -46,12 +46,14 @@ class Writer:
         b = b if isinstance(b, Tensor) else Tensor.constant(np.asarray(b, np.float32))
         return self.add(kind, [a, b], a.shape, kind.title())
 
-    def each(self, kind: str, z: Pair, others: Sequence[Tensor], shape: Sequence[int]) -> Pair:
+    def each(
+        self, kind: str, z: Complex, others: Sequence[Tensor], shape: Sequence[int]
+    ) -> Complex:
         """An operator that only moves values, on both parts."""
         real = self.add(kind, [z.real, *others], shape)
-        return Pair(real, z.imaginary and self.add(kind, [z.imaginary, *others], shape))
+        return Complex(real, z.imaginary and self.add(kind, [z.imaginary, *others], shape))
 
-    def rows(self, z: Pair, *sizes: int) -> Pair:
+    def rows(self, z: Complex, *sizes: int) -> Complex:
         """Reshaped to as many rows of these sizes as it takes."""
         shape = (z.real.size // math.prod(sizes), *sizes)
         if shape == z.real.shape:
@@ -59,14 +61,14 @@ class Writer:
         given = shape if self._is_static else (-1, *sizes)
         return self.each("RESHAPE", z, [Tensor.integers(given)], shape)
 
-    def swapped(self, z: Pair, first: int, second: int) -> Pair:
+    def swapped(self, z: Complex, first: int, second: int) -> Complex:
         """Each block of `first` by `second` values, transposed."""
         z = self.rows(z, first, second)
         return self.each(
             "TRANSPOSE", z, [Tensor.integers([0, 2, 1])], (z.real.shape[0], second, first)
         )
 
-    def fitted(self, z: Pair, length: int) -> Pair:
+    def fitted(self, z: Complex, length: int) -> Complex:
         """Each row cut to this length, or filled up with zeros."""
         count, size = z.real.shape
         if length > size:
@@ -83,7 +85,7 @@ class Writer:
             split.options = Options("SplitV", numSplits=2)
         return z
 
-    def times(self, z: Pair, factors: np.ndarray) -> Pair:
+    def times(self, z: Complex, factors: np.ndarray) -> Complex:
         """Each row times a complex vector, or times a matrix."""
         parts = [
             Tensor.constant(np.ascontiguousarray(x, np.float32))
@@ -97,15 +99,15 @@ class Writer:
 
         real, imaginary = (product(z.real, part) for part in parts)
         if z.imaginary is None:
-            return Pair(real, imaginary)
+            return Complex(real, imaginary)
         real = self.combine("SUB", real, product(z.imaginary, parts[1]))
-        return Pair(real, self.combine("ADD", imaginary, product(z.imaginary, parts[0])))
+        return Complex(real, self.combine("ADD", imaginary, product(z.imaginary, parts[0])))
 
-    def whole(self, z: Pair) -> tuple[Tensor, Tensor]:
+    def whole(self, z: Complex) -> tuple[Tensor, Tensor]:
         return z.real, z.imaginary or self.add("ZEROS_LIKE", [z.real], z.real.shape)
 
 
-def transform(writer: Writer, z: Pair, length: int) -> Pair:
+def transform(writer: Writer, z: Complex, length: int) -> Complex:
     """The transform of each run of `length` values, as rows."""
     first = max(x for x in range(1, math.isqrt(length) + 1) if not length % x)
     second = length // first
@@ -119,18 +121,18 @@ def transform(writer: Writer, z: Pair, length: int) -> Pair:
     return writer.rows(writer.swapped(z, first, second), length)
 
 
-def inverse(writer: Writer, z: Pair, length: int) -> Pair:
+def inverse(writer: Writer, z: Complex, length: int) -> Complex:
     """The inverse times `length`: the same transform, with the two parts changing places."""
     real, imaginary = writer.whole(z)
-    imaginary, real = writer.whole(transform(writer, Pair(imaginary, real), length))
-    return Pair(real, imaginary)
+    imaginary, real = writer.whole(transform(writer, Complex(imaginary, real), length))
+    return Complex(real, imaginary)
 
 
 def _roots(rows: int, columns: int, length: int) -> np.ndarray:
     return np.exp(-2j * np.pi / length * (np.outer(range(rows), range(columns)) % length))
 
 
-def _by_chirps(writer: Writer, z: Pair, length: int) -> Pair:
+def _by_chirps(writer: Writer, z: Complex, length: int) -> Complex:
     """For a large prime: Bluestein's convolution, at a power of two."""
     size = 1 << (2 * length - 2).bit_length()
     chirp = np.exp(-1j * np.pi / length * (np.arange(length, dtype=np.int64) ** 2 % (2 * length)))

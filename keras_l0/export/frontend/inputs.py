@@ -6,9 +6,10 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0.export.errors import ExportError
+from keras_l0._utils.arrays import Batch
+from keras_l0.errors import ExportError
 from keras_l0.model import drawing, internals, signature
-from keras_l0.model.samples import Batch, Samples
+from keras_l0.model.samples import Samples
 
 MOST_SAMPLES = 1500
 _GENERATED = 32

@@ -3,7 +3,7 @@
 import re
 from typing import Any
 
-from keras_l0.export.ir import Op, Program
+from keras_l0.ir import Op, Program
 
 _WEIGHT_OPERATION = re.compile("conv|depthwise|separable|matmul|einsum|gather", re.IGNORECASE)
 

@@ -2,7 +2,7 @@
 
 from flatbuffers import flexbuffers
 
-from keras_l0.export.ir import Graph, Op, Options, Program, Tensor, codes
+from keras_l0.ir import Graph, Op, Options, Program, Tensor, codes
 
 _KINDS = {"MaxPool3D": "MAX_POOL_2D", "AvgPool3D": "AVERAGE_POOL_2D"}
 

@@ -6,12 +6,13 @@ from functools import partial
 
 import keras
 
-from keras_l0.export import ir
-from keras_l0.export.errors import ExportError
+from keras_l0 import ir
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.model import copying, internals
 from keras_l0.pruning import stripping
-from keras_l0.surgery import shrinking, viewing
+from keras_l0.structure import unfolded_view
+from keras_l0.surgery import shrinking
 
 _EXAMPLES = 3
 """The batch that custom blocks are unfolded on."""
@@ -89,7 +90,9 @@ def smallest(
 def _unfolded(model: keras.Model, inputs: Inputs, named: Collection[str]) -> keras.Model | None:
     """The model with its custom blocks as plain layers, if it has any."""
     count = inputs.batch_size if inputs.fixed_batch else _EXAMPLES
-    view = viewing.for_inference(model, inputs.signature.nest([x[:count] for x in inputs.examples]))
+    view = unfolded_view.for_inference(
+        model, inputs.signature.nest([x[:count] for x in inputs.examples])
+    )
     if view is model or set(named) - {layer.name for layer in internals.walk(view)}:
         return None
     return view

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Options, Program, Tensor, codes
+from keras_l0.ir import Graph, Op, Options, Program, Tensor, codes
 
 _OF_DEPTH = ("strideD", "dilationDFactor")
 _MOST_DEPTH = 10

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Tensor
+from keras_l0.ir import Graph, Op, Tensor
 
 
 def drop_idle(graph: Graph) -> None:

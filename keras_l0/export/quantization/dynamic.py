@@ -2,11 +2,9 @@
 
 from collections.abc import Callable
 
-from keras_l0.export.ir import Op, Program
-from keras_l0.export.quantization import kernels, steps, weights
+from keras_l0.ir import Op, Program, kernels
+from keras_l0.tflite import int8_weights, trained_scales
 
-SMALLEST = 1024
-"""A kernel with fewer entries stays in float32: its scales would take what it saves."""
 _VERSIONS = {"FULLY_CONNECTED": 12, "CONV_2D": 5}
 
 
@@ -16,7 +14,7 @@ def quantized(program: Program, stays_float: Callable[[Op], bool]) -> Program:
     for kernel in kernels.find(program):
         tensor = kernel.tensor
         if (
-            tensor.size < SMALLEST
+            tensor.size < int8_weights.SMALLEST_DYNAMIC
             or tensor.shape[0] == 1
             or not kernel.only_read_by(_VERSIONS)
             or any(
@@ -25,9 +23,9 @@ def quantized(program: Program, stays_float: Callable[[Op], bool]) -> Program:
             )
         ):
             continue
-        trained = steps.find(tensor.values, kernel.axis, each=True)
-        tensor.quantization = trained or weights.scales_for(tensor.values, kernel.axis)
-        tensor.store(weights.rounded(tensor.values, tensor.quantization))
+        trained = trained_scales.find(tensor.values, kernel.axis, each=True)
+        tensor.quantization = trained or int8_weights.scales_for(tensor.values, kernel.axis)
+        tensor.store(int8_weights.rounded(tensor.values, tensor.quantization))
         for op in kernel.readers:
             op.version = _VERSIONS[op.kind]
             if op.kind == "FULLY_CONNECTED":

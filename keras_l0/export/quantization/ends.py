@@ -8,8 +8,8 @@ from collections.abc import Iterable
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Options, Tensor, codes
-from keras_l0.export.quantization import kernels, operators, selection
+from keras_l0.export.quantization import selection
+from keras_l0.ir import Graph, Op, Options, Tensor, codes, kernels, operators
 
 STANDARD = -1.25, 1.25
 """The range of a standardized tensor: -1 to 1 on the samples, and some room for other inputs."""

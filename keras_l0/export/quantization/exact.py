@@ -4,36 +4,19 @@ from collections.abc import Collection
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Program, Tensor
-from keras_l0.export.quantization import kernels, operators, selection
+from keras_l0.export.quantization import selection
+from keras_l0.ir import Graph, Op, Program, Tensor, kernels, operators
 
-_ELEMENTWISE = frozenset(
-    """ABS ADD COS DIV ELU EXP GELU GREATER GREATER_EQUAL HARD_SWISH LEAKY_RELU LESS LESS_EQUAL LOG
-    LOGICAL_AND LOGICAL_NOT LOGICAL_OR LOGISTIC MAXIMUM MINIMUM MUL NEG POW RELU RELU6 RELU_0_TO_1
-    RELU_N1_TO_1 RSQRT SELECT SELECT_V2 SIGN SIN SQRT SQUARE SUB TANH""".split()
-)
 _PRODUCTS = ("BATCH_MATMUL", "FULLY_CONNECTED")
 _AS_INFINITY = 1e4
 """A mask lowers scores by this or more: Keras by 1e9 or 3e38, and BERT by 10,000."""
 
 
-def curves(graph: Graph) -> dict[Tensor, list[Op]]:
-    """For a tensor, the operators that compute functions of each of its values alone."""
-    roots: dict[Tensor, Tensor] = {}
-    found: dict[Tensor, list[Op]] = {}
-    for op in (op for op in graph.ops if op.kind in _ELEMENTWISE):
-        sources = {roots.get(x, x) for x in op.inputs if not (x.is_constant and x.size == 1)}
-        if len(sources) == 1 and (root := sources.pop()).shape == op.output.shape and root.is_float:
-            roots[op.output] = root
-            found.setdefault(root, []).append(op)
-    return found
-
-
 def mark_curves(program: Program, float_only: Collection[str]) -> None:
     """Softplus is `log(exp(x) + 1)`. If one step needs floats, the others must not round."""
     for graph in program.graphs:
-        for ops in curves(graph).values():
-            if any(op.kind in float_only or op.kind not in operators.RULES for op in ops):
+        for ops in operators.curves(graph).values():
+            if any(op.kind in float_only or op.kind not in operators.INTEGER_FORMS for op in ops):
                 for op in ops:
                     op.is_exact = True
 
@@ -47,7 +30,7 @@ def mark_masks(graph: Graph) -> None:
         )
 
     def passes_on(op: Op) -> bool:
-        return op.kind in _ELEMENTWISE or operators.moves(op.kind)
+        return op.kind in operators.ELEMENTWISE or operators.moves(op.kind)
 
     needed = {op.inputs[0] for op in graph.ops if op.kind == "SOFTMAX"}
     for op in reversed(graph.ops):

@@ -5,10 +5,11 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Program, Quantization, Tensor
-from keras_l0.export.quantization import clips, kernels, operators, selection, steps, weights
-from keras_l0.export.quantization.operators import RULES, Role
+from keras_l0.export.quantization import clips, selection
 from keras_l0.export.quantization.ranges import Ranges
+from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, kernels, operators
+from keras_l0.ir.operators import INTEGER_FORMS, Role
+from keras_l0.tflite import int8_weights, trained_scales
 
 _MOST_GAIN = 128
 """Runtimes refuse an output whose scale is much finer than that of its sum."""
@@ -86,7 +87,11 @@ class _Rewriter:
         return self._version(op) is not None and all(seen) and not self._scheme.stays_float(op)
 
     def _version(self, op: Op) -> int | None:
-        return RULES[op.kind].int8 if self._scheme.dtype == np.int8 else RULES[op.kind].int16
+        return (
+            INTEGER_FORMS[op.kind].int8
+            if self._scheme.dtype == np.int8
+            else INTEGER_FORMS[op.kind].int16
+        )
 
     def _ranges_to_share(self) -> dict[Tensor, Tensor]:
         """For a tensor that only goes into a concatenation or the like, the result of that."""
@@ -110,7 +115,7 @@ class _Rewriter:
             and values.ndim > 1
             and (values == 0).mean() >= _WORTH_CENTERING
         ):
-            return weights.scales_for(values, None)
+            return int8_weights.scales_for(values, None)
         return for_range(float(values.min()), float(values.max()), self._scheme.dtype)
 
     def _made(self, old: Tensor, quantization: Quantization | None) -> Tensor:
@@ -149,7 +154,7 @@ class _Rewriter:
         if op not in self._chosen:
             inputs = list(map(self._floats, op.inputs))
             return op.but(inputs=inputs, outputs=[self._made(x, None) for x in op.outputs])
-        rule, result = RULES[op.kind], None
+        rule, result = INTEGER_FORMS[op.kind], None
         if rule.role is Role.AFFINE:
             inputs, result = self._affine(op)
         elif rule.role is Role.MOVES:
@@ -177,10 +182,10 @@ class _Rewriter:
         """A matrix product's constant is a kernel, and those are symmetric."""
         if op.kind != "BATCH_MATMUL" or tensor.data is None:
             return None
-        return weights.scales_for(tensor.data, None, highest=np.iinfo(self._scheme.dtype).max)
+        return int8_weights.scales_for(tensor.data, None, highest=np.iinfo(self._scheme.dtype).max)
 
     def _rescaled(self, op: Op, inputs: list[Tensor]) -> Quantization:
-        if (fixed := RULES[op.kind].fixed) is not None:
+        if (fixed := INTEGER_FORMS[op.kind].fixed) is not None:
             return fixed if self._scheme.dtype == np.int8 else operators.FIXED_INT16
         if op.kind == "RELU6" and inputs[0].quantization:  # TFLite Micro ignores any other.
             return inputs[0].quantization
@@ -201,19 +206,19 @@ class _Rewriter:
         step, is_wide = source.quantization.scale, self._scheme.dtype == np.int16
         # A nearly dead channel takes a coarser scale than its weights need, or its bias overflows.
         least = 0.0 if bias is None else np.abs(bias.values) / (step * _BIAS_LIMIT * 256**is_wide)
-        if trained := steps.find(kernel.values, axis):
+        if trained := trained_scales.find(kernel.values, axis):
             most = _COARSEST_SUM * self._own(op.output).scale / step
-            scales = steps.bounded(trained, kernel.values, axis, least, most)
+            scales = trained_scales.bounded(trained, kernel.values, axis, least, most)
         else:
             each = (
                 self._scheme.per_channel
-                or np.max(least) > weights.scales_for(kernel.values, None).scale
-                or weights.needs_channel_scales(kernel.values, axis)
+                or np.max(least) > int8_weights.scales_for(kernel.values, None).scale
+                or int8_weights.needs_channel_scales(kernel.values, axis)
             )
-            scales = weights.scales_for(kernel.values, axis if each else None, least)
+            scales = int8_weights.scales_for(kernel.values, axis if each else None, least)
         forms = self._forms.setdefault(kernel, {})
         if scales not in forms:
-            self._made(kernel, scales).store(weights.rounded(kernel.values, scales))
+            self._made(kernel, scales).store(int8_weights.rounded(kernel.values, scales))
         new.inputs[1] = forms[scales]
         sums = Quantization.of(scales.scales.astype(np.float64) * step)
         if bias is not None:

@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from typing import Protocol
 
-from keras_l0.export.quantization.quantizer import CLIPS, TAILS, Mend, Plan
+from keras_l0.export.quantization.quantizer import CLIPS, TAILS, Mend, Mends
 
 _FINE = 0.5
 """A loss that is not worth another byte. From 1 on, a file is clearly worse than its model."""
@@ -12,7 +12,7 @@ _WORTHWHILE = 0.7
 """Mends must bring the loss down to this share, or it may be chance."""
 
 
-class Outcome(Protocol):
+class Judged(Protocol):
     @property
     def loss(self) -> float: ...
 
@@ -23,17 +23,17 @@ class Outcome(Protocol):
     def worst_class(self) -> float: ...
 
 
-def choose(mends: Plan, trial: Callable[[Plan], Outcome]) -> Plan:
+def choose(mends: Mends, trial: Callable[[Mends], Judged]) -> Mends:
     """The plan to use, of these mends. `trial` is asked about the same plan more than once."""
 
-    def rank(plan: Plan) -> tuple[bool, float]:
+    def rank(plan: Mends) -> tuple[bool, float]:
         return trial(plan).is_refused, trial(plan).loss
 
-    def better(plan: Plan, other: Plan) -> Plan:
+    def better(plan: Mends, other: Mends) -> Mends:
         (is_refused, loss), (was_refused, before) = rank(plan), rank(other)
         return plan if (is_refused, loss) < (was_refused, _WORTHWHILE * before) else other
 
-    def clipped(plan: Plan) -> Plan:
+    def clipped(plan: Mends) -> Mends:
         best = plan
         for tail in (tail for tail in TAILS if tail in mends):
             if rank(best) <= (False, _FINE):

@@ -7,11 +7,10 @@ from functools import cached_property
 
 import numpy as np
 
-from keras_l0.export.frontend import streaming
-from keras_l0.export.ir import Graph, Op, Program, codes
-from keras_l0.export.quantization import dynamic, ends, integers, kernels, ranges
+from keras_l0._utils.arrays import Batch
+from keras_l0.export.quantization import dynamic, ends, integers, ranges
 from keras_l0.export.quantization.ranges import Ranges
-from keras_l0.model.samples import Batch
+from keras_l0.ir import Graph, Op, Program, codes, kernels, streaming
 
 ACTIVATIONS: dict[str, np.dtype] = {"int8": np.dtype(np.int8), "int16x8": np.dtype(np.int16)}
 _SATURATED = 8.0
@@ -32,7 +31,7 @@ class Mend(enum.Enum):
     CLIP_STRAYS = "Samples with stray values do not set the ranges, so such values are clipped."
 
 
-Plan = frozenset[Mend]
+Mends = frozenset[Mend]
 TAILS = {Mend.CLIP_TAILS: 0.02, Mend.CLIP_LONG_TAILS: 0.07}
 """The share of the samples that each may clip, at either end of a tensor's range."""
 CLIPS = frozenset({*TAILS, Mend.CLIP_STRAYS})
@@ -60,7 +59,7 @@ class Quantizer:
     def observed(self) -> ranges.Observed:
         return ranges.observe(self.floats, self._batches, self._held)
 
-    def mends(self, quantize: str | None) -> Plan:
+    def mends(self, quantize: str | None) -> Mends:
         """Those that would change this program."""
         if quantize not in ACTIVATIONS:
             return frozenset({Mend.CHANNEL_SCALES} if quantize == "int8_weights" else ())
@@ -78,7 +77,7 @@ class Quantizer:
         return frozenset(mend for mend, found in applies.items() if found)
 
     def __call__(
-        self, quantize: str | None, plan: Plan, stays_float: Callable[[Op], bool], int8_io: bool
+        self, quantize: str | None, plan: Mends, stays_float: Callable[[Op], bool], int8_io: bool
     ) -> Program:
         if quantize == "dynamic":
             return dynamic.quantized(self.floats, stays_float)
@@ -105,7 +104,7 @@ class Quantizer:
         return integers.quantized(program, found, scheme)
 
     def _standardize(
-        self, graph: Graph, plan: Plan, found: Ranges, stays_float: Callable[[Op], bool]
+        self, graph: Graph, plan: Mends, found: Ranges, stays_float: Callable[[Op], bool]
     ) -> None:
         firsts = ends.first_layers(graph) if Mend.STANDARD_INPUTS in plan else []
         lasts = ends.last_layers(graph) if Mend.STANDARD_OUTPUTS in plan else []

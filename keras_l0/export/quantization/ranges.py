@@ -5,11 +5,11 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Program, Tensor
+from keras_l0._utils.arrays import Batch
 from keras_l0.export.quantization import selection
-from keras_l0.export.verify import litert
+from keras_l0.ir import Graph, Program, Tensor
 from keras_l0.model import drawing
-from keras_l0.model.samples import Batch
+from keras_l0.tflite import litert
 
 Ranges = dict[int, tuple[float, float]]
 """The least and the greatest value of each tensor, by its `origin`."""

@@ -4,9 +4,8 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Op, Tensor
-from keras_l0.export.quantization import kernels, operators
-from keras_l0.export.quantization.operators import RULES, Role
+from keras_l0.ir import Graph, Op, Tensor, kernels, operators
+from keras_l0.ir.operators import INTEGER_FORMS, Role
 
 _NEED_EXACT_INPUTS = frozenset(
     """CAST CEIL EQUAL FLOOR FLOOR_DIV FLOOR_MOD GREATER GREATER_EQUAL LESS LESS_EQUAL NOT_EQUAL
@@ -57,11 +56,13 @@ def choose(graph: Graph, is_able: Callable[[Op], bool], is_loop: bool, ends: boo
     ]
     wanted = set(graph.outputs if ends else ())
     for op in reversed(able):
-        if RULES[op.kind].role in (Role.AFFINE, Role.RESCALES) or wanted.intersection(op.outputs):
+        if INTEGER_FORMS[op.kind].role in (Role.AFFINE, Role.RESCALES) or wanted.intersection(
+            op.outputs
+        ):
             wanted.update(op.inputs)
     chosen, integers = set(), set[Tensor]()
     for op in able:
-        role, fed = RULES[op.kind].role, [x in integers for x in floats_in(op)]
+        role, fed = INTEGER_FORMS[op.kind].role, [x in integers for x in floats_in(op)]
         if role is Role.MOVES and not is_loop:
             worth_it = any(fed) or not fed or bool(wanted.intersection(op.outputs))
         else:
@@ -73,7 +74,7 @@ def choose(graph: Graph, is_able: Callable[[Op], bool], is_loop: bool, ends: boo
 
 
 def _has_rule(op: Op) -> bool:
-    if op.kind not in operators.RULES or not any(x.is_float for x in op.inputs):
+    if op.kind not in operators.INTEGER_FORMS or not any(x.is_float for x in op.inputs):
         return False
     if op.kind in kernels.AFFINE:
         return kernels.is_affine(op)

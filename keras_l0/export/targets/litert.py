@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 
-from keras_l0.export import ir
-from keras_l0.export.passes.fold_columns import fold_columns
-from keras_l0.export.passes.free_batch import free_batch
-from keras_l0.export.passes.input_columns import realign_blocks
-from keras_l0.export.passes.loops import compute_zero_states
-from keras_l0.export.passes.output_names import add_named_outputs
-from keras_l0.export.passes.store_weights import StoreWeights
+from keras_l0 import ir
 from keras_l0.export.targets.target import Cost, Target
+from keras_l0.tflite.passes.fold_columns import fold_columns
+from keras_l0.tflite.passes.free_batch import free_batch
+from keras_l0.tflite.passes.input_columns import realign_blocks
+from keras_l0.tflite.passes.loops import compute_zero_states
+from keras_l0.tflite.passes.output_names import add_named_outputs
+from keras_l0.tflite.passes.store_weights import StoreWeights
 
 _RUNTIMES = ("TensorFlow Lite 2.14", "LiteRT 1.4", "LiteRT 2.1.6", "LiteRT 2.4")
 

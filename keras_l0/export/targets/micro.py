@@ -1,24 +1,24 @@
 """TFLite Micro, with the reference kernels or a vendor's."""
 
-from keras_l0.export import arena, ir
-from keras_l0.export.codecs import huffman
-from keras_l0.export.codecs.bitmask import DECODE
-from keras_l0.export.errors import ExportError
+from keras_l0 import ir
+from keras_l0.agreement.difference import compare
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.passes import Job, dense_layers, missing_operators
-from keras_l0.export.passes.decode import decode_weights
-from keras_l0.export.passes.four_axes import use_four_axes
-from keras_l0.export.passes.input_columns import gather_live_inputs
-from keras_l0.export.passes.loops import compute_zero_states
-from keras_l0.export.passes.narrow_integers import narrow_integers
-from keras_l0.export.passes.reshapes import merge_reshapes
-from keras_l0.export.passes.slicing import split_grouped_convolutions
-from keras_l0.export.passes.store_weights import StoreWeights
-from keras_l0.export.passes.tables import look_up_curves
-from keras_l0.export.passes.upsampling import upsample_by_resizing
 from keras_l0.export.targets.target import Built, Cost, Ran, Target
-from keras_l0.export.verify import micro
-from keras_l0.export.verify.difference import compare
+from keras_l0.ir.codecs import huffman
+from keras_l0.ir.codecs.bitmask import DECODE
+from keras_l0.tflite import arena, micro
+from keras_l0.tflite.passes import Job, dense_layers, missing_operators
+from keras_l0.tflite.passes.decode import decode_weights
+from keras_l0.tflite.passes.four_axes import use_four_axes
+from keras_l0.tflite.passes.input_columns import gather_live_inputs
+from keras_l0.tflite.passes.loops import compute_zero_states
+from keras_l0.tflite.passes.narrow_integers import narrow_integers
+from keras_l0.tflite.passes.reshapes import merge_reshapes
+from keras_l0.tflite.passes.slicing import split_grouped_convolutions
+from keras_l0.tflite.passes.store_weights import StoreWeights
+from keras_l0.tflite.passes.tables import look_up_curves
+from keras_l0.tflite.passes.upsampling import upsample_by_resizing
 
 OPERATORS = frozenset(
     """ABS ADD ADD_N ARG_MAX ARG_MIN ASSIGN_VARIABLE AVERAGE_POOL_2D BATCH_MATMUL

@@ -5,12 +5,12 @@ from dataclasses import dataclass, field
 from types import MappingProxyType
 from typing import NamedTuple
 
+from keras_l0._utils.arrays import Outputs
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.ir import Graph, Program
-from keras_l0.export.passes import Pass
-from keras_l0.export.quantization.quantizer import Plan
-from keras_l0.export.report import StoredWeight
-from keras_l0.export.verify.difference import Outputs
+from keras_l0.export.quantization.quantizer import Mends
+from keras_l0.export.tflite_report import StoredWeight
+from keras_l0.ir import Graph, Program
+from keras_l0.tflite.passes import Pass
 
 
 class Cost(NamedTuple):
@@ -85,7 +85,7 @@ class Target:
     measure: Callable[[Built, Inputs, str | None], Cost] | None = field(default=None, repr=False)
     refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
     float_only: frozenset[str] = frozenset()
-    barred_mends: Callable[[Graph], Plan] = field(default=lambda graph: frozenset(), repr=False)
+    barred_mends: Callable[[Graph], Mends] = field(default=lambda graph: frozenset(), repr=False)
     only_remedy: str = ""
     is_sparse_by_default: bool = False
     skips_zeros: bool = False

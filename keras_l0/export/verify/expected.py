@@ -6,11 +6,11 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_l0._utils.arrays import Outputs
 from keras_l0._utils.precision import exact_float32
-from keras_l0.export.errors import ExportError
+from keras_l0.errors import ExportError
 from keras_l0.export.frontend import tracing
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.verify.difference import Outputs
 
 
 @exact_float32()

@@ -9,10 +9,9 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.export.ir import Program
+from keras_l0._utils.arrays import Batch, Outputs
 from keras_l0.export.quantization import ends, ranges
-from keras_l0.export.verify.difference import Outputs
-from keras_l0.model.samples import Batch
+from keras_l0.ir import Program
 
 _STILL = 0.1
 """A still column's range is below this share of the range of all the columns."""

@@ -5,10 +5,11 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.export.errors import ExportError
-from keras_l0.export.verify import agreement
-from keras_l0.export.verify.agreement import Agreement, Kind
-from keras_l0.export.verify.difference import EXACT, Difference, Outputs, compare
+from keras_l0._utils.arrays import Outputs
+from keras_l0.agreement import outputs as agreement
+from keras_l0.agreement.difference import EXACT, Difference, compare
+from keras_l0.agreement.outputs import Agreement, OutputKind
+from keras_l0.errors import ExportError
 
 _POOLED_LIMITS = {
     "float16": 0.01,
@@ -70,7 +71,7 @@ class Judge:
     """
 
     expected: Outputs
-    kinds: dict[str, Kind]
+    kinds: dict[str, OutputKind]
     are_real: bool
     half_types: set[str]
     tolerance: float | None

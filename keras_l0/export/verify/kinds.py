@@ -4,13 +4,12 @@ from typing import Any
 
 import keras
 
-from keras_l0.export.ir import Graph, Tensor
-from keras_l0.export.quantization import operators
-from keras_l0.export.verify.agreement import Kind
+from keras_l0.agreement.outputs import OutputKind
+from keras_l0.ir import Graph, Tensor, operators
 from keras_l0.model import internals
 
 
-def kinds_of(graph: Graph, model: keras.Model) -> dict[str, Kind]:
+def kinds_of(graph: Graph, model: keras.Model) -> dict[str, OutputKind]:
     """By the names of the outputs of `graph`, which is the model in float32."""
     sources: dict[Tensor, set[str]] = {}
     for op in graph.ops:
@@ -19,13 +18,13 @@ def kinds_of(graph: Graph, model: keras.Model) -> dict[str, Kind]:
             found = {kind for x in op.inputs for kind in sources.get(x, ())}
         sources.update(dict.fromkeys(op.outputs, found))
 
-    def kind(tensor: Tensor, loss: Any) -> Kind:
+    def kind(tensor: Tensor, loss: Any) -> OutputKind:
         found = sources.get(tensor, set())
         if tensor.dtype == bool or (found and found <= {"ARG_MAX", "ARG_MIN"}):
-            return Kind.LABELS
+            return OutputKind.LABELS
         if found & {"LOGISTIC", "SOFTMAX"}:
-            return Kind.CHANCES
-        return Kind.LOGITS if "LOG_SOFTMAX" in found else _trained_as(loss)
+            return OutputKind.CHANCES
+        return OutputKind.LOGITS if "LOG_SOFTMAX" in found else _trained_as(loss)
 
     pairs = zip(graph.outputs, _losses(model, len(graph.outputs)), strict=True)
     return {tensor.name: kind(tensor, loss) for tensor, loss in pairs}
@@ -42,13 +41,17 @@ def _losses(model: keras.Model, count: int) -> list[Any]:
     return found if len(found) == count else [None] * count
 
 
-def _trained_as(loss: Any) -> Kind:
+def _trained_as(loss: Any) -> OutputKind:
     try:
         name = internals.builtin_loss_name(loss) or ""
     except ValueError:  # A name that only tf_keras knows.
-        return Kind.VALUES
+        return OutputKind.VALUES
     if "categorical" in name:
-        return Kind.LOGITS
+        return OutputKind.LOGITS
     if name.startswith("binary"):
-        return Kind.ODDS if internals.loss_settings(loss).get("from_logits") else Kind.CHANCES
-    return Kind.ODDS if name.endswith("hinge") else Kind.VALUES
+        return (
+            OutputKind.ODDS
+            if internals.loss_settings(loss).get("from_logits")
+            else OutputKind.CHANCES
+        )
+    return OutputKind.ODDS if name.endswith("hinge") else OutputKind.VALUES

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from keras_l0.export.ir import Graph, Program, Tensor
-from keras_l0.export.verify import litert
-from keras_l0.model.samples import Batch
+from keras_l0._utils.arrays import Batch
+from keras_l0.ir import Graph, Program, Tensor
+from keras_l0.tflite import litert
 
 _MOST_VALUES = 2**14
 """The values of one tensor in one batch that are enough to tell its error from."""

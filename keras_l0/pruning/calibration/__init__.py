@@ -8,28 +8,29 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0 import few_bits
+from keras_l0._utils.arrays import Batch
 from keras_l0._utils.precision import exact_float32
 from keras_l0._utils.progress import Progress
 from keras_l0._utils.spool import Spool
-from keras_l0.measure import agreement
-from keras_l0.measure.agreement import Calibration, Output
+from keras_l0.agreement import calibration
+from keras_l0.agreement.calibration import Calibration, DenseOutput
 from keras_l0.model import internals, probing, weights
-from keras_l0.model.samples import Batch, Samples
+from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Kernel
-from keras_l0.pruning import steps
 from keras_l0.pruning.calibration import (
     algebra,
     examples,
-    fitting,
+    refitting,
     removals,
     sensitivity,
     statistics,
 )
-from keras_l0.pruning.calibration.network import Network, Use
-from keras_l0.pruning.calibration.stepping import Walk
+from keras_l0.pruning.calibration.layer_by_layer import Walk
+from keras_l0.pruning.calibration.tapped_model import TappedModel, Use
 from keras_l0.pruning.calibration.taps import as_array
 
-Arrays = dict[int, np.ndarray]
+ArraysById = dict[int, np.ndarray]
 """By the `id` of a weight."""
 
 MOST_SAMPLES = 8192
@@ -104,7 +105,7 @@ class Calibrator:
         trials = [[np.resize(x, (fixed or 2, *x.shape[1:])) for x in y] for y in shapes.values()][
             :3
         ]
-        self._network = Network(model, source.signature, trials, list(map(self._dense, trials)))
+        self._network = TappedModel(model, source.signature, trials, list(map(self._dense, trials)))
         size = max(self._network.size, 1)
         source = Samples(model, source, max(_FLOATS_IN_ALL // size, _ALWAYS_SAMPLES))
         batch_size = fixed or int(np.clip(_FLOATS_IN_A_BATCH // size, 1, 128))
@@ -131,7 +132,7 @@ class Calibrator:
 
     def _measured(self, is_partial: bool) -> sensitivity.Sensitivity:
         others = [x.variable for x in self._kernels if id(x.variable) not in self._uses]
-        meter = sensitivity.Meter(self._network, self._uses, others, self._outputs)
+        meter = sensitivity.SensitivitySum(self._network, self._uses, others, self._outputs)
         count = max(self._fitted.count // 8, _ALWAYS_MEASURED) if is_partial else None
         pieces = self._fitted.pieces(self._batch_size, count)
         for piece in self.progress.through(pieces, "Measuring batches"):
@@ -149,11 +150,11 @@ class Calibrator:
             raise ValueError(statistics.NOT_FINITE)
         return outputs
 
-    def _described(self, count: int) -> list[Output]:
+    def _described(self, count: int) -> list[DenseOutput]:
         pieces = self._fitted.pieces(self._batch_size, count)
         results = zip(*(self._dense(piece()) for piece in pieces), strict=True)
         outputs = [
-            Output.of(index, list(map(as_array, values)))
+            DenseOutput.of(index, list(map(as_array, values)))
             for index, values in enumerate(results)
             if _is_float(values[0]) and len(values[0].shape)
         ]
@@ -184,7 +185,7 @@ class Calibrator:
             readers: For a kernel's `id`, the channel that each entry reads, or -1.
             channels: How many there are.
         """
-        losses: Arrays = {}
+        losses: ArraysById = {}
         blocks = dict.fromkeys(readers, self._widest)
         for key, systems in self._dense_systems("Scoring channels", blocks):
             read = self._uses[key].linear.layout.matrices(readers[key])[..., 0]
@@ -200,7 +201,7 @@ class Calibrator:
         judged = [kernel for kernel in self._kernels if id(kernel.variable) in losses]
         return sum(_comparable(losses, self._unreached(), judged), np.zeros(channels))
 
-    def _magnitudes(self) -> Arrays:
+    def _magnitudes(self) -> ArraysById:
         """The scores of the kernels that cannot be refitted, on the scale of the others."""
         gains = self._sensitivity.entries
         others = (x.variable for x in self._kernels if id(x.variable) in gains)
@@ -226,7 +227,7 @@ class Calibrator:
                 systems.append((span, matrix, kernel[:, span] * scale))
             yield key, systems
 
-    def refit(self, masks: Arrays, changed: Arrays) -> Arrays:
+    def refit(self, masks: ArraysById, changed: ArraysById) -> ArraysById:
         """New values for the masked weights, and for the offsets of the refitted kernels.
 
         From the first kernel to the last, the entries that stay are fitted from the pruned
@@ -237,7 +238,7 @@ class Calibrator:
             changed: Values that the cut gives to other weights than kernels.
         """
         variables = {id(weight): weight for weight in self._model.weights}
-        result: Arrays = {}
+        result: ArraysById = {}
         values: dict[int, Any] = {}
 
         def give(key: int, array: np.ndarray) -> None:
@@ -250,8 +251,8 @@ class Calibrator:
             for key in {id(x.variable) for x in self._kernels} - self._uses.keys():
                 array = result.get(key, weights.read(variables[key])).astype(np.float32)
                 # Which axis holds its outputs is not known, and one step for all serves any.
-                step = steps.fit(array, bits)
-                give(key, steps.multiples(array, step, bits) * step)
+                step = few_bits.fit(array, bits)
+                give(key, few_bits.multiples(array, step, bits) * step)
         walk = Walk(self._network.program, self._fitted.batches, self._spool)
         for key in self.progress.through(list(self._uses), "Refitting kernels"):
             use = self._uses[key]
@@ -263,7 +264,7 @@ class Calibrator:
             rows = statistics.of_pruned(self._network, use, drawn, walk, values)
             spans = statistics.blocks(kernel, layout.unit, self._widest)
             few, centred = statistics.are_few(drawn, kernel), found is not None
-            fitted, shift = fitting.fit(
+            fitted, shift = refitting.fit(
                 kernel, keep, None if few else spans, rows, centred, self._work, bits
             )
             give(key, layout.kernel(fitted))
@@ -281,7 +282,7 @@ class Calibrator:
         after = self._network.normalization_after(use.linear)
         return (after.moving_mean, -1) if after and id(after.moving_mean) in self._movable else None
 
-    def outcome(self, pruned: keras.Model, values: Arrays | None = None) -> Calibration:
+    def outcome(self, pruned: keras.Model, values: ArraysById | None = None) -> Calibration:
         """Compares `pruned`, with these values for its weights, with the dense model."""
         stand_ins = [(x, values[id(x)]) for x in pruned.weights if values and id(x) in values]
 
@@ -291,7 +292,7 @@ class Calibrator:
             return tuple([as_array(side[x.index]) for x in self._outputs] for side in flat)
 
         pieces = self._held.pieces(self._batch_size)
-        same, error = agreement.compare(self._outputs, (both(piece()) for piece in pieces))
+        same, error = calibration.compare(self._outputs, (both(piece()) for piece in pieces))
         others = tuple(x.name for x in self._kernels if id(x.variable) not in self._uses)
         same = None if _is_regressor(self._model) else same
         return Calibration(self._fitted.count, self._held.count, same, error, others)
@@ -311,7 +312,9 @@ def _matrices(use: Use) -> np.ndarray:
     return use.linear.layout.matrices(weights.read(use.linear.kernel).astype(np.float32))
 
 
-def _comparable(scores: Arrays, unreached: set[int], kernels: Sequence[Kernel]) -> Iterator[Any]:
+def _comparable(
+    scores: ArraysById, unreached: set[int], kernels: Sequence[Kernel]
+) -> Iterator[Any]:
     """The kernels' scores in order. One that no gradient reaches counts as a typical one."""
     totals = {key: float(score.sum(dtype=float)) for key, score in scores.items()}
     typical = np.median([total for key, total in totals.items() if key not in unreached] or [1])

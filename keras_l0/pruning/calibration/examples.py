@@ -8,8 +8,9 @@ from functools import partial
 
 import numpy as np
 
+from keras_l0._utils.arrays import Batch
 from keras_l0._utils.spool import Spool, Stored
-from keras_l0.model.samples import Batch, Samples
+from keras_l0.model.samples import Samples
 
 FEWEST = 8
 """One example in this many is held out, so fewer than this are refused."""

@@ -11,7 +11,7 @@ from numpy.lib.stride_tricks import sliding_window_view
 Shape = tuple[int, ...]
 
 
-class Layout(Protocol):
+class MatrixForm(Protocol):
     """`outputs(z)[:, chosen] == rows(x, z.shape, chosen) @ matrices(kernel)`, bias aside."""
 
     @property
@@ -32,7 +32,7 @@ class Layout(Protocol):
 
 
 @dataclass(frozen=True)
-class Einsum:
+class EinsumForm:
     """A dense or attention kernel of this `shape`, used by an equation like `"...a,ab->...b"`."""
 
     equation: str
@@ -92,7 +92,7 @@ class Einsum:
 
 
 @dataclass(frozen=True)
-class Convolution:
+class ConvolutionForm:
     """A convolution's kernel of this `shape`. A depthwise one has a group for each channel."""
 
     shape: Shape

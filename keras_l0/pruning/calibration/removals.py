@@ -12,7 +12,7 @@ import numpy as np
 
 from keras_l0.pruning.calibration import algebra
 
-Walk = Callable[[np.ndarray, np.ndarray], np.ndarray]
+RemovalOrder = Callable[[np.ndarray, np.ndarray], np.ndarray]
 
 _EXACT_WORK = 1e11
 _WIDEST_BLOCK, _BLOCK = 640, 256
@@ -23,7 +23,7 @@ _SHARES_LEFT = (0.8, 0.62, 0.47, 0.34, 0.23, 0.13, 0.05, 0)
 _STEPS = 2
 
 
-def walks(sizes: Mapping[int, int]) -> dict[int, tuple[Walk, int]]:
+def walks(sizes: Mapping[int, int]) -> dict[int, tuple[RemovalOrder, int]]:
     """For kernels of these sizes, the walk that each can afford and the inputs in its blocks."""
     block = math.isqrt(int(_EXACT_WORK / max(sum(sizes.values()), 1)))
     if block >= _BLOCK:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from keras_l0.pruning import steps
+from keras_l0 import few_bits
 from keras_l0.pruning.calibration import algebra
 
 System = tuple[np.ndarray | algebra.LowRank, np.ndarray]
@@ -24,7 +24,7 @@ def rounded(kernel: np.ndarray, systems: Sequence[System], bits: int) -> np.ndar
     """`kernel` with each output's weights on whole multiples of one step. Zeros stay."""
     scales = np.concatenate([scale for _, scale in systems], 1)
     scales = scales / scales.max()
-    step = steps.fit(kernel, bits, 1, np.square(scales))
+    step = few_bits.fit(kernel, bits, 1, np.square(scales))
     wanted, whole = kernel / step, np.empty_like(kernel)
     first = 0
     for matrix, scale in systems:
@@ -41,7 +41,7 @@ def _block(matrix: np.ndarray, scale: np.ndarray, wanted: np.ndarray, bits: int)
     order = np.argsort(-scale[..., 0], 1, kind="stable")[..., None]
     matrix = np.take_along_axis(np.take_along_axis(matrix, order, 1), order.swapaxes(1, 2), 2)
     scale, wanted = (np.take_along_axis(x, order, 1) for x in (scale, wanted))
-    most = np.where(wanted != 0, np.float32(steps.largest_multiple(bits)), np.float32(0))
+    most = np.where(wanted != 0, np.float32(few_bits.largest_multiple(bits)), np.float32(0))
     groups, size, outputs = wanted.shape
     if groups * outputs * size**3 <= _EXACT_WORK:
         whole = np.empty_like(wanted)

@@ -13,12 +13,12 @@ import keras
 import numpy as np
 from keras import ops
 
+from keras_l0._utils.arrays import Batch
 from keras_l0._utils.spool import Spool, Stored
-from keras_l0.measure.agreement import Output
+from keras_l0.agreement.calibration import DenseOutput
 from keras_l0.model import internals
-from keras_l0.model.samples import Batch
 from keras_l0.pruning.calibration import algebra
-from keras_l0.pruning.calibration.network import Network
+from keras_l0.pruning.calibration.tapped_model import TappedModel
 from keras_l0.pruning.calibration.taps import Apply, Linear, as_array
 
 TEMPERING = 0.25
@@ -46,15 +46,15 @@ class Sensitivity:
     entries: dict[int, float] = field(default_factory=dict)
 
 
-class Meter:
+class SensitivitySum:
     """Adds up a `Sensitivity` batch by batch, for the `tapped` kernels' `id`s and the `others`."""
 
     def __init__(
         self,
-        network: Network,
+        network: TappedModel,
         tapped: Collection[int],
         others: Sequence[Any],
-        outputs: Sequence[Output],
+        outputs: Sequence[DenseOutput],
     ) -> None:
         self._network, self._tapped, self._others, self._outputs = network, tapped, others, outputs
         self._random = np.random.default_rng(0)
@@ -101,7 +101,7 @@ class Meter:
             self.result.entries[id(kernel)] += float(np.square(_finite(gradient)).mean(dtype=float))
 
 
-def _projection(output: Output, y: Any, random: np.random.Generator) -> Any:
+def _projection(output: DenseOutput, y: Any, random: np.random.Generator) -> Any:
     y = ops.cast(y, "float32")
     if output.are_chances:
         # Values between 0 and 1 may be chances of a yes, or just a regressor's.

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from keras_l0._utils.arrays import Batch
 from keras_l0._utils.spool import Spool, Stored
-from keras_l0.model.samples import Batch
 from keras_l0.pruning.calibration import algebra
-from keras_l0.pruning.calibration.network import Network, Use
-from keras_l0.pruning.calibration.stepping import Values, Walk
+from keras_l0.pruning.calibration.layer_by_layer import Values, Walk
+from keras_l0.pruning.calibration.tapped_model import TappedModel, Use
 from keras_l0.pruning.calibration.taps import Apply, Linear, as_array
 
 WIDEST = 4608
@@ -37,7 +37,7 @@ class Drawn:
     rows: Stored
 
 
-Rows = tuple[np.ndarray, ...]
+DrawnRows = tuple[np.ndarray, ...]
 """A weight for each of some positions, and then arrays of `[group, position, input]`."""
 
 Batches = list[list[Drawn]]
@@ -58,7 +58,7 @@ class Recorder:
 
     def __init__(
         self,
-        network: Network,
+        network: TappedModel,
         uses: Mapping[int, Use],
         weights: Mapping[int, Sequence[Sequence[Stored]]],
         examples: int,
@@ -131,8 +131,8 @@ def of_dense(batches: Batches, spans: list[slice], centred: bool) -> list[algebr
 
 
 def of_pruned(
-    network: Network, use: Use, batches: Batches, walk: Walk, values: Values
-) -> Iterator[Rows]:
+    network: TappedModel, use: Use, batches: Batches, walk: Walk, values: Values
+) -> Iterator[DrawnRows]:
     """The drawn positions' weights, and what the pruned and the dense model read there."""
     for index, calls in enumerate(batches):
         read = network.inputs_of(use, walk.at(index, use.first, values), len(calls), values)
@@ -147,14 +147,14 @@ def are_few(batches: Batches, kernel: np.ndarray) -> bool:
     return bool(2 * count < min(kernel.shape[1], WIDEST))
 
 
-def joined(parts: Iterable[Rows]) -> Iterator[Rows]:
+def joined(parts: Iterable[DrawnRows]) -> Iterator[DrawnRows]:
     """Few rows at a time would spend more on adding up their products than on making them."""
 
-    def whole() -> Rows:
+    def whole() -> DrawnRows:
         weights, *columns = zip(*waiting, strict=True)
         return np.concatenate(weights), *(np.concatenate(x, 1) for x in columns)
 
-    waiting: list[Rows] = []
+    waiting: list[DrawnRows] = []
     for part in (part for part in parts if len(part[0])):
         waiting.append(part)
         if sum(x[1].size for x in waiting) >= _FLOATS_AT_ONCE:

@@ -10,7 +10,7 @@ import numpy as np
 from keras import layers, ops
 
 from keras_l0.model import internals
-from keras_l0.pruning.calibration.matrices import Convolution, Einsum, Layout
+from keras_l0.pruning.calibration.matrices import ConvolutionForm, EinsumForm, MatrixForm
 
 Apply = Callable[[Any], Any]
 
@@ -26,7 +26,7 @@ class Linear:
 
     layer: Any
     kernel: Any
-    layout: Layout
+    layout: MatrixForm
     bias: Any
     is_last: bool
 
@@ -94,11 +94,11 @@ def _stages(layer: Any) -> list[tuple[Linear, Apply]]:
     if _is(layer, "SeparableConv#"):
         return _separable(layer)
     bias = getattr(layer, "bias", None)
-    layout: Layout
+    layout: MatrixForm
     if _is(layer, "Dense"):
-        layout = Einsum("...a,ab->...b", tuple(layer.kernel.shape))
+        layout = EinsumForm("...a,ab->...b", tuple(layer.kernel.shape))
     elif _is(layer, "EinsumDense"):
-        layout = einsum = Einsum(layer.equation, tuple(layer.kernel.shape))
+        layout = einsum = EinsumForm(layer.equation, tuple(layer.kernel.shape))
         bias = bias if einsum.has_bias_layout(layer.bias_axes or "") else None
     elif _is(layer, "Conv#"):
         layout = _convolution(layer, layer.kernel, layer.groups)
@@ -115,10 +115,10 @@ def _is_plain(layer: Any) -> bool:
     return layer.activation in (None, keras.activations.linear)
 
 
-def _convolution(layer: Any, kernel: Any, groups: int, **kind: Any) -> Convolution:
+def _convolution(layer: Any, kernel: Any, groups: int, **kind: Any) -> ConvolutionForm:
     geometry = (tuple(layer.strides), tuple(layer.dilation_rate), layer.padding)
     first = layer.data_format == "channels_first"
-    return Convolution(tuple(kernel.shape), *geometry, groups, first, **kind)
+    return ConvolutionForm(tuple(kernel.shape), *geometry, groups, first, **kind)
 
 
 def _separable(layer: Any) -> list[tuple[Linear, Apply]]:
@@ -135,7 +135,7 @@ def _separable(layer: Any) -> list[tuple[Linear, Apply]]:
         return x if layer.bias is None else x + ops.reshape(layer.bias, shape)
 
     depthwise = _convolution(layer, spatial, spatial.shape[-2], depthwise=True)
-    pointwise = Convolution(tuple(mixing.shape), ones, ones, "valid", 1, first)
+    pointwise = ConvolutionForm(tuple(mixing.shape), ones, ones, "valid", 1, first)
     return [
         (Linear(layer, spatial, depthwise, None, False), spread),
         (Linear(layer, mixing, pointwise, layer.bias, _is_plain(layer)), mix),

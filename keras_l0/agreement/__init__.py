@@ -1,0 +1,1 @@
+"""Compares the outputs of a file or a pruned model with those of its original."""

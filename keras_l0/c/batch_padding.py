@@ -1,0 +1,24 @@
+"""Gives the padding of a dilated convolution a PAD of its own.
+
+TFLite Micro's int8 SPACE_TO_BATCH_ND pads with whatever its arena held, and not with the zero
+point. After this rewrite it computes what LiteRT does, and can be the C's reference again.
+"""
+
+import numpy as np
+
+from keras_l0.c import checking
+from keras_l0.ir import Graph, Tensor
+
+
+def separate(graph: Graph) -> None:
+    for number, op in enumerate(graph.ops[:]):
+        if op.kind != "SPACE_TO_BATCH_ND":
+            continue
+        with checking.blaming(checking.subject(op, number)):
+            source, margins = checking.operand(op, 0), checking.integers(op, 2)
+            if margins.any():
+                widths = np.pad(margins, ((1, len(source.shape) - 1 - len(margins)), (0, 0)))
+                padded = source.like(widths.sum(axis=1) + source.shape)
+                graph.insert(op, "PAD", [source, Tensor.integers(widths)], padded, version=2)
+                graph.ops[graph.ops.index(op) - 1].layers = (checking.layer_name(op, number),)
+                op.inputs[0], op.inputs[2] = padded, Tensor.integers(0 * margins)

@@ -1,0 +1,109 @@
+"""Writes the header, and spells the names and declarations that the source shares with it."""
+
+import re
+import textwrap
+
+from keras_l0.c.memory import Plan
+from keras_l0.c.steps import End, Network
+
+MARK = "/* A neural network in C99, written by keras_l0. */"
+_MEMORY = (
+    "The arena may hold anything before, and is free for other uses after. No state is kept "
+    "elsewhere, so runs with arenas of their own can go on at once. The inputs, the outputs and "
+    "the arena must not overlap."
+)
+
+
+def identifier(text: str) -> str:
+    """A name for C, made from a file's or a layer's."""
+    name = re.sub(r"[^A-Za-z0-9]+", "_", text).strip("_")
+    return name if name[:1].isalpha() else f"model_{name}".rstrip("_")
+
+
+def comment(text: str) -> str:
+    """Text that cannot end a comment, start another, or continue a line."""
+    return re.sub(r"[^A-Za-z0-9 _.,:;/()\[\]=+-]", "_", text)
+
+
+def real(value: float) -> str:
+    """A literal that reads back as the same float32."""
+    text = f"{value:.9g}"
+    return f"{text}f" if "." in text or "e" in text else f"{text}.0f"
+
+
+def ends(network: Network) -> dict[str, End]:
+    """The inputs and outputs in order, by their parameters' names."""
+    return {
+        role if len(found) == 1 else f"{role}{index}": end
+        for role, found in (("input", network.inputs), ("output", network.outputs))
+        for index, end in enumerate(found)
+    }
+
+
+def has_floats(network: Network) -> bool:
+    return any(end.is_float for end in ends(network).values())
+
+
+def entry(name: str, network: Network) -> str:
+    """The function that gets run and measured."""
+    return f"{name}_run{'_float' * network.is_scaled}"
+
+
+def declaration(function: str, network: Network, floats: bool = False) -> str:
+    parameters = [
+        f"{'const ' * (index < len(network.inputs))}"
+        f"{'float' if floats and end.is_float else 'int8_t'} *{parameter}"
+        for index, (parameter, end) in enumerate(ends(network).items())
+    ]
+    return f"void {function}({', '.join(parameters)}, void *arena)"
+
+
+def _block(text: str) -> list[str]:
+    *lines, last = textwrap.wrap(text, 97, initial_indent="/* ", subsequent_indent=" * ")
+    return ["", *lines, f"{last} */"]
+
+
+def _end(prefix: str, parameter: str, end: End, is_real: bool) -> list[str]:
+    title = (
+        f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major order"
+    )
+    size = f"#define {prefix}_BYTES {end.buffer.size}"
+    if is_real:
+        return [*_block(f"{title}. BYTES is the number of its floats."), size]
+    return [
+        *_block(f"{title}. A value q stands for (q-ZERO_POINT)*SCALE."),
+        size,
+        f"#define {prefix}_SCALE {real(end.quantization.scale)}",
+        f"#define {prefix}_ZERO_POINT ({end.quantization.zero_point})",
+    ]
+
+
+def write(name: str, plan: Plan) -> str:
+    network, macro = plan.network, name.upper()
+    lines = [MARK, f"#ifndef {macro}_H_INCLUDED", f"#define {macro}_H_INCLUDED", ""]
+    lines += ["#include <stdint.h>"]
+    lines += _block("The working memory of one run. It must be aligned to 8 bytes.")
+    lines += [f"#define {macro}_ARENA_BYTES {max(plan.arena_bytes, 8)}"]
+    for parameter, end in ends(network).items():
+        is_real = network.dtype(end).kind == "f"
+        lines += _end(f"{macro}_{parameter.upper()}", parameter, end, is_real)
+    lines += ["", "#ifdef __cplusplus", 'extern "C" {', "#endif"]
+    if network.is_scaled:
+        lines += _block(
+            "Runs the model once. It scales its inputs or outputs in float32, so there is no "
+            f"function on int8. {_MEMORY}"
+        )
+        lines += [f"#define {macro}_FLOAT_ONLY 1"]
+    else:
+        lines += _block(f"Runs the model once. {_MEMORY}")
+        lines += [f"{declaration(f'{name}_run', network)};"]
+    if has_floats(network) and not network.is_scaled:
+        lines += _block(
+            "The same with real numbers. Their int8 forms are kept in the arena, so it needs this "
+            "larger one."
+        )
+    if has_floats(network):
+        lines += [f"#define {macro}_FLOAT_ARENA_BYTES {plan.float_arena}"]
+        lines += [f"{declaration(f'{name}_run_float', network, floats=True)};"]
+    lines += ["", "#ifdef __cplusplus", "}", "#endif", "", "#endif", ""]
+    return "\n".join(lines)

@@ -1,0 +1,76 @@
+"""Compares the C with an interpreter one operator at a time, each on the C's own inputs."""
+
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from keras_l0._utils.arrays import Batch, Outputs
+from keras_l0.c import checking, examples, lowering
+from keras_l0.c.memory import Plan, Planner
+from keras_l0.export.verify import c_runner
+from keras_l0.ir import Graph, Op, Program, Tensor
+from keras_l0.tflite import litert
+
+RunC = Callable[[Plan, Sequence[np.ndarray]], list[np.ndarray]]
+RunFile = Callable[[Program, list[Batch]], Outputs]
+
+
+class Distance(NamedTuple):
+    """The most steps between an operator's two results."""
+
+    subject: str
+    kind: str
+    steps: int
+
+
+def _results(graph: Graph) -> list[Tensor]:
+    """The int8 tensors that operators write, and the outputs of other types."""
+    written = (tensor for op in graph.ops for tensor in op.outputs)
+    return [tensor for tensor in written if tensor.dtype == np.int8 or tensor in graph.outputs]
+
+
+def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[np.ndarray]:
+    """The outputs and then all `_results`, as the numbers that they stand for."""
+    graph = (program := program.copy()).main
+    graph.outputs += [x for x in _results(graph) if x not in graph.outputs]
+    network = lowering.lower(program)
+    stored = litert.to_stored(graph, list(inputs))
+    return examples.real_outputs(network, run_c(Planner(network).usual(), stored))
+
+
+def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
+    difference = float(np.abs(mine - theirs.reshape(mine.shape)).max())
+    if tensor.is_float or tensor.quantization is None:  # Only float32's own rounding may differ.
+        size = 1 if op.kind in ("SOFTMAX", "LOGISTIC") else np.abs(mine).max()
+        return 0 if difference <= 1e-5 * size else 256
+    return round(difference / tensor.quantization.scale)
+
+
+def distances(
+    program: Program,
+    inputs: Sequence[np.ndarray],
+    outputs: Sequence[np.ndarray],
+    run_c: RunC,
+    run_file: RunFile,
+) -> list[Distance] | None:
+    """For each result. None if C that shows them all does not give these `outputs` too."""
+    values = _in_c(program, inputs, run_c)
+    if not all(map(np.array_equal, outputs, values)):
+        return None
+    graph = program.copy().main
+    results = _results(graph)
+    shown = graph.outputs + [x for x in results if x not in graph.outputs]
+    mine = dict(zip(shown, values, strict=True))
+    fed = {x: x.like() for x in results if x.dtype == np.int8 and graph.readers(x)}
+    for op in graph.ops:
+        op.inputs = [fed.get(x, x) for x in op.inputs]
+    apart = Program([Graph([*graph.inputs, *fed.values()], results, graph.ops)], False)
+    batches = c_runner.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
+    theirs = dict(zip(results, run_file(apart, batches), strict=True))
+    return [
+        Distance(checking.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
+        for number, op in enumerate(graph.ops)
+        for x in op.outputs
+        if x in theirs
+    ]

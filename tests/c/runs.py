@@ -1,0 +1,103 @@
+"""Runs a program in TFLite Micro and as C, and skips a test whose tool is absent, except in CI."""
+
+import importlib.util
+import os
+import re
+import shutil
+import subprocess
+
+import numpy as np
+import pytest
+
+from keras_l0 import ir
+from keras_l0.c import emulator, lowering, storage, toolchain
+from keras_l0.c.memory import Planner
+
+WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
+SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
+_MODULES = ("tflite_micro", "unicorn", "ziglang")
+
+
+def need(*tools):
+    for tool in tools:
+        if not (importlib.util.find_spec(tool) if tool in _MODULES else shutil.which(tool)):
+            (pytest.fail if os.environ.get("CI") else pytest.skip)(f"{tool} is not installed")
+
+
+def noise(program, count=4, seed=0):
+    """Random inputs, of which the last two are all at the ends of the range."""
+    random = np.random.default_rng(seed)
+    found = [random.integers(-128, 128, (count, x.size), np.int8) for x in program.main.inputs]
+    for rows in found:
+        rows[-1], rows[-2] = random.choice([-128, 127]), random.choice([-128, 127], rows.shape[1])
+    return found
+
+
+def in_micro(content, inputs):
+    """For each output, a matrix with a row for each example."""
+    need("tflite_micro")
+    from tflite_micro.python.tflite_micro import runtime
+
+    graph, results = ir.read(content).main, []
+    interpreter = runtime.Interpreter.from_bytes(content, arena_size=2**24)
+    for example in zip(*inputs, strict=True):
+        for index, (tensor, row) in enumerate(zip(graph.inputs, example, strict=True)):
+            interpreter.set_input(row.reshape(tensor.shape), index)
+        interpreter.invoke()
+        results.append([interpreter.get_output(i).flatten() for i in range(len(graph.outputs))])
+    return list(map(np.stack, zip(*results, strict=True)))
+
+
+def planner_of(program):
+    return Planner(lowering.lower(ir.read(ir.write(program))))
+
+
+def stored(program, pick):
+    """A planner, with the storage that `pick` takes from those of each layer."""
+    network = planner_of(program).network
+    choice = tuple(pick(step.storages) for step in network.steps if step.storages)
+    return Planner(storage.applied(network, choice))
+
+
+def any_plan(program, seed):
+    """With each storage and way picked at random, so that the slow and lean ones run too."""
+    random = np.random.default_rng(seed)
+    planner = stored(program, lambda options: options[random.integers(len(options))])
+    return planner.place([x.ways[random.integers(len(x.ways))] for x in planner.network.steps])
+
+
+def on_host(plan, inputs):
+    need("gcc")
+    compiler = toolchain.Compiler(("gcc",), "gcc")
+    return toolchain.run_on_host(plan, inputs, compiler, [*SANITIZED, *WARNINGS])
+
+
+def on_core(plan, inputs, cpu, flags=("-O2",), compiler=None):
+    need("unicorn", *[] if compiler else ["arm-none-eabi-gcc"])
+    built = toolchain.build_for_arm(
+        plan, cpu, compiler or toolchain.arm_compiler(), [*WARNINGS, *flags]
+    )
+    return emulator.measure(built, plan, cpu, inputs)
+
+
+def linked_bytes(function, cpu):
+    """The flash that this function of model.c takes with all that it calls."""
+    flags = f"-mthumb -mcpu={cpu} -O2 -ffunction-sections -nostartfiles -Wl,--gc-sections"
+    subprocess.run(["arm-none-eabi-gcc", *flags.split(), "-e", function, "model.c"], check=True)
+    sections = subprocess.check_output(["arm-none-eabi-size", "-A", "a.out"], text=True)
+    return sum(map(int, re.findall(r"^\.(?:text|rodata) +(\d+)", sections, re.M)))
+
+
+def assert_same(program, got, wanted):
+    for tensor, mine, theirs in zip(program.main.outputs, got, wanted, strict=True):
+        np.testing.assert_array_equal(mine, theirs, f"at {tensor.name}")
+
+
+def assert_exact(program, plan, cpus=("cortex-m4", "cortex-m0plus")):
+    """Under the sanitizers, and on each emulated core. Returns the outputs."""
+    inputs = noise(program)
+    wanted = in_micro(ir.write(program), inputs)
+    assert_same(program, on_host(plan, inputs), wanted)
+    for cpu in cpus:
+        assert_same(program, on_core(plan, inputs, cpu).outputs, wanted)
+    return wanted

@@ -1,0 +1,70 @@
+"""The firmware, in qemu, and the benchmark."""
+
+import re
+import subprocess
+from pathlib import Path
+
+import numpy as np
+import pytest
+from c import graphs, runs
+from helpers import ROOT, run_python
+
+import keras_l0
+from keras_l0 import ir
+from keras_l0.ir import Quantization
+
+
+def make():
+    command = ["make", "-s", "-f", ROOT / "examples/firmware/Makefile", "run"]
+    return subprocess.run(
+        command, stdin=subprocess.DEVNULL, capture_output=True, text=True, timeout=120
+    )
+
+
+def test_qemu_gives_the_same_class_and_the_same_count(tmp_path, monkeypatch):
+    runs.need("make", "arm-none-eabi-gcc", "qemu-system-arm", "unicorn")
+    monkeypatch.chdir(tmp_path)
+    d = graphs.Draft(0)
+    x = d.input((1, 10, 10, 8), Quantization.of(0.5, -9))
+    d.graph.outputs.append(
+        graphs.plain_convolution(d, graphs.plain_convolution(d, x, 16, 0.3), 3, 1)
+    )
+    Path("in.tflite").write_bytes(content := ir.write(d.program()))
+    report = keras_l0.export_c("in.tflite", "model.c", cpu="cortex-m4")
+    assert "Write one input" in make().stderr
+    (stored,) = runs.noise(d.program())
+    np.float32((stored[0] + 9.0) / 2).tofile("input.bin")
+    done = make()
+    assert done.returncode == 0
+    assert [line for line in done.stderr.splitlines() if "has no peer" not in line] == []
+    best, count = map(int, re.search(r"Class: (\d+)\nInstructions: (\d+)", done.stdout).groups())
+    assert best == runs.in_micro(content, [stored])[0][0].argmax()
+    assert count == pytest.approx(report.instructions, abs=40)  # Reading the timer takes some.
+    np.zeros(3).tofile("input.bin")
+    done = make()
+    assert done.returncode and "must hold this many values in float32: 800" in done.stdout
+
+
+def test_the_firmware_calls_the_function_that_scales(tmp_path, monkeypatch):
+    runs.need("make", "arm-none-eabi-gcc", "qemu-system-arm", "unicorn")
+    monkeypatch.chdir(tmp_path)
+    d, factors = graphs.Draft(0), np.float32([1e-3, 100, -1, 0.02])
+    d.graph.outputs.append(
+        graphs.plain_convolution(d, d.input((1, 5, 5, 4), Quantization.of(0.1)), 3, 1)
+    )
+    Path("in.tflite").write_bytes(content := ir.write(graphs.scaled(d.program(), factors)))
+    x = np.float32(4 * d.random.normal(size=(1, 5, 5, 4))) / factors
+    report = keras_l0.export_c("in.tflite", "model.c", cpu="cortex-m4", samples=x)
+    x.tofile("input.bin")
+    best, count = map(int, re.search(r"Class: (\d+)\nInstructions: (\d+)", make().stdout).groups())
+    assert best == runs.in_micro(content, [x])[0].argmax()
+    assert count == pytest.approx(report.instructions, abs=40)
+
+
+def test_the_benchmark_measures_a_file_and_draws(tmp_path):
+    runs.need("arm-none-eabi-gcc", "unicorn", "tflite_micro", "gcc")
+    (tmp_path / "in.tflite").write_bytes(ir.write(graphs.tangle(0, 4)))
+    options = ["--kws", tmp_path / "in.tflite", "--densities", "0.1", "--plot", tmp_path / "c.png"]
+    printed = run_python("-m", "examples.benchmarks.c", *options, cwd=ROOT).stdout
+    assert re.search(r"Keyword spotting.* yes ", printed) and (tmp_path / "c.png").exists()
+    assert float(re.search(r"convolution.*cortex-m4 +\| +([\d.]+)", printed)[1]) < 0.25
