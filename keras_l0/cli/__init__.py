@@ -1,14 +1,12 @@
 """The `keras-l0` command. It imports TensorFlow only to run a command."""
 
 import json
-import math
 import os
 import re
 import sys
 import warnings
 from collections.abc import Sequence
 from contextlib import nullcontext, redirect_stdout
-from typing import Any
 
 from keras_l0._utils import quiet
 from keras_l0._utils.tables import printable
@@ -60,13 +58,9 @@ def _say(kind: str, message: object) -> None:
     print(f"keras-l0: {kind}:", "\n".join(map(printable, lines[:8])), file=sys.stderr)
 
 
-def _finite(value: Any) -> Any:
+def _as_json(data: object) -> str:
     """JSON has no NaN or infinity; they become null."""
-    if isinstance(value, dict):
-        return {key: _finite(item) for key, item in value.items()}
-    if isinstance(value, list | tuple):
-        return list(map(_finite, value))
-    return None if isinstance(value, float) and not math.isfinite(value) else value
+    return json.dumps(json.loads(json.dumps(data), parse_constant=lambda _: None), indent=2)
 
 
 def main(argv: Sequence[str] | None = None) -> int:
@@ -80,7 +74,7 @@ def main(argv: Sequence[str] | None = None) -> int:
                 from keras_l0.cli import commands
 
                 result = commands.run(args)
-            text = json.dumps(_finite(result.data), indent=2) if args.json else result.text
+            text = _as_json(result.data) if args.json else result.text
         except KeyboardInterrupt as interruption:
             _say("error", f"Interrupted. {interruption}")
             return 130

@@ -12,8 +12,10 @@ import keras
 import numpy as np
 
 import keras_l0
+from keras_l0 import c
 from keras_l0._utils.tables import printable
-from keras_l0.cli import arguments, c_source, data, devices, models, outputs, pictures, resuming
+from keras_l0.cli import arguments, comparison, data, devices, models, outputs, pictures, resuming
+from keras_l0.export import export_c, file_samples
 from keras_l0.model import compiling, limits
 
 
@@ -100,9 +102,9 @@ def _prune(args: Namespace) -> Result:
 
 def _wants_c(args: Namespace) -> bool:
     """Whether -o names C source. Refuses the options that do not go with that, or need it."""
-    if not c_source.is_c(args.output):
+    if not devices.is_c(args.output):
         is_limit = args.command == "compress" and _is_measured(args)
-        names = ["tflite"] if is_limit else c_source.OPTIONS
+        names = ["tflite"] if is_limit else ["cpu", "max_ram", "max_instructions", "tflite"]
         _refuse(args, names, "is for a .c file. Name one with -o.")
         if args.target == "c" and Path(args.output).suffix == ".tflite":
             raise ValueError("--target c is for a .c file. Name one with -o.")
@@ -110,7 +112,7 @@ def _wants_c(args: Namespace) -> bool:
     names = ["sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
     names += ["target"] * (args.target != "c")
     _refuse(args, names, "is for a .tflite file. A .c file is int8 throughout, and skips zeros.")
-    c_source.check(args)
+    export_c.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
     return True
 
 
@@ -134,7 +136,7 @@ def _compress_with(args: Namespace, backup: Any) -> Result:
     if args.max_drop is not None or (to_device and not sets.test):
         sets = sets.with_validation()
     free = keras_l0.strip(model) if limits.of(model) else model  # It may be over an older budget.
-    before: Any = (c_source if to_c else devices).before(args, free, sets) if to_device else None
+    before = comparison.dense_figures(args, free, sets) if to_device else None
     names = ("compression", "max_drop", "epochs", "pattern", "monitor", "mode", "unfold", "layers")
     small = keras_l0.compress(
         model,
@@ -152,42 +154,12 @@ def _compress_with(args: Namespace, backup: Any) -> Result:
         models.save(small, saved)
     report = keras_l0.report(small, baseline=model)
     if before is None:
-        text, extra = _scored(args, model, small, sets)
-    elif to_c:
-        written = c_source.export(args, small, sets.train.inputs())
-        table, figures = c_source.compared(
-            before, c_source.measure(args, small, sets, written), sets.held_out()[0]
-        )
-        scores = {when: figures[when]["metrics"] for when in ("before", "after")}
-        text = "\n".join(["", str(written.report), "", table])
-        extra = {"metrics": {"set": figures["set"], **scores}, "files": figures}
-        extra["export"] = written.report.to_dict()
+        text, extra = comparison.of_models(args, model, small, sets)
     else:
-        file = devices.export(args, small, sets.train.inputs())
-        after = devices.measure(args, small, sets, file)
-        table, figures = devices.compared(before, after, sets.held_out()[0])
-        scores = {"set": figures["set"], "before": before.metrics, "after": after.metrics}
-        text = "\n".join(["", *map(printable, file.notes), table])
-        extra = {"metrics": scores, "files": figures, "export": file.to_dict()}
+        file = devices.write(args, small, sets.train.inputs())
+        text, extra = comparison.of_files(args, before, file, small, sets)
     trials = [dataclasses.asdict(trial) for trial in getattr(small.history, "trials", [])]
     return Result(f"{report}\n{text}", report.to_dict() | extra | {"trials": trials})
-
-
-def _scored(
-    args: Namespace, model: keras.Model, small: keras.Model, sets: data.Data
-) -> tuple[str, dict[str, Any]]:
-    name, split = sets.held_out()
-    lines, scores = [], {}
-    for when, which in (("before", model), ("after", small)):
-        results = keras_l0.strip(which).evaluate(
-            **split.to_evaluate(args.batch_size), verbose=0, return_dict=True
-        )
-        scores[when] = {key: float(np.mean(value)) for key, value in results.items()}
-    for key, value in scores["after"].items():
-        lines.append(
-            f"{printable(key)} on the {name} set: {scores['before'][key]:.4g} -> {value:.4g}"
-        )
-    return "\n".join(lines), {"metrics": {"set": name, **scores}}
 
 
 def _curve(args: Namespace) -> Result:
@@ -218,36 +190,27 @@ def _curve(args: Namespace) -> Result:
     return Result(str(curve), curve.to_dict())
 
 
-def _exportable(args: Namespace) -> keras.Model:
-    """With its loss if that opens, as the loss tells export that an output holds logits."""
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "The model in .* is left uncompiled")
-        return models.load(args.model, args.unsafe, "if able", args.weights)
-
-
-def _export_c(args: Namespace) -> Result:
-    if Path(args.model).suffix.lower() in (".tflite", ".lite"):
-        source = args.model
-        samples = data.samples(args, args.data and c_source.stand_in(source))
-    elif not args.data:
-        raise ValueError("A .c file needs --data: real inputs to calibrate on.")
-    else:
-        source = _exportable(args)
-        samples = data.samples(args, source)
-    report = c_source.export(args, source, samples).report
-    return Result(str(report), report.to_dict())
-
-
 def _export(args: Namespace) -> Result:
-    if _wants_c(args):
-        return _export_c(args)
-    if Path(args.output).suffix in (*models.SUFFIXES, ".npz"):
-        raise ValueError(f"Cannot write '{args.output}': name a .tflite or a .c file.")
-    if not args.data and args.quantize in ("int8", "int16x8"):
-        raise ValueError(f"--quantize {args.quantize} needs --data: real inputs to calibrate on.")
-    model = _exportable(args)
-    report = devices.export(args, model, data.samples(args, model))
+    to_c = _wants_c(args)
+    if to_c and Path(args.model).suffix.lower() in (".tflite", ".lite"):
+        source, model = args.model, args.data and _stand_in(args.model)
+    else:
+        if Path(args.output).suffix in (*models.SUFFIXES, ".npz"):
+            raise ValueError(f"Cannot write '{args.output}': name a .tflite or a .c file.")
+        if not args.data and (to_c or args.quantize in ("int8", "int16x8")):
+            subject = "A .c file" if to_c else f"--quantize {args.quantize}"
+            raise ValueError(f"{subject} needs --data: real inputs to calibrate on.")
+        # With its loss if that opens, as the loss tells export that an output holds logits.
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "The model in .* is left uncompiled")
+            source = model = models.load(args.model, args.unsafe, "if able", args.weights)
+    report = devices.write(args, source, data.samples(args, model)).report
     return Result(str(report), report.to_dict())
+
+
+def _stand_in(path: str) -> keras.Model:
+    """A model with the inputs of a .tflite file, to read data for."""
+    return file_samples.stand_in(c.read(Path(path).read_bytes(), printable(path)))
 
 
 def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:

@@ -1,10 +1,8 @@
-"""Exports a model for `compress -o FILE.tflite`, and measures the real file on held-out data."""
+"""The file for a device that -o names: TFLite or C. Writes it, and runs what was written."""
 
-import tempfile
-import warnings
 from argparse import Namespace
-from collections.abc import Iterator
-from dataclasses import asdict, dataclass
+from collections.abc import Iterable
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,98 +10,88 @@ import keras
 import numpy as np
 
 import keras_l0
-from keras_l0._utils.tables import Table, Value
+from keras_l0._utils.arrays import Batch
+from keras_l0._utils.tables import printable
 from keras_l0.cli import timing
-from keras_l0.cli.data import Data
-from keras_l0.export.tflite_report import ExportReport
-from keras_l0.model import internals
+from keras_l0.export import export_c
+from keras_l0.export.verify import c_runner
 from keras_l0.model.samples import Samples
 
 FORM = ("target", "quantize", "sparse", "int8_io")
 _EXPORT_ONLY = ("keep_float", "c_array", "tolerance")
 
+Figures = dict[str, Any]
+"""What is known of one file, by its names in the JSON."""
+
 
 @dataclass(frozen=True)
-class Measured:
-    """One file. Its `metrics` are on `examples` of the held-out set."""
+class TfliteFile:
+    report: Any
+    model: keras.Model
+    target: str
 
-    bytes: int
-    arena_bytes: int | None
-    flops: int | None
-    milliseconds: float
-    runtime: str
-    examples: int
-    metrics: dict[str, float]
+    FOOTNOTE = "Both files have the same form, and ran in {runtime} on this computer."
+
+    def __str__(self) -> str:
+        return f"the file of {self.report.bytes:,} bytes"
+
+    def summary(self) -> list[str]:
+        return list(map(printable, self.report.notes))
+
+    def batch_size(self, example: np.ndarray) -> int:
+        return Samples(self.model, example, 1).signature.shapes[0][0] or 1
+
+    def run(self, batches: Iterable[Batch]) -> tuple[np.ndarray, Figures]:
+        narrowed = ([x.astype(np.float32) if x.dtype.kind == "f" else x] for (x,) in batches)
+        run = timing.run(Path(self.report.path).read_bytes(), self.target, narrowed)
+        return np.concatenate(run.outputs[0]), {
+            "bytes": self.report.bytes,
+            "arena_bytes": self.report.arena_bytes,
+            "flops": keras_l0.report(self.model).flops,
+            "milliseconds": 1000 * run.seconds,
+            "runtime": run.runtime,
+        }
 
 
-def export(args: Namespace, model: keras.Model, samples: Any) -> ExportReport:
+@dataclass(frozen=True)
+class CFile:
+    report: Any
+    compiled: Any
+
+    FOOTNOTE = "Both were compiled to C, and the metrics are from {runtime} on this computer."
+
+    def __str__(self) -> str:
+        return f"the C of {self.report.flash_bytes:,} bytes"
+
+    def summary(self) -> list[str]:
+        return [str(self.report), ""]
+
+    def batch_size(self, example: np.ndarray) -> int:
+        return self.report.inputs[0].shape[0]
+
+    def run(self, batches: Iterable[Batch]) -> tuple[np.ndarray, Figures]:
+        outputs = []
+        for some in timing.in_parts(batches):
+            found, runtime = c_runner.run(self.compiled, some)
+            outputs += list(found[0])
+        names = ("flash_bytes", "ram_bytes", "instructions", "cycles", "cpu")
+        figures = {name: getattr(self.report, name) for name in names}
+        return np.concatenate(outputs), figures | {"runtime": runtime}
+
+
+DeviceFile = TfliteFile | CFile
+
+
+def is_c(path: str | Path) -> bool:
+    return Path(path).suffix.lower() in export_c.SUFFIXES
+
+
+def write(args: Namespace, source: keras.Model | str, samples: Any) -> DeviceFile:
+    """Only C can have the path of a .tflite file for its `source`."""
+    if is_c(args.output):
+        limits = args.cpu, args.max_ram, args.tflite, args.tolerance, args.max_instructions
+        written = export_c.write(source, args.output, samples, *limits)
+        return CFile(written.report, written.compiled)
     options = {name: getattr(args, name) for name in (*FORM, *_EXPORT_ONLY)}
-    return keras_l0.export_tflite(model, args.output, samples=samples, **options)
-
-
-def before(args: Namespace, model: keras.Model, sets: Data) -> Measured:
-    """The given model in the same form. What does not export fails here, before any training."""
-    with tempfile.TemporaryDirectory() as folder:
-        # How far the dense file is from Keras shows in its metrics.
-        scratch = {"output": Path(folder, "dense.tflite"), "c_array": None, "tolerance": np.inf}
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "The file's output|.* was never cut")
-            report = export(Namespace(**vars(args) | scratch), model, sets.train.inputs())
-        return measure(args, model, sets, report)
-
-
-def measure(args: Namespace, model: keras.Model, sets: Data, report: ExportReport) -> Measured:
-    name, split = sets.held_out()
-    size = Samples(model, split.first(1)[0], 1).signature.shapes[0][0] or 1
-    count = min(len(split), args.examples or len(split)) // size
-    if not count:
-        raise ValueError(f"The model takes batches of {size}, and the {name} set has fewer.")
-    print(f"Running the file of {report.bytes:,} bytes on {count * size:,} {name} examples.")
-    targets = []
-
-    def batches() -> Iterator[list[np.ndarray]]:
-        for x, y in split.batches(size, count):
-            targets.append(y)
-            yield [x.astype(np.float32) if x.dtype.kind == "f" else x]
-
-    run = timing.run(Path(report.path).read_bytes(), args.target, batches())
-    scores = metrics(model, np.concatenate(run.outputs[0]), np.concatenate(targets))
-    flops = keras_l0.report(model).flops
-    milliseconds = 1000 * run.seconds
-    return Measured(
-        report.bytes, report.arena_bytes, flops, milliseconds, run.runtime, count * size, scores
-    )
-
-
-def metrics(model: keras.Model, outputs: np.ndarray, targets: np.ndarray) -> dict[str, float]:
-    """The model's loss and metrics on these outputs. A classifier without any gets accuracy."""
-    given = internals.compile_arguments(keras_l0.strip(model))
-    (loss, *_), listed = (
-        keras.tree.flatten(given["loss"]),
-        [given["metrics"], given["weighted_metrics"]],
-    )
-    chosen = [x for x in keras.tree.flatten(listed) if x is not None]
-    if not chosen and "categorical_crossentropy" in (internals.builtin_loss_name(loss) or ""):
-        chosen = ["accuracy"]
-    judge = keras.Sequential([keras.Input(outputs.shape[1:]), keras.layers.Identity()])
-    judge.compile(loss=loss, metrics=chosen)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        found = judge.evaluate(outputs, targets, 1024, verbose=0, return_dict=True)
-    return {key: float(np.mean(value)) for key, value in found.items()}
-
-
-def compared(dense: Measured, small: Measured, name: str) -> tuple[str, dict[str, Any]]:
-    """The table of before and after, as text and as data."""
-    rows: list[list[Value]] = [
-        [f"{key} on {small.examples:,} {name} examples", dense.metrics[key], value]
-        for key, value in small.metrics.items()
-    ]
-    rows.append(["Bytes", dense.bytes, small.bytes])
-    if small.arena_bytes:
-        rows.append(["Arena, bytes", dense.arena_bytes, small.arena_bytes])
-    rows.append(["FLOPs", dense.flops, small.flops])
-    rows.append(["Milliseconds a call", dense.milliseconds, small.milliseconds])
-    note = f"Both files have the same form, and ran in {small.runtime} on this computer."
-    data = {"set": name, "before": asdict(dense), "after": asdict(small)}
-    return Table(["", "Before", "After"], rows, [note]).text(), data
+    report = keras_l0.export_tflite(source, args.output, samples=samples, **options)
+    return TfliteFile(report, source, args.target)

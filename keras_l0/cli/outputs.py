@@ -5,8 +5,8 @@ from pathlib import Path
 
 from keras_l0 import curves
 from keras_l0._utils import files
-from keras_l0.cli import c_source, models, pictures
-from keras_l0.export import export_tflite
+from keras_l0.cli import devices, models, pictures
+from keras_l0.export import export_c, export_tflite
 
 
 def require_safe(args: Namespace) -> None:
@@ -37,8 +37,8 @@ def _require_replaceable(args: Namespace, path: str) -> None:
     """`path` is that of -o."""
     if args.command == "curve":
         files.require_replaceable(path, curves.SAVED)
-    elif args.command != "prune" and c_source.is_c(path):
-        c_source.check_paths(args)
+    elif args.command != "prune" and devices.is_c(path):
+        export_c.check_paths(args.model, Path(path), args.tflite)
     elif args.command == "export" or (args.command != "prune" and Path(path).suffix == ".tflite"):
         export_tflite.check_paths(path, args.c_array)
     else:
