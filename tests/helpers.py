@@ -81,6 +81,11 @@ def reloaded(model, folder, **load_args):
     return keras.models.load_model(folder / "model.keras", **load_args)
 
 
+def folder_contents():
+    """Every file under the working folder, with its bytes."""
+    return {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+
+
 def run_tflite(path, x):
     """Runs a file of one input and output an example at a time, with none of the package's code."""
     from ai_edge_litert.interpreter import Interpreter

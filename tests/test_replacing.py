@@ -4,7 +4,7 @@ import codecs
 from pathlib import Path
 
 import pytest
-from helpers import X, Y, mlp
+from helpers import X, Y, folder_contents, mlp
 
 import keras_l0
 from keras_l0.export import pipeline
@@ -29,10 +29,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def contents():
-    return {path: path.read_bytes() for path in Path().iterdir()}
-
-
 @pytest.mark.parametrize(
     ("name", "text", "export"),
     [
@@ -54,7 +50,7 @@ def test_export_refuses_before_it_converts(monkeypatch, name, text, export):
     Path(name).write_text(text)
     with pytest.raises(FileExistsError, match=f"'{name}'.*another name"):
         export()
-    assert contents() == {Path(name): text.encode()}
+    assert folder_contents() == {Path(name): text.encode()}
 
 
 def test_empty_files_and_our_own_are_replaced():

@@ -16,6 +16,7 @@ from keras_l0._utils.tables import Table, Value, printable
 from keras_l0.cli import devices
 from keras_l0.cli.data import Data
 from keras_l0.cli.devices import DeviceFile, Figures
+from keras_l0.measure import evaluation
 from keras_l0.model import internals
 
 _TITLES = {
@@ -35,12 +36,11 @@ def of_models(
 ) -> tuple[str, dict[str, Any]]:
     """The metrics of both in Keras, as text and as data."""
     name, split = sets.held_out()
-    lines, scores = [], {}
-    for when, which in (("before", model), ("after", small)):
-        results = keras_l0.strip(which).evaluate(
-            **split.to_evaluate(args.batch_size), verbose=0, return_dict=True
-        )
-        scores[when] = _means(results)
+    data, lines = split.to_evaluate(args.batch_size), []
+    scores = {
+        when: evaluation.results(keras_l0.strip(which), data)
+        for when, which in (("before", model), ("after", small))
+    }
     for key, value in scores["after"].items():
         lines.append(
             f"{printable(key)} on the {name} set: {scores['before'][key]:.4g} -> {value:.4g}"
@@ -114,9 +114,4 @@ def _metrics(model: keras.Model, outputs: np.ndarray, targets: np.ndarray) -> di
     judge.compile(loss=loss, metrics=chosen)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
-        return _means(judge.evaluate(outputs, targets, 1024, verbose=0, return_dict=True))
-
-
-def _means(results: dict[str, Any]) -> dict[str, float]:
-    """A metric may have a value for each class."""
-    return {key: float(np.mean(value)) for key, value in results.items()}
+        return evaluation.results(judge, {"x": outputs, "y": targets, "batch_size": 1024})

@@ -1,9 +1,14 @@
 import json
-from pathlib import Path
 
 import pytest
+from helpers import folder_contents
 
 from keras_l0 import cli
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
 
 
 @pytest.fixture
@@ -21,12 +26,12 @@ def result(capfd):
 @pytest.fixture
 def refusal(capfd):
     def run(*arguments):
-        before = {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()}
+        before = folder_contents()
         capfd.readouterr()
         assert cli.main(arguments) == 1
         output = capfd.readouterr()
         assert not output.out and len(output.err) < 400
-        assert {path: path.read_bytes() for path in Path().rglob("*") if path.is_file()} == before
+        assert folder_contents() == before
         return output.err
 
     return run

@@ -12,8 +12,7 @@ COMPRESS = ("compress", "net.keras", "--data", "data.npz", "--epochs", "2", "-o"
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def model_and_data(folder):
     mlp(metrics=["mae"]).save("net.keras")
     np.savez("data.npz", x=X, y=Y)
 

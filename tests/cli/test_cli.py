@@ -21,8 +21,7 @@ class Double(keras.Layer):
 
 
 @pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
+def model_and_data(folder):
     mlp(metrics=["mae"]).save(MODEL)
     np.savez("data.npz", x=X, y=Y)
 

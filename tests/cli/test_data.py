@@ -13,6 +13,7 @@ from keras import layers
 from PIL import Image
 
 from keras_l0.cli import arguments, data
+from keras_l0.cli.data import cells
 from keras_l0.cli.data.decoding import Decoder
 
 X = np.array([[1.5, 20, 1], [-0.25, 3, 0], [1e-3, 4000, 1], [2, 5, 0]], "float32")
@@ -21,11 +22,6 @@ SPARSE, DENSE = "sparse_categorical_crossentropy", "categorical_crossentropy"
 TABLE = (
     "size,kind,count,ripe\n1.5,pêche,20,True\n-0.25,fig,3,False\n1e-3,kiwi,4000,TRUE\n2,fig,5,0\n"
 )
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
 
 
 def classifier(shape=(3,), width=3, loss=SPARSE):
@@ -120,6 +116,12 @@ def test_a_file_that_declares_more_than_fits_is_not_read():
         ("sep=;\n" + TABLE.replace(",", ";").replace(".", ","), "cp1252"),
         ("Harvest,,,\n\n" + TABLE.replace("kind", '"Kind "').replace("\n", ",\n,,,\n"), "utf-8"),
         (TABLE.replace(",", " , "), "utf-8"),
+        (TABLE, "utf-16-le"),
+        (TABLE, "utf-16-be"),
+        (TABLE + "\x1a", "cp1252"),
+        (TABLE.replace("size", "大きさ").replace("ê", "e"), "shift_jis"),
+        (TABLE.replace("-0.25", "\uff0d\uff10\uff0e\uff12\uff15"), "utf-8"),
+        (TABLE.replace("ripe\n", "ripe\n-,,-,\n"), "utf-8"),
         ("".join(f"{i or ''},{row}" for i, row in enumerate(TABLE.splitlines(True))), "utf-8"),
     ],
 )
@@ -128,9 +130,49 @@ def test_a_table_as_spreadsheets_save_it(text, encoding):
     assert_holds(load(classifier(), "d.csv", "--label", "kind").train, X, LABELS)
 
 
+@pytest.mark.oldest
+@pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
+@pytest.mark.parametrize("names", ["$ £ €", "e à é", "Birne Äpfel Öl", "così più tè", "a b é"])
+@pytest.mark.parametrize("plain_rows", [0, 500])
+def test_the_few_accents_of_a_table_are_read_right(encoding, names, plain_rows):
+    names = names.split()
+    text = "x,kind\n" + plain_rows * f"0,{'z' * 500}\n" + "\n".join(f"1,{name}" for name in names)
+    Path("t.csv").write_bytes(text.encode(encoding))
+    assert [row.cells[1] for row in cells.Sheet(Path("t.csv"))][-3:] == names
+
+
+@pytest.mark.parametrize(
+    ("names", "encoding"),
+    [("犬 猫 鳥", "shift_jis"), ("狗 猫 鸟", "gbk"), ("кот лис ёж", "cp1251")],
+)
+def test_classes_in_another_code_page_are_not_sorted_as_signs(names, encoding):
+    text = "x,kind\n" + "".join(f"1,{name}\n" for name in names.split())
+    Path("t.csv").write_bytes(text.encode(encoding))
+    with pytest.raises(ValueError, match="Save it as UTF-8"):
+        load(classifier((1,)), "t.csv", "--label", "kind")
+    Path("t.csv").write_text(text, "utf-8")
+    assert load(classifier((1,)), "t.csv", "--label", "kind").classes == names.split()
+
+
+def test_a_workbook_is_no_table():
+    with zipfile.ZipFile("t.csv", "w") as archive:
+        archive.writestr("xl/workbook.xml", "<workbook/>")
+    with pytest.raises(ValueError, match=r"workbook\. Save the table as CSV"):
+        data.samples(options("t.csv"), classifier())
+
+
 @pytest.mark.parametrize(
     "stray",
-    ["SIT DOWN", "Sit down", "sit  down", "sit_down", "sitdown", "sit down.", "sit d\u200bown"],
+    [
+        "SIT DOWN",
+        "Sit down",
+        "sit  down",
+        "sit_down",
+        "sitdown",
+        "sit down.",
+        "sit d\u200bown",
+        "sit down\x7f",
+    ],
 )
 def test_another_spelling_is_no_new_class(stray):
     """The model has three classes and the table two, so their number would not give it away."""
@@ -203,6 +245,8 @@ def test_headers_and_numbers_as_instruments_and_r_write_them(text, label):
     ("text", "wanted"),
     [
         ('p,q\n"2,000",1\n"1,250.5",1\n', [[2000, 1], [1250.5, 1]]),
+        ("sep=;\n1;2\n3;4\n", [[1, 2], [3, 4]]),
+        ("Unnamed: 0,400,410\n0,1,2\n1,3,4\n", [[1, 2], [3, 4]]),
         ("10,20,30,40,50,60\n1,1,2,3,5,8\n", [[1, 1, 2, 3, 5, 8]]),
         ("1,2,3,4,5,6\n2,3,4,5,6,7\n", [range(1, 7), range(2, 8)]),
     ],
@@ -216,7 +260,7 @@ def test_later_rows_say_how_to_read_the_first(text, wanted):
 
 
 @pytest.mark.parametrize(
-    "first", ["1,?,7", "1,,7", ",0,1", "1,5,", "NA,NA,NA", "9,#DIV/0!,7", "9,x,7"]
+    "first", ["1,?,7", "1,,7", ",0,1", "1,5,", "NA,NA,NA", "9,#DIV/0!,7", "9,x,7", "9,8,ca. 7"]
 )
 @pytest.mark.parametrize("words", [["--label", "1"], []])
 def test_a_first_row_with_a_gap_is_no_header(first, words):

@@ -5,18 +5,9 @@ from pathlib import Path
 import keras
 import numpy as np
 import pytest
-from helpers import X, Y, mlp
+from helpers import X, Y, folder_contents, mlp
 
 import keras_l0
-
-
-@pytest.fixture(autouse=True)
-def folder(tmp_path, monkeypatch):
-    monkeypatch.chdir(tmp_path)
-
-
-def contents():
-    return {path: path.read_bytes() for path in Path().iterdir()}
 
 
 @pytest.mark.parametrize(
@@ -63,6 +54,9 @@ def test_the_shell_replaces_its_curve_and_its_plot(result, table, plot):
     np.savez("data.npz", x=X, y=Y)
     words = ["curve", "model.keras", "--data", "data.npz", "-o", table, "--plot", plot, "--ratios"]
     result(*words, "1")
-    before = contents()
+    before = folder_contents()
     result(*words, "1,2")
-    assert {path.name for path, x in contents().items() if x != before[path]} == {table, plot}
+    assert {path.name for path, x in folder_contents().items() if x != before[path]} == {
+        table,
+        plot,
+    }

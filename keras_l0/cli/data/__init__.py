@@ -13,7 +13,7 @@ import keras
 import tensorflow as tf
 
 from keras_l0.cli.data import archives, catalogue, images, inputs, labels, tables
-from keras_l0.cli.data.splits import Found, Pair, Split
+from keras_l0.cli.data.splits import Contents, InputsAndTargets, Split
 
 _TABLES = (".csv", ".tsv", ".txt")
 _HELD_OUT = 0.1
@@ -47,12 +47,12 @@ class Data:
     def for_loss(self, model: keras.Model) -> "Data":
         """The same with the targets in the form that the model's loss takes."""
         with _named(self.source):
-            wanted = labels.Wanted.of(model, self.train.first(1)[0])
+            wanted = labels.LossInput.of(model, self.train.first(1)[0])
             if self.classes is not None:
                 wanted.require_classes(self.classes)
         return self.mapped(lambda x, y: (x, wanted.convert(y, self.classes is not None)))
 
-    def mapped(self, function: Callable[[Any, Any], Pair]) -> "Data":
+    def mapped(self, function: Callable[[Any, Any], InputsAndTargets]) -> "Data":
         named = _named(self.source)(function)
         validation, test = (x.mapped(named) if x else None for x in (self.validation, self.test))
         return Data(self.source, self.classes, self.train.mapped(named), validation, test)
@@ -80,7 +80,7 @@ def load(args: Namespace, model: keras.Model, labelled: bool = True) -> Data:
     return Data(args.data, found.classes, **splits).mapped(lambda x, y: (fit(x), y))
 
 
-def _read(args: Namespace, spec: Any, labelled: bool) -> Found:
+def _read(args: Namespace, spec: Any, labelled: bool) -> Contents:
     path = Path(args.data).expanduser()
     shape = None if spec is None else tuple(spec.shape[1:])
     if path.is_file() and path.suffix.lower() in _TABLES:

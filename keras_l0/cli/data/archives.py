@@ -12,13 +12,13 @@ import numpy as np
 
 from keras_l0._utils import memory
 from keras_l0.cli.data.labels import listed
-from keras_l0.cli.data.splits import Arrays, Found, split_named
+from keras_l0.cli.data.splits import Contents, LoadedSplit, split_named
 
-Keys = dict[str, list[str]]
+KeysBySplit = dict[str, list[str]]
 """For each set, the key of its inputs and perhaps that of its targets."""
 
 
-def read(path: Path, labelled: bool) -> Found:
+def read(path: Path, labelled: bool) -> Contents:
     if path.suffix.lower() == ".npy":
         if labelled:
             raise ValueError("an .npy file holds no targets. Save x and y with np.savez.")
@@ -43,7 +43,7 @@ def _role(key: str) -> tuple[str | None, str] | None:
     return None
 
 
-def _choose(names: list[str], labelled: bool) -> Keys:
+def _choose(names: list[str], labelled: bool) -> KeysBySplit:
     found: dict[tuple[str | None, str], str] = {}
     for name in names:
         if (role := _role(name)) and found.setdefault(role, name) != name:
@@ -80,7 +80,7 @@ def _declared(file: IO[bytes]) -> tuple[int, np.dtype]:
     return math.prod(shape), dtype
 
 
-def _read(keys: Keys, opened: Callable[[str], IO[bytes]]) -> Found:
+def _read(keys: KeysBySplit, opened: Callable[[str], IO[bytes]]) -> Contents:
     size = 0
     for key in (key for group in keys.values() for key in group):
         with _reading(), opened(key) as file:
@@ -95,4 +95,4 @@ def _read(keys: Keys, opened: Callable[[str], IO[bytes]]) -> Found:
         with _reading(), opened(key) as file:
             return np.lib.format.read_array(file, allow_pickle=False)
 
-    return Found({name: Arrays(*map(array, group)) for name, group in keys.items()})
+    return Contents({name: LoadedSplit(*map(array, group)) for name, group in keys.items()})

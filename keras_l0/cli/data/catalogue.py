@@ -8,8 +8,9 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from keras_l0.cli.data.images import Layout, Shape
-from keras_l0.cli.data.splits import Found, Pair, Stream
+from keras_l0._utils.arrays import PartialShape
+from keras_l0.cli.data.images import ImageInput
+from keras_l0.cli.data.splits import Contents, InputsAndTargets, StreamedSplit
 
 _SHUFFLED_BYTES = 2**27
 _MOST_SHUFFLED = 10_000
@@ -25,7 +26,7 @@ class _Records:
     def part(self, start: int, stop: int) -> "_Records":
         return _Records(self.dataset.take(stop).skip(start))
 
-    def batches(self, size: int, shuffled: bool) -> Iterator[Pair]:
+    def batches(self, size: int, shuffled: bool) -> Iterator[InputsAndTargets]:
         # The reader may be running on one of TensorFlow's shared threads, and waiting there.
         options = tf.data.Options()
         options.threading.private_threadpool_size = 2
@@ -37,18 +38,18 @@ class _Records:
         return iter(dataset.batch(size).with_options(options).as_numpy_iterator())
 
 
-def _resized(dataset: Any, shape: Shape) -> Any:
+def _resized(dataset: Any, shape: PartialShape | None) -> Any:
     """Photographs of many sizes get the model's."""
     spec = dataset.element_spec[0]
     if spec.shape.is_fully_defined():
         return dataset
     if spec.shape.rank != 3 or spec.dtype != tf.uint8:
         raise ValueError("its examples vary in size, which needs the Python API.")
-    layout = Layout.of(shape, tuple(next(iter(dataset))[0].shape))
-    return dataset.map(lambda x, y: (layout.arranged(x), y))
+    image_input = ImageInput.of(shape, tuple(next(iter(dataset))[0].shape))
+    return dataset.map(lambda x, y: (image_input.arranged(x), y))
 
 
-def read(name: str, shape: Shape, labelled: bool) -> Found:
+def read(name: str, shape: PartialShape | None, labelled: bool) -> Contents:
     try:
         import tensorflow_datasets as tfds
     except ImportError:
@@ -68,4 +69,4 @@ def read(name: str, shape: Shape, labelled: bool) -> Found:
     if "train" not in sets:
         raise ValueError("it has no 'train' split.")
     wanted = [x for x in ("train", "validation", "test")[: 3 if labelled else 1] if x in sets]
-    return Found({x: Stream(_Records(_resized(sets[x], shape))) for x in wanted})
+    return Contents({x: StreamedSplit(_Records(_resized(sets[x], shape))) for x in wanted})

@@ -1,6 +1,5 @@
 """The rows of a delimited text file, and the numbers in its cells, as spreadsheets write them."""
 
-import codecs
 import csv
 import itertools
 import math
@@ -11,9 +10,15 @@ from collections.abc import Iterable, Iterator
 from pathlib import Path
 from typing import NamedTuple
 
+import chardet
+
 LOOKED_AT = 200
 """The rows that the delimiter and the header are told from."""
 
+_WESTERN = "Windows-1252"
+_ENCODINGS = ("utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", _WESTERN)
+"""A table has too few words to tell code pages apart: given more, chardet misreads short ones."""
+_TO_ASCII = {0x2212: ord("-")} | {wide: wide - 0xFEE0 for wide in range(0xFF01, 0xFF5F)}
 _TRUTHS = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
@@ -36,21 +41,11 @@ def plain(text: str) -> str:
 
 
 def _encoding(path: Path) -> str:
-    with path.open("rb") as file:
-        start = file.read(2)
-        if start in (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE):
-            return "utf-16"
-        if start.count(0) == 1:
-            return "utf-16-le" if start[0] else "utf-16-be"
-        if start == b"PK" and file.read(2) == b"\3\4":
-            raise ValueError("it is a workbook or a zip archive. Save the table as CSV.")
-        file.seek(0)
-        try:
-            for _ in codecs.iterdecode(iter(lambda: file.read(2**20), b""), "utf-8"):
-                pass
-        except UnicodeDecodeError:
-            return "cp1252"
-    return "utf-8-sig"
+    content = path.read_bytes().replace(b"\x1a", b" ")  # DOS ends a text file with this byte.
+    found = chardet.detect(content, max_bytes=len(content) + 1, include_encodings=_ENCODINGS)
+    if not found["encoding"]:
+        raise ValueError("it is not text, and may be a workbook. Save the table as CSV in UTF-8.")
+    return found["encoding"]
 
 
 def _parsed(lines: Iterable[str], delimiter: str) -> Iterator[Row]:
@@ -77,6 +72,7 @@ class Sheet:
 
     def __init__(self, path: Path) -> None:
         self._path, self._encoding = path, _encoding(path)
+        self.is_unicode = self._encoding != _WESTERN
         lines = list(itertools.islice(self._lines(), LOOKED_AT))
 
         def evidence(delimiter: str) -> tuple[bool, int]:
@@ -95,7 +91,13 @@ class Sheet:
             yield from file
 
     def __iter__(self) -> Iterator[Row]:
-        return _parsed(self._lines(), self.delimiter)
+        rows = _parsed(self._lines(), self.delimiter)
+        return (row for row in rows if row.cells != ["sep="])  # Excel's note of the delimiter.
+
+
+def _in_ascii(cell: str) -> str:
+    """With the minus sign, and the wide forms of East Asian keyboards, as plain characters."""
+    return cell if cell.isascii() else cell.translate(_TO_ASCII)
 
 
 def is_missing(cell: str) -> bool:
@@ -107,7 +109,7 @@ def number(cell: str) -> float | None:
 
     Thousands may be grouped. Where a mark could be either, as in 1,250, it is the decimal one.
     """
-    cell = cell.replace("\u2212", "-")
+    cell = _in_ascii(cell)
     if not _NUMBER.fullmatch(cell):
         if not (grouped := _GROUPED.fullmatch(cell)):
             return _TRUTHS.get(cell.lower())
@@ -115,7 +117,7 @@ def number(cell: str) -> float | None:
     return value if math.isfinite(value := float(cell.replace(",", "."))) else None
 
 
-class Marks:
+class DecimalMarks:
     """Learns from a table's numbers whether a point or a comma stands between thousands."""
 
     def __init__(self, delimiter: str) -> None:
@@ -128,9 +130,10 @@ class Marks:
         """Whether a value was given out before its mark turned out to group thousands."""
 
     def value(self, cell: str, line: int) -> float | None:
+        cell = _in_ascii(cell)
         if (value := number(cell)) is None or not ("," in cell or "." in cell):
             return value
-        cell, mark = cell.replace("\u2212", "-"), "," if "," in cell else "."
+        mark = "," if "," in cell else "."
         if _OR_THOUSANDS.fullmatch(cell):
             if mark in self._between:
                 return float(cell.replace(mark, ""))

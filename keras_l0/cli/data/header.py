@@ -8,6 +8,9 @@ from typing import NamedTuple
 from keras_l0.cli.data import cells
 from keras_l0.cli.data.cells import Row, is_missing, number
 
+_DAMAGED_NUMBER = re.compile(r"(?!Unnamed: ).*(?<![\w.])\d")
+"""Such as `about 0.5` or `3 kg`, but not `x1`, or the name that pandas gives to row numbers."""
+
 
 class Header(NamedTuple):
     """The columns' names, and the row that has them. Without one, they count from 1."""
@@ -76,7 +79,10 @@ def _is_data(row: Row, below: list[Row], by_position: bool) -> bool:
         return False
     if all(number(cell) is not None or is_missing(cell) for cell in found):
         return bool(found)
-    # Text among numbers is a damaged cell, unless it flanks a run of years or wavelengths.
+    texts = [cell for cell in found if number(cell) is None]
+    if values and below and len(texts) == 1 and _DAMAGED_NUMBER.match(texts[0]):
+        return True
+    # Other text among numbers is damage too, unless it flanks a run of years or wavelengths.
     places = [index for index, cell in enumerate(found) if number(cell) is not None]
     is_run = bool(places) and places[-1] - places[0] < len(places)
     is_sorted = values in (sorted(set(values)), sorted(set(values), reverse=True))
@@ -102,6 +108,8 @@ def _is_even(row: Row) -> bool:
 
 def _has_units(row: Row, below: list[Row]) -> bool:
     found = _under_numbers(row, below)
+    if set("".join(row.cells)) == {"-"}:  # No column has a unit.
+        return True
     return all(number(cell) is None for cell in found) and not all(map(is_missing, found))
 
 

@@ -9,11 +9,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from keras_l0._utils.arrays import PartialShape
 from keras_l0.cli.data import labels, spellings
 from keras_l0.cli.data.decoding import Decoder
-from keras_l0.cli.data.splits import Found, Pair, Stream, split_named
-
-Shape = tuple[int | None, ...] | None
+from keras_l0.cli.data.splits import Contents, InputsAndTargets, StreamedSplit, split_named
 
 _SUFFIXES = tuple(
     ".avif .bmp .gif .jfif .jpe .jpeg .jpg .pbm .pgm .png .pnm .ppm .tif .tiff .webp".split()
@@ -23,7 +22,7 @@ _CHANNELS = (1, 3, 4)
 
 
 @dataclass(frozen=True)
-class Layout:
+class ImageInput:
     """How a model wants its images."""
 
     size: tuple[int, int]
@@ -31,7 +30,7 @@ class Layout:
     channels_first: bool = False
 
     @classmethod
-    def of(cls, shape: Shape, first: tuple[int, ...]) -> "Layout":
+    def of(cls, shape: PartialShape | None, first: tuple[int, ...]) -> "ImageInput":
         """What the model's input leaves open is taken from the shape of the first image."""
         height, width, channels = first
         sizes: Any = shape or first
@@ -54,7 +53,7 @@ class Layout:
 class _Files:
     paths: list[str]
     labels: np.ndarray
-    layout: Layout
+    wanted: ImageInput
     decode: Decoder
 
     def __len__(self) -> int:
@@ -63,12 +62,12 @@ class _Files:
     def part(self, start: int, stop: int) -> "_Files":
         return replace(self, paths=self.paths[start:stop], labels=self.labels[start:stop])
 
-    def batches(self, size: int, shuffled: bool) -> Iterator[Pair]:
+    def batches(self, size: int, shuffled: bool) -> Iterator[InputsAndTargets]:
         order = np.random.permutation(len(self)) if shuffled else np.arange(len(self))
         for start in range(0, len(self), size):
             rows = order[start : start + size]
-            images = (self.decode(self.paths[row], self.layout.channels) for row in rows)
-            yield np.stack([self.layout.arranged(image) for image in images]), self.labels[rows]
+            images = (self.decode(self.paths[row], self.wanted.channels) for row in rows)
+            yield np.stack([self.wanted.arranged(image) for image in images]), self.labels[rows]
 
 
 def _is_shown(name: str) -> bool:
@@ -107,7 +106,9 @@ def _by_class(folder: Path) -> dict[str, list[str]]:
     return {path.name: _images(path) for path in _subfolders(folder)}
 
 
-def read(folder: Path, classes: list[str] | None, shape: Shape, labelled: bool) -> Found:
+def read(
+    folder: Path, classes: list[str] | None, shape: PartialShape | None, labelled: bool
+) -> Contents:
     sets = _sets(folder)
     if labelled:
         listings = {name: _by_class(path) for name, path in sets.items()}
@@ -125,13 +126,13 @@ def read(folder: Path, classes: list[str] | None, shape: Shape, labelled: bool) 
     order = labels.ordered(set(meant.values()), classes) if labelled else [""]
     first = next(paths[0] for paths in listings["train"].values() if paths)
     decode = Decoder()
-    layout = Layout.of(shape, tuple(decode(first, 0).shape))
+    wanted = ImageInput.of(shape, tuple(decode(first, 0).shape))
 
-    def stream(listing: dict[str, list[str]]) -> Stream:
+    def stream(listing: dict[str, list[str]]) -> StreamedSplit:
         folders = sorted((order.index(meant[name]), name) for name in listing)
         paths = [path for _, name in folders for path in listing[name]]
         numbers = np.array([number for number, name in folders for _ in listing[name]])
         mixed = np.random.default_rng(0).permutation(len(paths))
-        return Stream(_Files([paths[row] for row in mixed], numbers[mixed], layout, decode))
+        return StreamedSplit(_Files([paths[row] for row in mixed], numbers[mixed], wanted, decode))
 
-    return Found({name: stream(x) for name, x in listings.items()}, order if labelled else None)
+    return Contents({name: stream(x) for name, x in listings.items()}, order if labelled else None)

@@ -39,7 +39,7 @@ def ordered(names: Collection[str], given: list[str] | None) -> list[str]:
 
 
 @dataclass(frozen=True)
-class Wanted:
+class LossInput:
     """What a loss takes. Its name is None if it is the user's own."""
 
     loss: str | None
@@ -47,7 +47,7 @@ class Wanted:
     ignored: int | None
 
     @classmethod
-    def of(cls, model: keras.Model, x: np.ndarray) -> "Wanted":
+    def of(cls, model: keras.Model, x: np.ndarray) -> "LossInput":
         loss, *others = keras.tree.flatten(model.loss)
         name = None if others else internals.builtin_loss_name(loss)
         output = tuple(keras.tree.flatten(model(x))[0].shape[1:])

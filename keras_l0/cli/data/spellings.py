@@ -7,12 +7,14 @@ from collections.abc import Iterable, Mapping
 from keras_l0.cli.data.labels import listed
 
 
+def _is_invisible(character: str) -> bool:
+    return unicodedata.category(character) in ("Cc", "Cf") and not character.isspace()
+
+
 def _key(name: str) -> str:
     """A name without its case, accents, quotes, full stop, and what stands between its words."""
     letters = unicodedata.normalize("NFKD", name).casefold()
-    kept = (
-        x for x in letters if not ("\u0300" <= x <= "\u036f" or unicodedata.category(x) == "Cf")
-    )
+    kept = (x for x in letters if not ("\u0300" <= x <= "\u036f" or _is_invisible(x)))
     text = " ".join("".join(kept).split()).rstrip(".").strip("'\"\u2018\u2019\u201c\u201d ")
     text = re.sub(r"(?<=\w)[ _\u2010-\u2015-]+(?=\w)", " ", text)
     return re.sub(r"(?<!\d) | (?!\d)", "", text) or name
@@ -34,6 +36,17 @@ def joined(names: Iterable[str], classes: list[str]) -> dict[str, str]:
         if meant[name] != name:
             print(f"The class {listed([name])} is taken for {listed(found)}.")
     return meant
+
+
+def require_western(names: Iterable[str]) -> None:
+    """For names read as Windows-1252. Those of another script come out as accents and signs,
+    which would sort in another order than the model's classes."""
+    garbled = [x for x in sorted(names) if 1 < len(x) <= 2 * sum(not y.isascii() for y in x)]
+    if len(garbled) > 1:
+        raise ValueError(
+            f"its encoding is in doubt: as Windows-1252, it has the classes {listed(garbled, 3)}. "
+            "Save it as UTF-8."
+        )
 
 
 def require_distinct(lines: Mapping[str, int]) -> None:

@@ -13,9 +13,9 @@ import tensorflow as tf
 
 from keras_l0.model import drawing
 
-Pair = tuple[np.ndarray, Any]
+InputsAndTargets = tuple[np.ndarray, Any]
 """Inputs, and their targets or None."""
-Step = Callable[[Any, Any], Pair]
+Preparation = Callable[[Any, Any], InputsAndTargets]
 Guard = Callable[[], AbstractContextManager[Any]]
 
 _NAMES = {"train": "train(ing)?", "validation": "val(id(ation)?)?|dev", "test": "test(ing)?"}
@@ -32,7 +32,7 @@ def _rows(count: int, share: float) -> tuple[np.ndarray, np.ndarray]:
 
 
 @dataclass(frozen=True)
-class Arrays:
+class LoadedSplit:
     x: np.ndarray
     y: Any = None
 
@@ -46,20 +46,20 @@ class Arrays:
     def __len__(self) -> int:
         return len(self.x)
 
-    def guarded(self, guard: Guard) -> "Arrays":
+    def guarded(self, guard: Guard) -> "LoadedSplit":
         return self
 
-    def mapped(self, step: Step) -> "Arrays":
-        return Arrays(*step(self.x, self.y))
+    def mapped(self, preparation: Preparation) -> "LoadedSplit":
+        return LoadedSplit(*preparation(self.x, self.y))
 
-    def divided(self, share: float) -> tuple["Arrays", "Arrays"]:
+    def divided(self, share: float) -> tuple["LoadedSplit", "LoadedSplit"]:
         rest, held = _rows(len(self), share)
-        return Arrays(self.x[rest], self.y[rest]), Arrays(self.x[held], self.y[held])
+        return LoadedSplit(self.x[rest], self.y[rest]), LoadedSplit(self.x[held], self.y[held])
 
-    def first(self, count: int) -> Pair:
+    def first(self, count: int) -> InputsAndTargets:
         return self.x[:count], None if self.y is None else self.y[:count]
 
-    def batches(self, size: int, count: int) -> Iterator[Pair]:
+    def batches(self, size: int, count: int) -> Iterator[InputsAndTargets]:
         """This many whole batches, from all over: the examples may be sorted by class."""
         starts = size * drawing.spread(len(self) // size, count)
         return ((self.x[i : i + size], self.y[i : i + size]) for i in starts)
@@ -77,44 +77,44 @@ class Arrays:
         return self.x, self.y
 
 
-class Reader(Protocol):
+class SplitReader(Protocol):
     """Examples on disk, in an order that does not follow their classes."""
 
     def __len__(self) -> int: ...
 
-    def part(self, start: int, stop: int) -> "Reader": ...
+    def part(self, start: int, stop: int) -> "SplitReader": ...
 
-    def batches(self, size: int, shuffled: bool) -> Iterator[Pair]: ...
+    def batches(self, size: int, shuffled: bool) -> Iterator[InputsAndTargets]: ...
 
 
 @dataclass(frozen=True)
-class Stream:
-    """Has the methods of `Arrays`. `guard` surrounds the reading, to name the source in errors."""
+class StreamedSplit:
+    """Has `LoadedSplit`'s methods. `guard` surrounds the reading, to name the source in errors."""
 
-    reader: Reader
-    steps: tuple[Step, ...] = ()
+    reader: SplitReader
+    preparations: tuple[Preparation, ...] = ()
     guard: Guard = nullcontext
 
     def __len__(self) -> int:
         return len(self.reader)
 
-    def guarded(self, guard: Guard) -> "Stream":
+    def guarded(self, guard: Guard) -> "StreamedSplit":
         return replace(self, guard=guard)
 
-    def mapped(self, step: Step) -> "Stream":
-        result = replace(self, steps=(*self.steps, step))
+    def mapped(self, preparation: Preparation) -> "StreamedSplit":
+        result = replace(self, preparations=(*self.preparations, preparation))
         result.first(1)  # What does not fit the model fails now, and not in training.
         return result
 
-    def divided(self, share: float) -> tuple["Stream", "Stream"]:
+    def divided(self, share: float) -> tuple["StreamedSplit", "StreamedSplit"]:
         count = math.ceil(share * len(self))
         rest, held = self.reader.part(count, len(self)), self.reader.part(0, count)
         return replace(self, reader=rest), replace(self, reader=held)
 
-    def first(self, count: int) -> Pair:
+    def first(self, count: int) -> InputsAndTargets:
         return next(self._batches(count, shuffled=False))
 
-    def batches(self, size: int, count: int) -> Iterator[Pair]:
+    def batches(self, size: int, count: int) -> Iterator[InputsAndTargets]:
         return itertools.islice(self._batches(size, shuffled=False), count)
 
     def inputs(self) -> Any:
@@ -129,11 +129,11 @@ class Stream:
     def to_validate(self, batch_size: int) -> Any:
         return self._dataset(batch_size, shuffled=False)
 
-    def _batches(self, size: int, shuffled: bool) -> Iterator[Pair]:
+    def _batches(self, size: int, shuffled: bool) -> Iterator[InputsAndTargets]:
         with self.guard():
             for pair in self.reader.batches(size, shuffled):
-                for step in self.steps:
-                    pair = step(*pair)
+                for preparation in self.preparations:
+                    pair = preparation(*pair)
                 yield pair
 
     def _dataset(self, size: int, shuffled: bool) -> Any:
@@ -145,10 +145,10 @@ class Stream:
         return dataset.apply(count).prefetch(2)
 
 
-Split = Arrays | Stream
+Split = LoadedSplit | StreamedSplit
 
 
-class Found(NamedTuple):
+class Contents(NamedTuple):
     """What a source holds: `"train"`, and perhaps `"validation"` and `"test"`."""
 
     splits: dict[str, Split]

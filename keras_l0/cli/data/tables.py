@@ -8,12 +8,12 @@ from pathlib import Path
 import numpy as np
 
 from keras_l0._utils import memory
+from keras_l0._utils.arrays import PartialShape
 from keras_l0.cli.data import cells, header, labels, spellings
 from keras_l0.cli.data.cells import is_missing, number
-from keras_l0.cli.data.images import Shape
 from keras_l0.cli.data.inputs import without_ones
 from keras_l0.cli.data.labels import listed
-from keras_l0.cli.data.splits import Arrays, Found
+from keras_l0.cli.data.splits import Contents, LoadedSplit
 
 
 def read(
@@ -21,9 +21,9 @@ def read(
     label: str | None,
     columns: list[str] | None,
     classes: list[str] | None,
-    shape: Shape,
+    shape: PartialShape | None,
     labelled: bool,
-) -> Found:
+) -> Contents:
     # A number of two characters takes eight bytes, and is then copied as four.
     memory.require_room(path.stat().st_size, "text", copies=6, advice="Save fewer rows.")
     sheet = cells.Sheet(path)
@@ -38,7 +38,7 @@ def read(
     if top.units:
         print(f"Line {top.units.line} is taken for units: {listed(top.units.cells)}.")
 
-    def parsed(marks: cells.Marks) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
+    def parsed(marks: cells.DecimalMarks) -> tuple[np.ndarray, np.ndarray | None, list[str] | None]:
         values, targets = array.array("d"), []
         for row in itertools.filterfalse(top.covers, sheet):
             if len(row.cells) > len(names):
@@ -52,17 +52,19 @@ def read(
                 targets.append((found[target], row.line))
         if not values:
             raise ValueError("it has a header and no rows.")
+        if not sheet.is_unicode and not classes:
+            spellings.require_western({cell for cell, _ in targets})
         y, order = _targets(targets, str(label), classes, marks) if labelled else (None, None)
         return np.frombuffer(values).reshape(-1, len(chosen)), y, order
 
-    x, y, order = parsed(marks := cells.Marks(sheet.delimiter))
+    x, y, order = parsed(marks := cells.DecimalMarks(sheet.delimiter))
     marks.require_clear()
     if marks.must_reread:
         x, y, order = parsed(marks)
     # A row may be a grey image or a series, flattened. With more axes their order is in doubt.
     if shape and None not in shape and len(without_ones(shape)) <= 2:
         x = x.reshape(len(x), *(int(size or 0) for size in shape))
-    return Found({"train": Arrays(x, y)}, order)
+    return Contents({"train": LoadedSplit(x, y)}, order)
 
 
 def _index(name: str, names: list[str]) -> int:
@@ -75,7 +77,7 @@ def _index(name: str, names: list[str]) -> int:
 
 
 def _inputs(
-    names: list[str], target: int | None, columns: list[str] | None, shape: Shape
+    names: list[str], target: int | None, columns: list[str] | None, shape: PartialShape | None
 ) -> list[int]:
     if columns:
         chosen = [_index(name, names) for name in columns]
@@ -94,7 +96,7 @@ def _inputs(
     return chosen
 
 
-def _value(cell: str, line: int, column: str, marks: cells.Marks) -> float:
+def _value(cell: str, line: int, column: str, marks: cells.DecimalMarks) -> float:
     if (value := marks.value(cell, line)) is None:
         found = f"{cell[:40]!r}, which is no plain number," if cell else "no value"
         raise ValueError(f"line {line} has {found} in the column {column[:40]!r}.")
@@ -102,7 +104,7 @@ def _value(cell: str, line: int, column: str, marks: cells.Marks) -> float:
 
 
 def _targets(
-    found: list[tuple[str, int]], column: str, classes: list[str] | None, marks: cells.Marks
+    found: list[tuple[str, int]], column: str, classes: list[str] | None, marks: cells.DecimalMarks
 ) -> tuple[np.ndarray, list[str] | None]:
     """Numbers as they are, or names as the numbers of their classes."""
     if not classes and any(number(cell) is not None for cell, _ in found):
