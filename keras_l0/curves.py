@@ -9,7 +9,6 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import numpy as np
 import rich.console
 import rich.progress
 
@@ -173,10 +172,9 @@ def compression_curve(
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)
         regularizing.retrace(copy)
-        results = copy.evaluate(x, y, batch_size, verbose=0, return_dict=True)
-        metric = evaluation.main_name(copy, results)
+        metrics = evaluation.results(copy, {"x": x, "y": y, "batch_size": batch_size})
+        metric = evaluation.main_name(copy, metrics)
         nonzero = weights.count_nonzero(copy)
-        metrics = {name: float(np.mean(value)) for name, value in results.items()}
         points.append(Point(float(ratio), cutter.parameters / max(nonzero, 1), nonzero, metrics))
     default = method if samples is None else f"{method}, calibrated"
     return Curve(default if label is None else label, metric, points)

@@ -1,4 +1,4 @@
-"""Makes a copy that is the same model, optionally with smaller weights, and checks it."""
+"""Makes a copy that is the same model, optionally with smaller weights."""
 
 from collections.abc import Callable, Mapping
 from typing import Any
@@ -6,17 +6,14 @@ from typing import Any
 import keras
 import numpy as np
 
-from keras_l0._utils.precision import exact_float32
-from keras_l0.model import compiling, internals, probing, resizing, weights
+from keras_l0.model import compiling, internals, resizing, weights
+from keras_l0.model.copy_check import CopyError, describe, require_faithful
 from keras_l0.model.replicating import Replicator
 
 ConfigChanges = dict[str, Any]
 
 _HALF = ("float16", "bfloat16")
-
-
-class CopyError(ValueError):
-    """A model cannot be copied. The message names the layer."""
+_FRAMEWORKS = ("keras.", "tensorflow.", "builtins")
 
 
 class Copier:
@@ -62,17 +59,7 @@ class Copier:
             CopyError: If a layer cannot be copied, or its copy computes something else.
         """
         result = self.unchecked(model)
-        if found := probing.probe(model):
-            compare = found.steady and not self._values
-            outputs = _require_same(model, result, found, compare)
-            # Sums in another order round otherwise.
-            share = 10 * probing.tolerance(model)
-            if exact and found.steady and not probing.agree(outputs, found.outputs, share):
-                raise CopyError(
-                    f"{describe(model)} gives other outputs without its dead units. Either a "
-                    "layer reads another's weights without holding that layer as an attribute, or "
-                    "a rule from `register_rule` does not fit its layer."
-                )
+        require_faithful(model, result, same_values=not self._values, exact=exact)
         return result
 
     def unchecked(self, model: keras.Model) -> keras.Model:
@@ -239,61 +226,9 @@ class Copier:
             self._dress(source, target)
 
 
-def describe(layer: Any) -> str:
-    return f"{layer.name!r} ({type(layer).__name__})"
-
-
 def _has_own_constructor(model: Any) -> bool:
     theirs = (c for c in type(model).__mro__ if not c.__module__.startswith(_FRAMEWORKS))
     return any("__init__" in vars(cls) for cls in theirs)
-
-
-_FRAMEWORKS = ("keras.", "tensorflow.", "builtins")
-
-
-def _require_same(old: Any, new: Any, found: probing.ModelProbe, compare: bool) -> Any:
-    """Runs the copy with NaN in the original's variables, which shows any that it still reads."""
-    floats = [v for v in old.variables if "float" in v.dtype]
-    poison = [(v, keras.ops.full(tuple(v.shape), np.nan, v.dtype)) for v in floats]
-    try:
-        outputs = probing.infer(new, found.inputs, poison)
-    except Exception as error:
-        raise CopyError(f"The copy of {describe(old)} does not run: {error}") from error
-    # With no limit on the difference, this still finds other shapes and new NaNs.
-    if not probing.agree(outputs, found.outputs, probing.tolerance(old) if compare else None):
-        raise CopyError(
-            f"The copy of {describe(_culprit(old, new, found.inputs, poison))} computes something "
-            "else than the original. Its `call` probably reaches a layer or a weight through a "
-            "global name or a cache. Keep that as an attribute of the layer instead."
-        )
-    return outputs
-
-
-@exact_float32()
-def _culprit(old: Any, new: Any, inputs: Any, poison: list[tuple[Any, Any]]) -> Any:
-    """The first layer of a graph whose copy gives other outputs, or else the model itself."""
-    if not internals.is_graph(old):
-        return old
-    twins, suspects = {layer.name: layer for layer in new.layers}, list[Any]()
-
-    def call(layer: Any, args: Any, kwargs: Any, node: Any) -> Any:
-        with keras.StatelessScope():
-            outputs = layer(*args, **kwargs)
-        if layer.name in twins and not suspects:
-            with keras.StatelessScope(poison):
-                if not probing.agree(twins[layer.name](*args, **kwargs), outputs, 5e-2):
-                    given = keras.tree.map_structure(keras.ops.convert_to_numpy, args[:1])
-                    suspects.append((layer, twins[layer.name], given))
-        return outputs
-
-    try:
-        internals.run_graph(old, keras.tree.flatten(probing.as_tensors(inputs)), call)
-    except Exception:  # Layers of other shapes do not take the original's tensors.
-        return old
-    if not suspects:
-        return old
-    layer, copy, given = suspects[0]
-    return _culprit(layer, copy, given, poison)
 
 
 class _Widening(Copier):
