@@ -9,9 +9,8 @@ from typing import Any
 import keras
 import numpy as np
 
+from keras_l0._utils.arrays import Shape
 from keras_l0.model import copying, internals, weights
-
-Shape = tuple[int, ...]
 
 
 def kernel_uses(model: keras.Model) -> dict[int, int] | None:

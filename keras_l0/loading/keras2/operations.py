@@ -11,7 +11,7 @@ import numpy as np
 from keras import ops
 
 from keras_l0.loading.keras2 import shapes
-from keras_l0.loading.keras2.shapes import Shape, Size, is_tensor, layer, suits_layers
+from keras_l0.loading.keras2.shapes import Size, SymbolicShape, is_tensor, layer, suits_layers
 
 Translation = Callable[..., Any]
 
@@ -43,8 +43,8 @@ def apply(symbol: str, *args: Any, **kwargs: Any) -> Any:
 
 def _operand(value: Any, like: Any) -> Any:
     """A constant in the dtype of the tensor beside it, as TensorFlow converts it."""
-    if isinstance(value, Shape | Size):
-        value = shapes.fixed(value if isinstance(value, Shape) else [value])
+    if isinstance(value, SymbolicShape | Size):
+        value = shapes.fixed(value if isinstance(value, SymbolicShape) else [value])
     if is_tensor(value) or not is_tensor(like):
         return value
     array = np.asarray(value, "float32" if like.dtype == "bfloat16" else like.dtype)
@@ -88,7 +88,7 @@ def _activation(name: str) -> Translation:
 
 def _reduction(name: str) -> Translation:
     def function(x: Any, axis: Any = None, keepdims: Any = False) -> Any:
-        if isinstance(x, Shape):
+        if isinstance(x, SymbolicShape):
             return getattr(np, name)(shapes.fixed(x)).item()
         rank = len(x.shape)
         axes = range(rank) if axis is None else sorted(i % rank for i in np.ravel(axis).tolist())
@@ -104,7 +104,7 @@ def _reduction(name: str) -> Translation:
 def _cast(x: Any, dtype: str) -> Any:
     if is_tensor(x):
         return x if x.dtype == dtype else ops.cast(x, dtype)
-    if isinstance(x, Shape | Size) and "int" in dtype:
+    if isinstance(x, SymbolicShape | Size) and "int" in dtype:
         return x
     return np.asarray(_operand(x, None), dtype).tolist()
 

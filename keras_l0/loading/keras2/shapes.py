@@ -22,7 +22,7 @@ class Size:
 
 
 @dataclass(frozen=True)
-class Shape:
+class SymbolicShape:
     """What `tf.shape` gave."""
 
     sizes: tuple[int | Size, ...]
@@ -45,7 +45,7 @@ def layer(kind: str, *args: Any, **kwargs: Any) -> keras.Layer:
 
 
 def sizes(value: Any) -> list[Any]:
-    items = value.sizes if isinstance(value, Shape) else value
+    items = value.sizes if isinstance(value, SymbolicShape) else value
     if is_tensor(items) or any(map(is_tensor, items)):
         raise ValueError("it takes a shape that the model computes from its input's values.")
     return [item if isinstance(item, Size) else int(item) for item in items]
@@ -57,8 +57,8 @@ def fixed(value: Any) -> list[int]:
     return sizes(value)
 
 
-def shape(input: Any, out_type: Any = None) -> Shape:
-    return Shape(tuple(Size(i) if n is None else n for i, n in enumerate(input.shape)))
+def shape(input: Any, out_type: Any = None) -> SymbolicShape:
+    return SymbolicShape(tuple(Size(i) if n is None else n for i, n in enumerate(input.shape)))
 
 
 def reshape(tensor: Any, shape: Any) -> Any:
@@ -90,9 +90,11 @@ def get_item(tensor: Any, slice_spec: Any, var: Any = None) -> Any:
     key = tuple(
         slice(x["start"], x["stop"], x["step"]) if isinstance(x, dict) else x for x in items
     )
-    if isinstance(tensor, Shape):
+    if isinstance(tensor, SymbolicShape):
         (index,) = key
-        return Shape(tensor.sizes[index]) if isinstance(index, slice) else tensor.sizes[index]
+        return (
+            SymbolicShape(tensor.sizes[index]) if isinstance(index, slice) else tensor.sizes[index]
+        )
     bounds = [x for k in key for x in ((k.start, k.stop, k.step) if isinstance(k, slice) else [k])]
     if not all(x is None or x is ... or isinstance(x, int) for x in bounds):
         raise ValueError("it slices at a place that is only known when the model runs.")
@@ -106,7 +108,7 @@ def slice_by_size(input_: Any, begin: Any, size: Any) -> Any:
 
 def concat(values: Any, axis: int) -> Any:
     if not any(map(is_tensor, values)):
-        return Shape(tuple(size for part in values for size in sizes(part)))
+        return SymbolicShape(tuple(size for part in values for size in sizes(part)))
     if len(values) > 1 and axis % len(values[0].shape) and suits_layers(*values):
         return layer("Concatenate", axis)(list(values))
     return ops.concatenate(list(values), axis)
@@ -114,12 +116,12 @@ def concat(values: Any, axis: int) -> Any:
 
 def stack(values: Any, axis: int = 0) -> Any:
     if not any(map(is_tensor, values)):
-        return Shape(tuple(sizes(values)))
+        return SymbolicShape(tuple(sizes(values)))
     return ops.stack(list(values), axis)
 
 
 def unstack(value: Any, num: int | None = None, axis: int = 0) -> Any:
-    if isinstance(value, Shape):
+    if isinstance(value, SymbolicShape):
         return list(value.sizes)
     before = [slice(None)] * (axis % len(value.shape))
     return [get_item(value, [*before, i]) for i in range(num or value.shape[axis])]

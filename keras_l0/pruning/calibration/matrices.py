@@ -8,7 +8,7 @@ from typing import Protocol
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-Shape = tuple[int, ...]
+from keras_l0._utils.arrays import Shape
 
 
 class MatrixForm(Protocol):

@@ -10,6 +10,7 @@ from typing import Any
 
 import keras
 
+from keras_l0._utils.arrays import PartialShape
 from keras_l0.model import internals
 from keras_l0.structure.unfolding.recording import Defeat, RecordedCall, Recording, same
 
@@ -96,15 +97,12 @@ def _settings(operation: Any) -> dict[str, Any]:
     return {k: v for k, v in vars(operation).items() if k != "name" and k[0] != "_"}
 
 
-Shape = tuple[int | None, ...]
-
-
-def _common(first: Recording, second: Recording, index: int) -> Shape:
+def _common(first: Recording, second: Recording, index: int) -> PartialShape:
     pairs = zip(first.shapes[index], second.shapes[index], strict=True)
     return tuple(one if one == other else None for one, other in pairs)
 
 
-def _reshape(before: Shape, after: Shape, keeps_batch: bool) -> Any:
+def _reshape(before: PartialShape, after: PartialShape, keeps_batch: bool) -> Any:
     target = tuple(-1 if size is None else int(size) for size in after)
     if target.count(-1) <= 1:
         return internals.maker(keras.ops.reshape(keras.KerasTensor(before), target))
@@ -113,7 +111,7 @@ def _reshape(before: Shape, after: Shape, keeps_batch: bool) -> Any:
     return None
 
 
-def _spread(before: Shape, after: Shape, keeps_batch: bool) -> Any:
+def _spread(before: PartialShape, after: PartialShape, keeps_batch: bool) -> Any:
     one_row = (1,) * (len(after) - len(before)) + before
     fits = after[0] is None and None not in after[1:] and one_row == (1, *after[1:])
     return Spread(tuple(size or 1 for size in after)) if fits else None

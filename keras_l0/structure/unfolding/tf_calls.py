@@ -43,7 +43,7 @@ def _answer(symbol: str, args: Any, kwargs: Any) -> Any:
 
     args, kwargs = keras.tree.map_structure(_plain, (args, kwargs))
     result = operations.apply(symbol, *args, **kwargs)
-    return result.sizes if isinstance(result, shapes.Shape) else result
+    return result.sizes if isinstance(result, shapes.SymbolicShape) else result
 
 
 def _plain(value: Any) -> Any:

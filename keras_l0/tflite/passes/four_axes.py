@@ -9,11 +9,10 @@ from collections.abc import Callable
 
 import numpy as np
 
+from keras_l0._utils.arrays import Shape
 from keras_l0.errors import ExportError
 from keras_l0.ir import Graph, Op, Program, Tensor
 from keras_l0.tflite.passes import Job
-
-Shape = tuple[int, ...]
 
 
 def use_four_axes(program: Program, job: Job) -> None:
