@@ -154,6 +154,11 @@ def test_classes_in_another_code_page_are_not_sorted_as_signs(names, encoding):
     assert load(classifier((1,)), "t.csv", "--label", "kind").classes == names.split()
 
 
+def test_short_western_classes_are_not_taken_for_another_code_page():
+    Path("t.csv").write_bytes("x,kind\n1,été\n2,Öl\n3,µm²\n".encode("cp1252"))
+    assert load(classifier((1,)), "t.csv", "--label", "kind").classes == ["µm²", "Öl", "été"]
+
+
 def test_a_workbook_is_no_table():
     with zipfile.ZipFile("t.csv", "w") as archive:
         archive.writestr("xl/workbook.xml", "<workbook/>")

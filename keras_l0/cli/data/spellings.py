@@ -42,7 +42,8 @@ def require_western(names: Iterable[str]) -> None:
     """For names read as Windows-1252. Those of another script come out as accents and signs,
     which would sort in another order than the model's classes."""
     garbled = [x for x in sorted(names) if 1 < len(x) <= 2 * sum(not y.isascii() for y in x)]
-    if len(garbled) > 1:
+    # Short Western words such as "été" and "Öl" have neither a run of accents nor a sign like "ƒ".
+    if len(garbled) > 1 and re.search(r"[^\x00-\x7f]{2}|[^\x00-\xff]", " ".join(garbled)):
         raise ValueError(
             f"its encoding is in doubt: as Windows-1252, it has the classes {listed(garbled, 3)}. "
             "Save it as UTF-8."
