@@ -26,7 +26,7 @@ from matplotlib import pyplot
 import keras_l0
 from examples import datasets, networks
 from keras_l0._utils.tables import Table, Value
-from keras_l0.c import toolchain
+from keras_l0.c.measuring import toolchain
 from keras_l0.export import export_c
 from keras_l0.export.c_report import CReport
 from keras_l0.export.verify import c_runner
@@ -158,7 +158,7 @@ def main() -> None:
     ]
     draw(curves, args.densities, args.plot)
     notes = [
-        f"Compiled by {toolchain.arm_compiler().name} at -O2. The figure is {args.plot}.",
+        f"Compiled by {toolchain.cross_compiler().name} at -O2. The figure is {args.plot}.",
         "Instructions are not cycles, and nothing has run on a board.",
     ]
     print(Table(header, rows, notes).text())

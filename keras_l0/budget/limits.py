@@ -74,7 +74,7 @@ class Budget:
             raise ValueError("`ram` needs a runtime that plans it: pass target='micro' or 'c'.")
 
     def _check_for_c(self) -> None:
-        from keras_l0.c import toolchain
+        from keras_l0.c.measuring import toolchain
 
         if self.quantize not in (None, "int8") or self.sparse is not None or self.int8_io:
             raise ValueError(

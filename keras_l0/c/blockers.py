@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from keras_l0._utils.tables import printable
-from keras_l0.c import checking
+from keras_l0.c import refusals
 from keras_l0.c.rules import movement
 from keras_l0.errors import ExportError
 from keras_l0.ir import Graph, Op, Tensor
@@ -34,23 +34,23 @@ class Blockers:
     @contextmanager
     def at_input(self, tensor: Tensor) -> Iterator[None]:
         try:
-            with checking.blaming(f"Input '{printable(tensor.name)[:80]}'"):
+            with refusals.blaming(f"Input '{printable(tensor.name)[:80]}'"):
                 yield
-        except checking.Refused as error:
+        except refusals.Refused as error:
             self._inputs.append((tensor, error.causes))
 
     @contextmanager
     def at(self, op: Op, number: int) -> Iterator[None]:
         try:
-            with checking.blaming(checking.subject(op, number)):
+            with refusals.blaming(refusals.subject(op, number)):
                 yield
-        except checking.Refused as error:
+        except refusals.Refused as error:
             reason, kind = str(error.__cause__), printable(op.kind)[:40]
             moves_floats = op.kind in movement.RULES and all(x.is_float for x in op.outputs)
             bridges = op.kind in _CONVERSIONS and any(x.is_float for x in op.inputs + op.outputs)
             # With no int8 at all, the inputs' type is the cause, and every layer would repeat it.
             follows = bridges or moves_floats or not self._has_int8
-            layer = checking.layer_name(op, number)
+            layer = refusals.layer_name(op, number)
             self._layers.append(_Blocker(layer, kind, reason, follows and reason != NO_KERNEL))
         except ExportError:
             if not (self._inputs or self._layers):  # After a refusal, shapes may be unsettled.
@@ -67,12 +67,12 @@ class Blockers:
         # A float32 input is fine once the layers that read it are in int8.
         causes = [text for x, text in self._inputs if not (own and self._has_int8 and x.is_float)]
         if causes := _sentences(own if own or causes else self._layers) + causes:
-            raise checking.Refused(" ".join(causes))
+            raise refusals.Refused(" ".join(causes))
 
 
 def _named(layer: str, kinds: list[str]) -> str:
     is_plain = layer.rpartition("_")[0].upper() == "".join(kinds)
-    return checking.listed([layer]) + f" ({', '.join(kinds)})" * (not is_plain)
+    return refusals.listed([layer]) + f" ({', '.join(kinds)})" * (not is_plain)
 
 
 def _sentences(blockers: list[_Blocker]) -> list[str]:
@@ -85,5 +85,5 @@ def _sentences(blockers: list[_Blocker]) -> list[str]:
         names = (_named(name, list(x)) for name, x in layers.items())
         several = len(layers) > 1
         subject = f"Layer{'s' * several} {', '.join(names)}"
-        found.append(checking.cause(subject, f"for each, {reason}" if several else reason))
+        found.append(refusals.cause(subject, f"for each, {reason}" if several else reason))
     return found

@@ -1,49 +1,19 @@
-"""Turns a graph into steps, or says which layers are in the way."""
+"""Turns a program into steps, or says which layers are in the way."""
 
 from keras_l0._utils.tables import printable
-from keras_l0.c import blockers, checking, ends, storage
-from keras_l0.c.builder import Builder
-from keras_l0.c.checking import Unsupported, blaming, require
-from keras_l0.c.rules import RULES, movement
-from keras_l0.c.steps import Buffer, End, Network, Scaling, Step
+from keras_l0.c import blockers, refusals
+from keras_l0.c.refusals import Unsupported, require
+from keras_l0.c.rewrites import float_ends
+from keras_l0.c.rules import RULES, movement, operands
+from keras_l0.c.rules.builder import Builder
+from keras_l0.c.steps import Buffer, End, Network, Step
 from keras_l0.ir import Graph, Op, Program, Tensor
 
-
-def _needed(graph: Graph) -> list[tuple[int, Op]]:
-    """The operators that the outputs depend on. A reshape's size is static, however it is given."""
-    wanted, found = set(graph.outputs), []
-    for number, op in reversed(list(enumerate(graph.ops))):
-        if wanted.intersection(op.outputs) or not op.outputs:
-            wanted.update(op.inputs[:1] if op.kind in movement.RESHAPES else op.inputs)
-            found.append((number, op))
-    return found[::-1]
-
-
-def _end(tensor: Tensor, buffer: Buffer, scaling: Scaling | None) -> End:
-    return End(tensor.name, tensor.shape, checking.scale_of(tensor), buffer, scaling)
-
-
-def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
-    wanted, kept = {end.buffer for end in outputs}, []
-    for step in reversed(steps):
-        if step.writes in wanted:
-            wanted.update(step.reads)
-            kept.append(step)
-    return kept[::-1]
-
-
-def _apply(builder: Builder, op: Op) -> None:
-    if op.kind == "DEQUANTIZE":
-        raise Unsupported("what follows it does not work on int8")
-    if op.kind not in RULES:
-        raise Unsupported(blockers.NO_KERNEL)
-    several = op.kind in ("SPLIT", "SPLIT_V", "UNPACK")
-    require(len(op.outputs) == 1 or (several and op.outputs), "its outputs are not sound")
-    RULES[op.kind](builder, op)
+_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK")
 
 
 def lower(program: Program, real_ends: bool = False) -> Network:
-    """The steps of a full int8 program, with the usual choice of how to store their weights.
+    """The steps of a full int8 program.
 
     With `real_ends` every input and output stands for real numbers, even in uint8 or int8, as
     those of a Keras model do.
@@ -51,29 +21,92 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     Raises:
         ExportError: It has operators without a kernel, or it contradicts itself.
     """
-    core = ends.real_core_of(program) if real_ends else ends.core_of(program)
-    graph, floats, builder = core.program.main, core.floats, Builder()
-    network, found = Network([], [], core.model, core.notes), blockers.Blockers(graph)
-    for tensor, scaling in zip(graph.inputs, floats, strict=False):
-        with found.at_input(tensor):
-            if min((tensor.signature or ())[1:], default=0) < 0:
-                raise Unsupported("its size is free, and needs fixing in the model's `Input`")
-            builder.bind(tensor, Buffer(tensor.size))
-            network.inputs.append(_end(tensor, builder.read(tensor), scaling))
-        builder.buffers.setdefault(tensor, Buffer(tensor.size))
-    for number, op in _needed(graph):
-        builder.layer = checking.layer_name(op, number)
-        with found.at(op, number):
-            _apply(builder, op)
-        for tensor in op.outputs:  # So that the layers after a refused one are tried too.
-            builder.buffers.setdefault(tensor, Buffer(tensor.size))
-    found.refuse()
-    for tensor, scaling in zip(graph.outputs, floats[len(graph.inputs) :], strict=True):
-        with blaming(f"Output '{printable(tensor.name)[:80]}'"):
-            buffer, builder.layer = builder.read(tensor), "output"
-            taken = [end.buffer for end in network.inputs + network.outputs]
-            if buffer in taken or buffer.data is not None:
-                buffer = movement.copied(builder, "copy", buffer, movement.blank([buffer.size]))
-            network.outputs.append(_end(tensor, buffer, scaling))
-    network.steps = _live(builder.steps, network.outputs)
-    return storage.applied(network, storage.usual(network))
+    core = float_ends.real_core_of(program) if real_ends else float_ends.core_of(program)
+    graph = core.program.main
+    ops, wanted = _needed(graph)
+    builder, in_the_way = Builder(wanted), blockers.Blockers(graph)
+    for tensor in graph.inputs:
+        with in_the_way.at_input(tensor):
+            _add_input(builder, tensor)
+        _stand_in(builder, [tensor])
+    for number, op in ops:
+        builder.layer = refusals.layer_name(op, number)
+        with in_the_way.at(op, number):
+            _add_operator(builder, op)
+        _stand_in(builder, op.outputs)
+    in_the_way.refuse()
+
+    buffers = [builder.buffers[tensor] for tensor in graph.inputs]
+    for tensor in graph.outputs:
+        with refusals.blaming(f"Output '{printable(tensor.name)[:80]}'"):
+            buffers.append(_add_output(builder, tensor, buffers))
+    ends = [
+        End(tensor.name, tensor.shape, operands.scale_of(tensor), buffer, scaling)
+        for tensor, buffer, scaling in zip(
+            graph.inputs + graph.outputs, buffers, core.floats, strict=True
+        )
+    ]
+    inputs, outputs = ends[: len(graph.inputs)], ends[len(graph.inputs) :]
+    network = Network(inputs, outputs, core.model, steps=_live(builder.steps, outputs))
+    network.notes = _scaled_ends(network) + core.notes
+    return network
+
+
+def _needed(graph: Graph) -> tuple[list[tuple[int, Op]], set[Tensor]]:
+    """The operators and the tensors that the outputs depend on. A reshape's size is static."""
+    wanted, found = set(graph.outputs), []
+    for number, op in reversed(list(enumerate(graph.ops))):
+        if wanted.intersection(op.outputs) or not op.outputs:
+            wanted.update(op.inputs[:1] if op.kind in movement.RESHAPES else op.inputs)
+            found.append((number, op))
+    return found[::-1], wanted
+
+
+def _add_input(builder: Builder, tensor: Tensor) -> None:
+    if min((tensor.signature or ())[1:], default=0) < 0:
+        raise Unsupported("its size is free, and needs fixing in the model's `Input`")
+    builder.bind(tensor, Buffer(tensor.size, tensor.dtype))
+
+
+def _stand_in(builder: Builder, tensors: list[Tensor]) -> None:
+    """So that the layers after a refused one are tried too."""
+    for tensor in tensors:
+        builder.buffers.setdefault(tensor, Buffer(tensor.size, tensor.dtype))
+
+
+def _add_operator(builder: Builder, op: Op) -> None:
+    if op.kind == "DEQUANTIZE":
+        raise Unsupported("what follows it does not work on int8")
+    if op.kind not in RULES:
+        raise Unsupported(blockers.NO_KERNEL)
+    has_several = op.kind in _SEVERAL_OUTPUTS and op.outputs
+    require(len(op.outputs) == 1 or has_several, "its outputs are not sound")
+    RULES[op.kind](builder, op)
+
+
+def _add_output(builder: Builder, tensor: Tensor, taken: list[Buffer]) -> Buffer:
+    """The caller's memory must be its own, so a buffer that is something else too gets copied."""
+    buffer, builder.layer = builder.read(tensor), "output"
+    if buffer in taken or buffer.data is not None or buffer.is_state:
+        return movement.copied(builder, "copy", buffer, movement.blank([buffer.size]))
+    return buffer
+
+
+def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
+    """Without the steps that later rules have read past."""
+    wanted, kept = {end.buffer for end in outputs}, []
+    for step in reversed(steps):
+        if any(buffer in wanted or buffer.is_state for buffer in step.writes):
+            wanted.update(step.reads)
+            kept.append(step)
+    return kept[::-1]
+
+
+def _scaled_ends(network: Network) -> list[str]:
+    """A note, if there is no function on int8."""
+    names = " and ".join(name for name, end in network.ends.items() if end.scaling)
+    text = (
+        f"The model scales its {names} in float32, so the header has only the function on floats. "
+        "The figures are for that one, with float32 computed in software."
+    )
+    return [text] if names else []

@@ -1,24 +1,58 @@
-"""What a graph is lowered to: steps, each of which fills one buffer by calling kernels."""
+"""What a graph is lowered to: steps, each of which fills buffers by calling kernels."""
 
+import enum
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field
+from functools import cached_property
 
 import numpy as np
 
+from keras_l0.c.work import Prices, Work
 from keras_l0.ir import Program, Quantization
+
+INT8 = np.dtype(np.int8)
 
 
 @dataclass(eq=False)
 class Buffer:
-    """Bytes in the arena, or a constant's, or one of the caller's inputs and outputs."""
+    """Values in the arena, in flash, in the state, or in one of the caller's inputs and outputs.
+
+    Attributes:
+        size: How many values it has.
+        dtype: Their type, of at most 32 bits.
+        data: The values of a constant.
+        initial: The values after a reset, if it is state: the caller then keeps it between runs.
+    """
 
     size: int
+    dtype: np.dtype = INT8
     data: np.ndarray | None = None
+    initial: np.ndarray | None = None
+
+    @classmethod
+    def constant(cls, values: np.ndarray) -> "Buffer":
+        return cls(values.size, values.dtype, data=values.reshape(-1))
+
+    @classmethod
+    def state(cls, initial: np.ndarray) -> "Buffer":
+        return cls(initial.size, initial.dtype, initial=initial.reshape(-1))
+
+    @property
+    def nbytes(self) -> int:
+        return self.size * self.dtype.itemsize
+
+    @property
+    def is_state(self) -> bool:
+        return self.initial is not None
 
 
 @dataclass(frozen=True)
 class Place:
-    """A pointer into a buffer, which moves by a stride for each turn of the loops around a call."""
+    """A pointer into a buffer, which moves by a stride for each turn of the loops around a call.
+
+    The offset and the strides count values. In a step that computes a range of rows, the offset is
+    from the first row that this range reads or writes.
+    """
 
     buffer: Buffer
     offset: int = 0
@@ -50,15 +84,31 @@ class Record:
     nbytes: int
 
 
+@dataclass(frozen=True)
 class Scratch:
-    """Stands for the step's scratch space among a call's arguments."""
+    """Among a call's arguments: a pointer of this type into the step's scratch space.
+
+    The offset is in bytes.
+    """
+
+    dtype: np.dtype = INT8
+    offset: int = 0
 
 
-Argument = int | Place | Array | Record | Function | Scratch
+class Range(enum.Enum):
+    """Among a call's arguments: the first of the rows to compute, and how many those are."""
+
+    TOP = "top"
+    ROWS = "rows"
+
+
+Argument = int | Place | Array | Record | Function | Scratch | Range
 
 
 @dataclass(frozen=True)
 class Call:
+    """A call of a kernel, inside loops with these numbers of turns, outermost first."""
+
     function: Function
     arguments: tuple[Argument, ...]
     loops: tuple[int, ...] = ()
@@ -72,54 +122,117 @@ class Call:
             yield argument
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Way:
     """One way to compute a step.
 
     Attributes:
-        instructions: An estimate for a Cortex-M4, by which ways are compared.
+        work: Its operations, by whose price ways are compared.
         scratch: Bytes that it needs while it runs.
-        lead: The output may share bytes with an input that dies here, if it starts at least this
-            far before it. None if it may not.
+        lead: The step's first output may share bytes with an input that dies here, if it starts at
+            least this many bytes before it. None if it may not.
         kind: Its own words for the step's kind, if its ways differ in that.
         macros: What must be defined for its kernels, which leave out what no layer needs.
     """
 
     calls: tuple[Call, ...]
-    instructions: float
+    work: Work
     scratch: int = 0
     lead: int | None = None
     kind: str = ""
     macros: tuple[str, ...] = ()
 
+    @cached_property
     def parts(self) -> list[object]:
         return list(dict.fromkeys(part for call in self.calls for part in call.parts()))
 
-    @property
+    @cached_property
+    def kernels(self) -> tuple[str, ...]:
+        return tuple(x.kernel for x in self.parts if isinstance(x, Function) and x.kernel)
+
+    @cached_property
     def constant_bytes(self) -> int:
-        parts = self.parts()
-        buffers = {x.buffer for x in parts if isinstance(x, Place) and x.buffer.data is not None}
-        arrays = sum(x.values.nbytes for x in parts if isinstance(x, Array))
-        records = sum(x.nbytes for x in parts if isinstance(x, Record))
-        return arrays + records + sum(buffer.size for buffer in buffers)
+        buffers = {x.buffer for x in self.parts if isinstance(x, Place)}
+        constants = sum(buffer.nbytes for buffer in buffers if buffer.data is not None)
+        arrays = sum(x.values.nbytes for x in self.parts if isinstance(x, Array))
+        records = sum(x.nbytes for x in self.parts if isinstance(x, Record))
+        return constants + arrays + records
 
 
 @dataclass(frozen=True, eq=False)
-class Storage:
+class WeightForm:
     """One form that a layer's weights can take in flash.
 
     Attributes:
         kind: The step's kind with it.
         kernels: The files that read it.
-        instructions: An estimate, by which the forms of one layer are compared.
-        ways: Lists the step's ways with it, which takes a while.
+        work: What it usually takes, by which the forms of one layer are compared.
+        ways: Lists the step's ways with it that are worth trying at these prices.
     """
 
     kind: str
     kernels: tuple[str, ...]
     nbytes: int
-    instructions: float
-    ways: Callable[[], list[Way]]
+    work: Work
+    ways: Callable[[Prices], list[Way]]
+
+
+@dataclass(frozen=True)
+class Weights:
+    """A step's weights.
+
+    Attributes:
+        forms: What they can be stored as. The chosen one gives the step its kind and its ways.
+        rate: The time that a byte of them is worth, unless time has a limit.
+        has_few_bits: Whether each output's weights are small multiples of one number.
+    """
+
+    count: int
+    nonzero: int
+    forms: tuple[WeightForm, ...]
+    rate: float
+    has_few_bits: bool
+
+
+@dataclass(frozen=True)
+class Axis:
+    """How a window moves along the rows or the columns."""
+
+    inputs: int
+    outputs: int
+    taps: int = 1
+    stride: int = 1
+    dilation: int = 1
+    padding: int = 0
+
+    @property
+    def span(self) -> int:
+        return (self.taps - 1) * self.dilation + 1
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each output reads just the input at its own place."""
+        moves_by_one = self.stride == 1 or self.inputs == 1
+        return moves_by_one and (self.outputs, self.taps, self.padding) == (self.inputs, 1, 0)
+
+
+@dataclass(frozen=True)
+class Rows:
+    """How a step computes any range of its rows.
+
+    A row is whatever suits the step, from a line of an image to one value. Its outputs have
+    `axis.outputs` of them, and the inputs in `reads` have `axis.inputs`.
+
+    Attributes:
+        axis: Which rows of those inputs each row reads.
+        reads: The inputs that are read so. Any other is needed whole.
+        is_looped: Whether the outermost loop of each call runs over the rows. If not, the calls
+            have a `Range` among their arguments.
+    """
+
+    axis: Axis
+    reads: tuple[Buffer, ...]
+    is_looped: bool = False
 
 
 @dataclass(eq=False)
@@ -128,29 +241,26 @@ class Step:
 
     Attributes:
         kind: What it computes and how it stores its weights, in words.
-        whole: Inputs that are read again and again, which the output must not overlap.
-        weights: How many weights it has, and how many of them are not zero.
-        storages: The forms of its weights. The chosen one gives it its kind and its ways.
-        rate: The instructions that a byte of those is worth, unless instructions have a limit.
-        has_few_bits: Whether each output's weights are small multiples of one step.
+        reads: Its inputs. State that it updates is among both these and `writes`.
+        ways: With `weights`, it has none until their form is chosen.
+        whole: Inputs that are read again and again, which no output may overlap.
+        rows: None if it can only run as a whole.
     """
 
     layer: str
     kind: str
     reads: tuple[Buffer, ...]
-    writes: Buffer
+    writes: tuple[Buffer, ...]
     ways: list[Way]
     whole: tuple[Buffer, ...] = ()
-    weights: tuple[int, int] | None = None
-    storages: tuple[Storage, ...] = ()
-    rate: float = 1
-    has_few_bits: bool = False
+    rows: Rows | None = None
+    weights: Weights | None = None
 
 
 Scaling = tuple[tuple[str, np.ndarray], ...]
-"""Steps in float32, as `l0_scale` takes them: a symbol, and values that repeat along the tensor."""
-CHANCES = "e"
-"""The symbol of an output's last step, for `l0_chances`. Its one value is the depth."""
+"""Operations in float32, as `l0_scale_f32` takes them: a symbol, and values that repeat."""
+SOFTMAX = "e"
+"""The symbol of an output's last operation, for `l0_softmax_f32`. Its one value is the depth."""
 
 
 @dataclass(frozen=True)
@@ -174,14 +284,29 @@ class Network:
 
     Attributes:
         program: The one whose outputs the C reproduces. It has int8 ends if that loses no scaling.
-        notes: Where a runtime gets the given program wrong.
+        notes: What the user should know: that only floats go in or out, or that a runtime gets the
+            given program wrong.
     """
 
     inputs: list[End]
     outputs: list[End]
     program: Program
-    notes: list[str]
+    notes: list[str] = field(default_factory=list)
     steps: list[Step] = field(default_factory=list)
+
+    @property
+    def ends(self) -> dict[str, End]:
+        """The inputs and then the outputs, by the names of their parameters."""
+        return {
+            role if len(found) == 1 else f"{role}{index}": end
+            for role, found in (("input", self.inputs), ("output", self.outputs))
+            for index, end in enumerate(found)
+        }
+
+    @property
+    def state(self) -> list[Buffer]:
+        used = (buffer for step in self.steps for buffer in step.reads + step.writes)
+        return [buffer for buffer in dict.fromkeys(used) if buffer.is_state]
 
     @property
     def is_scaled(self) -> bool:
@@ -191,4 +316,4 @@ class Network:
 
     def dtype(self, end: End) -> np.dtype:
         """The type of an end's values in the function that gets run and measured."""
-        return np.dtype(np.float32 if self.is_scaled and end.is_float else np.int8)
+        return np.dtype(np.float32) if self.is_scaled and end.is_float else end.buffer.dtype

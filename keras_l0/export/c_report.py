@@ -1,11 +1,14 @@
 """What `export_c` returns."""
 
-from dataclasses import asdict, dataclass
+import os
+from dataclasses import asdict, dataclass, replace
 from typing import Any
 
+from keras_l0._utils.files import PathLike
 from keras_l0._utils.tables import Table, Tabular, Value
 from keras_l0.agreement.outputs import Agreement
-from keras_l0.c.costs import LayerCost
+from keras_l0.c import Compiled
+from keras_l0.c.breakdown import LayerCost
 from keras_l0.export.tflite_report import EndReport, judgement
 
 
@@ -24,6 +27,7 @@ class CReport(Tabular):
         instructions: Those of one run on the emulated `cpu`, or None without it.
         cycles: An estimate from those instructions, for an M4 or an M0+ with no wait states.
         cpu: The emulated core.
+        loops: Which variant of the kernels that core gets, in words.
         compiler: The compiler that the figures are from, or None without `cpu`.
         layers: The same figures for each layer.
         is_exact: Whether the C was run, and gave TFLite Micro's outputs byte for byte.
@@ -43,6 +47,7 @@ class CReport(Tabular):
     instructions: int | None
     cycles: int | None
     cpu: str | None
+    loops: str | None
     compiler: str | None
     layers: list[LayerCost]
     is_exact: bool
@@ -51,6 +56,40 @@ class CReport(Tabular):
     agreement: dict[str, Agreement]
     layer_errors: dict[str, float]
     notes: list[str]
+
+    @classmethod
+    def of(
+        cls,
+        compiled: Compiled,
+        path: PathLike,
+        header: PathLike,
+        is_exact: bool,
+        agreement: dict[str, Agreement],
+        layer_errors: dict[str, float],
+        notes: list[str],
+    ) -> "CReport":
+        """Estimates of time are left out: only what was counted is shown."""
+        costs, cpu, graph = compiled.breakdown, compiled.cpu, compiled.plan.network.program.main
+        return cls(
+            os.fspath(path),
+            os.fspath(header),
+            costs.flash_bytes,
+            costs.ram_bytes,
+            costs.arena_bytes,
+            costs.stack_bytes,
+            instructions=costs.instructions if cpu else None,
+            cycles=costs.cycles if cpu else None,
+            cpu=cpu.name if cpu else None,
+            loops=cpu.loops if cpu else None,
+            compiler=compiled.compiler,
+            layers=costs.layers if cpu else [replace(x, instructions=None) for x in costs.layers],
+            is_exact=is_exact,
+            inputs=list(map(EndReport.of, graph.inputs)),
+            outputs=list(map(EndReport.of, graph.outputs)),
+            agreement=agreement,
+            layer_errors=layer_errors,
+            notes=notes,
+        )
 
     def to_dict(self) -> dict[str, Any]:
         """The report as plain data, ready for JSON."""
@@ -64,8 +103,9 @@ class CReport(Tabular):
             )
         cycles = f", or an estimated {self.cycles:,} cycles" if self.cycles else ""
         return (
-            f"On an emulated {self.cpu}, with {self.compiler}: {self.instructions:,} instructions"
-            f"{cycles}. Instructions are not cycles, and this has not run on a board."
+            f"On an emulated {self.cpu}, with {self.compiler} and {self.loops}: "
+            f"{self.instructions:,} instructions{cycles}. "
+            "Instructions are not cycles, and this has not run on a board."
         )
 
     def table(self) -> Table:

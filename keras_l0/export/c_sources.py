@@ -10,7 +10,8 @@ import numpy as np
 from keras_l0._utils import quiet
 from keras_l0._utils.tables import printable
 from keras_l0.agreement.outputs import Agreement
-from keras_l0.c import checking, examples, header, lowering
+from keras_l0.c import lowering, reading, refusals
+from keras_l0.c.measuring import end_values
 from keras_l0.c.rules import weighted
 from keras_l0.c.steps import Network
 from keras_l0.errors import ExportError
@@ -43,16 +44,6 @@ class Model:
     layer_errors: dict[str, float] = field(default_factory=dict)
 
 
-def _scaled_ends(network: Network) -> list[str]:
-    """A note, if there is no function on int8."""
-    names = " and ".join(name for name, end in header.ends(network).items() if end.scaling)
-    text = (
-        f"The model scales its {names} in float32, so the header has only the function on floats. "
-        "The figures are for that one, with float32 computed in software."
-    )
-    return [text] if names else []
-
-
 def _way_out(program: Program) -> str:
     """For a file that cannot be compiled."""
     pairs = (op.inputs[:2] for _, op in program.ops(*weighted.RULES) if len(op.inputs) > 1)
@@ -71,13 +62,13 @@ def from_file(path: Path, samples: Any) -> Model:
         raise ValueError(
             f"'{name}' is not a .tflite file. For a Keras model, pass `keras_l0.load_model(path)`."
         )
-    program = checking.read(path.read_bytes(), name)
+    program = reading.read(path.read_bytes(), name)
     try:
         network = lowering.lower(program)
-    except checking.Refused as error:
+    except refusals.Refused as error:
         raise ExportError(f"{error.causes} {_way_out(program)}") from None
     found = [] if samples is None else file_samples.read(network, samples, _CHECKED)
-    return Model(network, found, [*_scaled_ends(network), *network.notes], [])
+    return Model(network, found, network.notes, [])
 
 
 def from_keras(
@@ -98,7 +89,7 @@ def from_keras(
             with quiet.logs_dropped("tensorflow", export_tflite.RETRACING):
                 form = Form(C, "int8", False, int8_io)
                 found.append(pipeline.compile_model(model, given, form, (), tolerance, limit))
-        except checking.Refused as error:
+        except refusals.Refused as error:
             errors.append(error)
             break
         except ExportError as error:
@@ -111,8 +102,8 @@ def from_keras(
     network = lowering.lower(compiled.built.program, real_ends=True)
     return Model(
         network,
-        examples.from_batches(network, given.batches(_CHECKED)),
-        [*_scaled_ends(network), *compiled.notes],
+        end_values.from_batches(network, given.batches(_CHECKED)),
+        [*network.notes, *compiled.notes],
         compiled.warnings,
         compiled.verdict.agreement,
         compiled.layer_errors,

@@ -14,7 +14,6 @@ import numpy as np
 from keras_l0 import c, ir
 from keras_l0._utils import files
 from keras_l0._utils.tables import printable
-from keras_l0.c import emitter, examples, header, toolchain
 from keras_l0.c.compiler import Compiled
 from keras_l0.c.steps import Network
 from keras_l0.costs import Limits
@@ -23,13 +22,12 @@ from keras_l0.export import c_sources, promise
 from keras_l0.export.c_report import CReport
 from keras_l0.export.form import Form
 from keras_l0.export.targets.c import C
-from keras_l0.export.tflite_report import EndReport
 from keras_l0.export.verify import c_outputs
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _MADE_UP = 4
 _FORM = Form(C, "int8", False)
-_SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", header.MARK)
+_SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", c.MARK)
 
 
 @dataclass(frozen=True)
@@ -118,7 +116,7 @@ def write(
         model = c_sources.from_file(Path(source), samples)
     else:
         model = c_sources.from_keras(source, samples, tolerance, held.bytes)
-    program, noise = model.network.program, examples.made_up(model.network, _MADE_UP)
+    program, noise = model.network.program, c.made_up_inputs(model.network, _MADE_UP)
     inputs = (
         list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
     )
@@ -133,36 +131,17 @@ def write(
         notes += promise.if_for_another(source, _FORM)
     checks = c_outputs.verify(fitted, cpu, inputs)
 
-    name = header.identifier(Path(path).stem)
+    texts = c.files(fitted, Path(path).stem)
     written = {
-        Path(path): emitter.write(name, beside.name, fitted.plan).encode(),
-        beside: header.write(name, fitted.plan).encode(),
+        place: text.encode() for place, text in zip((Path(path), beside), texts, strict=True)
     }
     if tflite is not None:
         written[Path(tflite)] = ir.write(program)
     for warning in model.warnings:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=3)
     files.write_all(written)
-    costs = fitted.detail
-    report = CReport(
-        os.fspath(path),
-        os.fspath(beside),
-        costs.flash_bytes,
-        costs.ram_bytes,
-        costs.arena_bytes,
-        costs.stack_bytes,
-        instructions=costs.instructions if cpu else None,
-        cycles=costs.cycles,
-        cpu=cpu,
-        compiler=fitted.compiler,
-        layers=costs.layers if cpu else [replace(x, instructions=None) for x in costs.layers],
-        is_exact=checks.is_exact,
-        inputs=list(map(EndReport.of, program.main.inputs)),
-        outputs=list(map(EndReport.of, program.main.outputs)),
-        agreement=model.agreement,
-        layer_errors=model.layer_errors,
-        notes=[*notes, *checks.notes],
-    )
+    judged = model.agreement, model.layer_errors
+    report = CReport.of(fitted, path, beside, checks.is_exact, *judged, [*notes, *checks.notes])
     return Written(report, fitted)
 
 
@@ -236,7 +215,7 @@ def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any) -> No
     if instructions is not None and cpu is None:
         raise ValueError("`instructions` needs a `cpu` to count them on, such as cortex-m4.")
     if cpu is not None:
-        toolchain.require_cpu(cpu)
+        c.require_cpu(cpu)
 
 
 def check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:

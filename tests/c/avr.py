@@ -8,7 +8,8 @@ from pathlib import Path
 import numpy as np
 from c import runs
 
-from keras_l0.c import emitter, examples, header
+from keras_l0.c.measuring import end_values
+from keras_l0.c.writing import emitter, header
 
 _RAM = 15_000
 """Of the ATmega1284P's 16 KB, less the stack. The constants are copied there too."""
@@ -45,13 +46,13 @@ int main(void)
 
 def fits(plan):
     constants = sum(way.constant_bytes for way in plan.ways)
-    return plan.arena_bytes + sum(examples.row_bytes(plan.network)) + constants < _RAM
+    return plan.arena_bytes + sum(end_values.row_bytes(plan.network)) + constants < _RAM
 
 
 def run(plan, inputs, flags=("-std=c99", "-Os")):
     """Takes and gives matrices, with a row for each example."""
     runs.need("avr-gcc", "simavr")
-    sizes, rows = examples.row_bytes(plan.network), examples.joined(inputs)
+    sizes, rows = end_values.row_bytes(plan.network), end_values.joined(inputs)
     macros = {
         "RUN": header.entry("model", plan.network),
         "INPUTS": rows.shape[1],
@@ -72,4 +73,4 @@ def run(plan, inputs, flags=("-std=c99", "-Os")):
     letters = "".join(re.findall("#([a-p]+)", done.stdout + done.stderr))
     halves = np.frombuffer(letters.encode(), np.uint8) - ord("a")
     outputs = (halves[::2] << 4 | halves[1::2]).view(np.int8).reshape(len(rows), -1)
-    return examples.outputs_in(plan.network, outputs)
+    return end_values.outputs_in(plan.network, outputs)

@@ -10,11 +10,15 @@ import numpy as np
 import pytest
 
 from keras_l0 import ir
-from keras_l0.c import emulator, lowering, storage, toolchain
-from keras_l0.c.memory import Planner
+from keras_l0.c import cpus as known
+from keras_l0.c import lowering
+from keras_l0.c.measuring import emulator, toolchain
+from keras_l0.c.planning import weight_forms
+from keras_l0.c.planning.scheduler import Scheduler
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
+PRICES = known.USUAL.instructions
 _MODULES = ("tflite_micro", "unicorn", "ziglang")
 
 
@@ -48,22 +52,28 @@ def in_micro(content, inputs):
     return list(map(np.stack, zip(*results, strict=True)))
 
 
-def planner_of(program):
-    return Planner(lowering.lower(ir.read(ir.write(program))))
-
-
-def stored(program, pick):
-    """A planner, with the storage that `pick` takes from those of each layer."""
-    network = planner_of(program).network
-    choice = tuple(pick(step.storages) for step in network.steps if step.storages)
-    return Planner(storage.applied(network, choice))
+def scheduler_of(program, pick=None):
+    """With the form that `pick` takes from those of each layer, or else with the usual ones."""
+    network = lowering.lower(ir.read(ir.write(program)))
+    if pick:
+        forms = tuple(pick(step.weights.forms) for step in network.steps if step.weights)
+    else:
+        forms = weight_forms.usual(network, PRICES)
+    return Scheduler(weight_forms.applied(network, forms, PRICES), PRICES)
 
 
 def any_plan(program, seed):
-    """With each storage and way picked at random, so that the slow and lean ones run too."""
+    """With each form, way and sweep picked at random, so that the slow and lean ones run too."""
     random = np.random.default_rng(seed)
-    planner = stored(program, lambda options: options[random.integers(len(options))])
-    return planner.place([x.ways[random.integers(len(x.ways))] for x in planner.network.steps])
+    lifetimes = scheduler_of(program, lambda forms: forms[random.integers(len(forms))]).lifetimes
+    steps, sweeps, at = lifetimes.network.steps, [], 0
+    while at < len(steps):
+        ends = range(min(at + random.choice([0, 3, 6, 20]), len(steps)), at + 1, -1)
+        size = int(random.choice([1, 1, 2, 3, 7]))
+        sweep = next(filter(None, (lifetimes.sweep(range(at, end), size) for end in ends)), None)
+        sweeps += [sweep] * bool(sweep)
+        at = sweep.span.stop if sweep else at + 1
+    return lifetimes.lay_out([x.ways[random.integers(len(x.ways))] for x in steps], sweeps)
 
 
 def on_host(plan, inputs):
@@ -74,10 +84,9 @@ def on_host(plan, inputs):
 
 def on_core(plan, inputs, cpu, flags=("-O2",), compiler=None):
     need("unicorn", *[] if compiler else ["arm-none-eabi-gcc"])
-    built = toolchain.build_for_arm(
-        plan, cpu, compiler or toolchain.arm_compiler(), [*WARNINGS, *flags]
-    )
-    return emulator.measure(built, plan, cpu, inputs)
+    core, compiler = known.CPUS[cpu], compiler or toolchain.cross_compiler()
+    built = toolchain.build_for(plan, core, compiler, [*WARNINGS, *flags])
+    return emulator.measure(built, plan, core, inputs)
 
 
 def linked_bytes(function, cpu):

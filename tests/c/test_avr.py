@@ -7,7 +7,7 @@ import pytest
 from c import avr, graphs, runs
 
 from keras_l0 import ir
-from keras_l0.c import emitter, layouts
+from keras_l0.c.weights import encodings
 from keras_l0.ir import Quantization
 
 
@@ -38,14 +38,14 @@ def test_random_graphs():
         assert_exact(*case)
 
 
-@pytest.mark.parametrize("layout", layouts.LAYOUTS, ids=lambda layout: layout.words)
-def test_each_layout_of_a_convolution(layout, monkeypatch):
-    monkeypatch.setattr(layouts, "suited", lambda rows: [layout])
+@pytest.mark.parametrize("encoding", encodings.ENCODINGS, ids=lambda encoding: encoding.words)
+def test_each_encoding_of_a_convolution(encoding, monkeypatch):
+    monkeypatch.setattr(encodings, "suited", lambda rows: [encoding])
     d = graphs.Draft(0)
     x = d.input((1, 4, 3, 40), Quantization.of(0.1, 9))
     d.graph.outputs += [graphs.plain_convolution(d, x, 3, share, 127) for share in (1, 0.05)]
-    plan = runs.planner_of(d.program()).usual()
-    assert f"weights_{layout.name}" in emitter.kernels_of(plan)
+    plan = runs.scheduler_of(d.program()).usual()
+    assert f"weights_{encoding.name}" in plan.kernels
     assert_exact(d.program(), plan)
 
 
@@ -59,8 +59,8 @@ def test_each_dense_kernel_with_the_largest_products(flags):
         y = d.add("FULLY_CONNECTED", [x, kernel, bias], (1, 8), d.scale(2), "FullyConnected")
         d.graph.outputs.append(y)
     places = iter([0, 0, -1])
-    plan = runs.stored(d.program(), lambda options: options[next(places)]).usual()
-    assert set(emitter.kernels_of(plan)) == {"dense", "dense_sparse", "dense_coded"}
+    plan = runs.scheduler_of(d.program(), lambda options: options[next(places)]).usual()
+    assert set(plan.kernels) == {"dense", "dense_sparse", "dense_coded"}
     assert_exact(d.program(), plan, flags=flags.split())
 
 
@@ -70,5 +70,5 @@ def test_the_function_on_floats():
     d.graph.outputs.append(graphs.plain_convolution(d, x, 3, 1))
     program = graphs.scaled(d.program(), [0.01, -30])
     inputs = [np.float32(d.random.normal(size=(3, 9, 2)) * [500, 0.2]).reshape(3, -1)]
-    got = avr.run(runs.planner_of(program).usual(), inputs)
+    got = avr.run(runs.scheduler_of(program).usual(), inputs)
     runs.assert_same(program, got, runs.in_micro(ir.write(program), inputs))

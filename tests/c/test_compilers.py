@@ -4,16 +4,22 @@ import dataclasses
 import itertools
 import re
 import subprocess
+from pathlib import Path
 
 import numpy as np
 import pytest
 from c import graphs, runs
 
 import keras_l0
-from keras_l0 import ir
-from keras_l0.c import costs, emitter, header, kernel_files, lowering, steps, toolchain
-from keras_l0.c.memory import Planner
+from keras_l0 import c, ir
+from keras_l0.c import breakdown, kernel_files, lowering, steps
+from keras_l0.c.cpus import CPUS
+from keras_l0.c.measuring import toolchain
+from keras_l0.c.writing import emitter, header
+from keras_l0.costs import Limits
 from keras_l0.ir import Quantization
+
+WITH_ASSEMBLY = ("cortex-m0plus", "cortex-m4")
 
 
 def every_kernel():
@@ -33,6 +39,9 @@ def every_kernel():
     graph.outputs.append(d.add("ADD", [x, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
     for name in "max_pool_2d average_pool_2d mean softmax tanh gather transpose pad".split():
         graph.outputs.append(graphs.LAYERS[name](d, x))
+    y = graphs.pointwise("TANH", d, x)
+    graph.outputs.append(d.add("ADD", [y, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
+    graph.ops.insert(-2, graph.ops.pop(-2))  # The last two steps can then run together.
     return d.program()
 
 
@@ -41,7 +50,10 @@ def everything():
     """That program, its plan, inputs, and TFLite Micro's outputs."""
     program = every_kernel()
     places = iter([0, 1, 2, 3, 4, 0, 0, 1])
-    plan = runs.stored(program, lambda options: options[next(places)]).usual()
+    scheduler = runs.scheduler_of(program, lambda options: options[next(places)])
+    count = len(scheduler.network.steps)
+    sweep = scheduler.lifetimes.sweep(range(count - 2, count), 5)
+    plan = scheduler.lifetimes.lay_out(scheduler.usual().ways, [sweep])
     assert plan.macros == ["L0_UNUSUAL_ROWS"]
     inputs = runs.noise(program, 3)
     wanted, network = runs.in_micro(ir.write(program), inputs), plan.network
@@ -51,11 +63,12 @@ def everything():
     inputs[0] = network.inputs[0].quantization.real(inputs[0]) / 2
     wanted[0] = network.outputs[0].quantization.real(wanted[0]) * 2
     # Only equal values have a softmax that is exact, and so the same bytes as another's.
-    even = (("*", np.float32([0])), (steps.CHANCES, np.array([8])))
+    even = (("*", np.float32([0])), (steps.SOFTMAX, np.array([8])))
     network.outputs[1] = dataclasses.replace(network.outputs[1], scaling=even)
     wanted[1] = np.full(wanted[1].shape, 1 / 8, np.float32)
     source = emitter.write("model", "model.h", plan)
-    assert [x for x in kernel_files.names() if kernel_files.text(x).rstrip() not in source] == []
+    kernels = (file.stem for file in Path(c.__file__).with_name("kernels").iterdir())
+    assert [x for x in kernels if kernel_files.text(x).rstrip() not in source] == []
     return program, plan, inputs, wanted
 
 
@@ -72,10 +85,10 @@ def test_host_compilers_give_no_warning_and_the_same_bytes(everything, name, lev
 @pytest.mark.parametrize(
     ("cpu", "flags"),
     [
-        *((cpu, "-O2 -std=c99") for cpu in toolchain.CPUS),
+        *((cpu, "-O2 -std=c99") for cpu in CPUS),
         *(
             (cpu, x)
-            for cpu in toolchain.CPUS[:2]
+            for cpu in WITH_ASSEMBLY
             for x in ("-O0", "-Os", "-O3 -x c++ -fno-exceptions -flto")
         ),
         ("cortex-m4", "-O2 -DKERAS_L0_PORTABLE"),
@@ -87,20 +100,20 @@ def test_gcc_for_arm(everything, cpu, flags):
     run = runs.on_core(plan, inputs, cpu, flags.split())
     runs.assert_same(program, run.outputs, wanted)
     if flags.startswith("-O2"):
-        assert run.stack_bytes <= costs.ample_stack(plan)
+        assert run.stack_bytes <= breakdown.ample_stack(plan)
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-@pytest.mark.parametrize("cpu", toolchain.CPUS[:2])
+@pytest.mark.parametrize("cpu", WITH_ASSEMBLY)
 def test_the_clang_of_the_arm_extra(everything, cpu, level):
     runs.need("ziglang")
     program, plan, inputs, wanted = everything
     run = runs.on_core(plan, inputs, cpu, [level], toolchain.zig())
     runs.assert_same(program, run.outputs, wanted)
-    assert level == "-O0" or run.stack_bytes <= costs.ample_stack(plan)
+    assert level == "-O0" or run.stack_bytes <= breakdown.ample_stack(plan)
 
 
-@pytest.mark.parametrize("cpu", toolchain.CPUS[:2])
+@pytest.mark.parametrize("cpu", WITH_ASSEMBLY)
 def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
     runs.need("arm-none-eabi-gcc")
     plan = everything[1]
@@ -118,11 +131,11 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
 
 
 @pytest.mark.parametrize("compiler", ["arm-none-eabi-gcc", "clang --target=arm-none-eabi"])
-@pytest.mark.parametrize("cpu", toolchain.CPUS[:2])
+@pytest.mark.parametrize("cpu", WITH_ASSEMBLY)
 def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu, compiler):
     def code(flags):
         text = assembly(everything[1], f"{compiler} -mcpu={cpu} {flags}")
-        body = re.search(r"^l0_run_job:(.*?)\.size\s+l0_run_job", text, re.S | re.M)[1]
+        body = re.search(r"^(l0_list_blocks_s8_\w+):(.*?)\.size\s+\1", text, re.S | re.M)[2]
         return re.findall(r"^\s+([a-z][\w.]*)", body, re.M)
 
     assert code("-finstrument-functions -fstack-protector-all") == code("") != []
@@ -130,8 +143,10 @@ def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu,
 
 def test_branch_protection_gets_no_computed_jumps(everything):
     command = "clang --target=arm-none-eabi -march=armv8.1-m.main+dsp+pacbti"
-    assert "l0_run_job" in assembly(everything[1], command)
-    assert "l0_run_job" not in assembly(everything[1], f"{command} -mbranch-protection=standard")
+    assert "l0_list_blocks_s8_" in assembly(everything[1], command)
+    assert "l0_list_blocks_s8_" not in assembly(
+        everything[1], f"{command} -mbranch-protection=standard"
+    )
 
 
 def assembly(plan, command):
@@ -153,8 +168,8 @@ def test_steps_that_only_copy_are_kept(level):
         y = d.add("TRANSPOSE", [x, graphs.ints(order)], [shape[axis] for axis in order])
         d.graph.outputs.append(graphs.reverse(d, y))
     program = d.program()
-    plan, inputs = runs.planner_of(program).usual(), runs.noise(program)
-    if level in toolchain.CPUS:
+    plan, inputs = runs.scheduler_of(program).usual(), runs.noise(program)
+    if level in CPUS:
         got = runs.on_core(plan, inputs, level).outputs
     else:
         got = toolchain.run_on_host(plan, inputs, toolchain.Compiler(("gcc",), "gcc"), [level])
@@ -164,9 +179,9 @@ def test_steps_that_only_copy_are_kept(level):
 def test_only_the_kernels_in_use_are_written():
     d = graphs.Draft(0)
     d.graph.outputs.append(graphs.dense(d, d.input((1, 1, 1, 300)), 20, 300, density=0.05))
-    source = emitter.write("net", "net.h", runs.planner_of(d.program()).usual())
-    assert "l0_sparse(" in source
-    assert not re.search("l0_conv|l0_dense|l0_softmax|l0_quantize", source)
+    source = emitter.write("net", "net.h", runs.scheduler_of(d.program()).usual())
+    assert "l0_dense_sparse_s8(" in source
+    assert not re.search("l0_conv|l0_dense_s8|l0_softmax_s8|l0_quantize_f32_s8", source)
 
 
 def test_two_models_link_into_one_program(tmp_path):
@@ -204,4 +219,4 @@ def test_names_stay_text():
     name = '*/ #error "é" ??/\n\\'
     d.graph.inputs[0].name, d.graph.ops[0].layers = name, (name,)
     network = lowering.lower(d.program())
-    runs.assert_exact(d.program(), Planner(network).usual(), cpus=())
+    runs.assert_exact(d.program(), c.compile(network, Limits()).plan, cpus=())

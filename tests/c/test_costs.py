@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from c import graphs, runs
 
-from keras_l0.c import compiler, emitter, lowering, thumb
+from keras_l0.c import compiler, lowering, thumb
 from keras_l0.costs import Limits
 from keras_l0.ir import Quantization
 
@@ -30,7 +30,7 @@ def dense(density, most=40, count=1):
 
 def cost(program, cpu="cortex-m4", ram=None, instructions=None):
     runs.need(*["unicorn", "arm-none-eabi-gcc"] * bool(cpu))
-    return compiler.compile(lowering.lower(program), Limits(None, ram, instructions, cpu)).detail
+    return compiler.compile(lowering.lower(program), Limits(None, ram, instructions, cpu)).breakdown
 
 
 @pytest.mark.parametrize(("cpu", "most"), [("cortex-m4", 1.25), ("cortex-m0plus", 3.4)])
@@ -98,8 +98,8 @@ def test_a_small_dense_layer_borrows_the_convolutions_decoder():
     x = graphs.plain_convolution(d, d.input((1, 3, 3, 64), Quantization.of(0.1)), 16, 0.4, most=4)
     inputs = [x, *graphs.plain_weights(d, x, (6, x.size), 0.4, most=4)]
     d.graph.outputs.append(d.add("FULLY_CONNECTED", inputs, (1, 6), None, "FullyConnected"))
-    plan = runs.planner_of(d.program()).usual()
-    assert set(emitter.kernels_of(plan)) == {"conv", "weights_coded"}
+    plan = runs.scheduler_of(d.program()).usual()
+    assert set(plan.kernels) == {"conv", "weights_coded"}
     runs.assert_exact(d.program(), plan)
 
 
@@ -141,11 +141,11 @@ def test_ram_is_traded_for_time_down_to_the_least_that_is_named(cpu):
 
 
 def test_more_ram_is_never_slower_and_every_limit_is_kept():
-    planner = runs.planner_of(convolutions(0.2))
-    limits = range(planner.least().arena, 40_000, 1500)
-    plans = list(map(planner.within, limits))
+    scheduler = runs.scheduler_of(convolutions(0.2))
+    limits = range(scheduler.least().arena, 40_000, 1500)
+    plans = list(map(scheduler.within, limits))
     assert all(plan.arena <= limit for plan, limit in zip(plans, limits, strict=True))
-    times = [plan.instructions for plan in plans]
+    times = [plan.time(runs.PRICES) for plan in plans]
     assert times == sorted(times, reverse=True) and len(set(times)) > 3
 
 
@@ -155,12 +155,12 @@ def test_functions_of_one_value_work_in_place_as_one_table():
     for kind in ("LEAKY_RELU", "TANH", "ABS"):
         x = graphs.pointwise(kind, d, x)
     d.graph.outputs.append(graphs.reverse(d, x))
-    plan = runs.planner_of(d.program()).usual()
+    plan = runs.scheduler_of(d.program()).usual()
     assert plan.arena == 1000 and [step.kind for step in plan.network.steps].count("table") == 1
 
 
 def test_cycles_follow_the_manuals():
     # push {r4, lr}; ldrd r0, r1, [r2]; smlal r0, r1, r2, r3; str r0, [r1]; ldr r0, [r1]
     code = bytes.fromhex("10b5 d2e90001 c2fb0301 0860 0868")
-    assert thumb.cost(code, "cortex-m4") == (5, 3 + 3 + 1 + 1 + 2)
-    assert thumb.cost(code[-4:], "cortex-m0plus") == (2, 4)
+    assert thumb.cost(code, thumb.M4) == (5, 3 + 3 + 1 + 1 + 2)
+    assert thumb.cost(code[-4:], thumb.M0_PLUS) == (2, 4)

@@ -13,17 +13,13 @@ from ai_edge_litert import schema_py_generated as schema
 from c import graphs, runs
 
 import keras_l0
-from keras_l0 import ExportError, ir
-from keras_l0.c import (
-    checking,
-    examples,
-    fixed_point,
-    kernel_files,
-    lowering,
-    memory,
-    toolchain,
-)
-from keras_l0.c.memory import Planner
+from keras_l0 import ExportError, c, ir
+from keras_l0.c import fixed_point, kernel_files, lowering
+from keras_l0.c.cpus import CPUS
+from keras_l0.c.measuring import toolchain
+from keras_l0.c.planning import placement
+from keras_l0.costs import Limits
+from keras_l0.export import file_samples
 from keras_l0.ir import Options, Quantization, Tensor
 from keras_l0.tflite import micro
 
@@ -127,7 +123,7 @@ def test_litert_excuses_rounding_and_nothing_more(monkeypatch, is_scaled):
 def test_a_fault_that_only_shows_in_the_arena_is_not_rounding(monkeypatch):
     runs.need("gcc")
     monkeypatch.setattr(micro, "is_installed", lambda: False)
-    monkeypatch.setattr(memory, "_search", lambda clear, bound: dict.fromkeys(clear, 0))
+    monkeypatch.setattr(placement, "search", lambda clear, bound: dict.fromkeys(clear, 0))
     d = graphs.Draft(0)
     x = graphs.reverse(d, graphs.reverse(d, graphs.reverse(d, d.input((1, 4, 4, 4)))))
     d.graph.outputs.append(x)
@@ -146,7 +142,7 @@ def test_a_tflite_micro_that_divides_scales_in_float32_refuses_nothing(monkeypat
     assert not report.is_exact and "This build of TFLite Micro rounds" in str(report)
 
 
-@pytest.mark.parametrize("cpu", toolchain.CPUS)
+@pytest.mark.parametrize("cpu", CPUS)
 def test_a_file_that_scales_is_measured_through_its_function_on_floats(cpu):
     runs.need("gcc", "unicorn", "arm-none-eabi-gcc", "tflite_micro")
     source = saved(graphs.scaled(small(), [1e-3, 1, -40]))
@@ -215,7 +211,7 @@ def test_a_pool_of_any_width(kind):
     fields = {"filterHeight": 1, "filterWidth": size, "strideH": 1, "strideW": size, "padding": 1}
     x = d.input((1, 1, 2 * size, 2))
     d.graph.outputs.append(d.add(kind, [x], (1, 1, 2, 2), None, "Pool2D", **fields))
-    runs.assert_exact(d.program(), runs.planner_of(d.program()).usual(), cpus=())
+    runs.assert_exact(d.program(), runs.scheduler_of(d.program()).usual(), cpus=())
 
 
 def test_weights_with_a_zero_point_are_not_called_damaged():
@@ -241,7 +237,7 @@ def test_every_blocker_is_named_and_no_conversion():
 
 def test_samples_for_a_file_are_real_or_int8():
     network = lowering.lower(small())
-    from_samples, x = examples.from_samples, np.full((5, 6, 6, 3), 2)
+    from_samples, x = file_samples.read, np.full((5, 6, 6, 3), 2)
     assert np.array_equal(from_samples(network, x / 2, 4)[0], np.full((4, 108), 17))
     assert np.array_equal(from_samples(network, x.astype("int8"), 9)[0], np.full((5, 108), 2))
     refused(ValueError, "must have shape", saved(small()), samples=np.zeros((5, 7)))
@@ -329,18 +325,18 @@ def test_an_inconsistent_file_gets_a_short_message(damage):
 
 def test_a_file_with_changed_bytes_is_refused_or_stays_in_bounds():
     content, random = ir.write(small()), np.random.default_rng(0)
-    sound, shapes, refusals = runs.planner_of(small()).usual(), {}, 0
+    sound, shapes, refusals = runs.scheduler_of(small()).usual(), {}, 0
     for _ in range(int(os.environ.get("DAMAGED_FILES", 500))):
         changed = bytearray(content)
         for at in random.integers(0, len(content), 3):
             changed[at] = random.choice([0, 1, 2, 3, 127, 255, (changed[at] + 1) % 256])
         try:
-            plan = Planner(lowering.lower(checking.read(bytes(changed), "x"))).usual()
+            plan = c.compile(c.lower(c.read(bytes(changed), "x")), Limits()).plan
         except ExportError as error:
             assert len(str(error)) < 400
             refusals += 1
         else:
-            shapes[(plan.arena, *(step.writes.size for step in plan.network.steps))] = plan
+            shapes[(plan.arena, *(step.writes[0].size for step in plan.network.steps))] = plan
     assert refusals > 100 and len(shapes) > 1 and sound.arena in {key[0] for key in shapes}
     for plan in list(shapes.values())[:8]:
         sizes = [end.buffer.size for end in plan.network.inputs]

@@ -5,8 +5,9 @@ import pytest
 from c import graphs, runs
 
 from keras_l0 import ir
-from keras_l0.c import emitter, ends, layouts
+from keras_l0.c.rewrites import float_ends
 from keras_l0.c.rules import RULES
+from keras_l0.c.weights import encodings
 from keras_l0.ir import Quantization, codes
 from keras_l0.tflite import litert
 
@@ -33,8 +34,8 @@ def test_other_layers(names):
 @pytest.mark.parametrize("seed", range(8))
 def test_random_graphs(seed):
     program = graphs.tangle(seed, length=16)
-    planner = runs.planner_of(program)
-    plan = [planner.usual(), planner.least(), runs.any_plan(program, seed)][seed % 3]
+    scheduler = runs.scheduler_of(program)
+    plan = [scheduler.usual(), scheduler.least(), runs.any_plan(program, seed)][seed % 3]
     runs.assert_exact(program, plan)
 
 
@@ -56,9 +57,9 @@ def convolution(d, x, matrix, factors, bias=0, padding=codes.SAME):
     d.graph.outputs.append(d.add("CONV_2D", [x, kernel, biases], shape, scale, "Conv2D", **fields))
 
 
-@pytest.mark.parametrize("layout", layouts.LAYOUTS, ids=lambda layout: layout.words)
-def test_the_limits_of_each_layout(layout, monkeypatch):
-    monkeypatch.setattr(layouts, "suited", lambda rows: [layout])
+@pytest.mark.parametrize("encoding", encodings.ENCODINGS, ids=lambda encoding: encoding.words)
+def test_the_limits_of_each_encoding(encoding, monkeypatch):
+    monkeypatch.setattr(encodings, "suited", lambda rows: [encoding])
     d = graphs.Draft(0)
     x, matrix = d.input((1, 3, 3, 700), Quantization.of(1.0, 5)), np.zeros((12, 2100), int)
     matrix[0, :258], matrix[0, 258] = 127, 1  # The most that the lanes hold,
@@ -82,7 +83,7 @@ def test_a_row_with_more_zeros_on_end_than_a_gap_can_skip():
     d, matrix = graphs.Draft(0), np.zeros((1, 3 * 22000), int)
     matrix[0, -2:] = 90, -70
     convolution(d, d.input((1, 3, 1, 22000), Quantization.of(1.0)), matrix, 0.01)
-    plan = runs.planner_of(d.program()).usual()
+    plan = runs.scheduler_of(d.program()).usual()
     assert "L0_LARGE_LAYERS" in plan.macros
     runs.assert_exact(d.program(), plan)
 
@@ -99,7 +100,7 @@ def test_scales_whose_ratio_rounds_otherwise_in_float32():
         d.graph.outputs.append(
             d.add(kind, [x], x.shape, Quantization.of(*after), options, **fields)
         )
-    runs.assert_exact(d.program(), runs.planner_of(d.program()).usual(), cpus=())
+    runs.assert_exact(d.program(), runs.scheduler_of(d.program()).usual(), cpus=())
 
 
 def test_an_addition_is_exact_for_every_pair_of_values():
@@ -110,8 +111,8 @@ def test_an_addition_is_exact_for_every_pair_of_values():
         scale = d.scale(a.quantization.scale + b.quantization.scale)
         d.graph.outputs.append(d.add(kind, [a, b], a.shape, scale, kind.title()))
     program = d.program()
-    plan = runs.planner_of(program).usual()
-    assert "add_linear" in emitter.kernels_of(plan)
+    plan = runs.scheduler_of(program).usual()
+    assert "add_linear" in plan.kernels
     runs.assert_same(program, runs.on_host(plan, pairs), runs.in_micro(ir.write(program), pairs))
 
 
@@ -123,5 +124,7 @@ def test_space_to_batch_pads_with_the_zero_point():
     d.graph.outputs.append(y)
     program, (x,) = d.program(), runs.noise(d.program())
     wanted = [np.stack([litert.Runner(program)([row.reshape(1, 5, 4, 3)])[0].ravel() for row in x])]
-    runs.assert_same(program, runs.on_host(runs.planner_of(program).usual(), [x]), wanted)
-    runs.assert_same(program, runs.in_micro(ir.write(ends.core_of(program).program), [x]), wanted)
+    runs.assert_same(program, runs.on_host(runs.scheduler_of(program).usual(), [x]), wanted)
+    runs.assert_same(
+        program, runs.in_micro(ir.write(float_ends.core_of(program).program), [x]), wanted
+    )

@@ -1,3 +1,4 @@
+// flash: 125
 /* Entropy-coded weights are a stream of bits, most significant first. Each output has a head of
  * four fields, and then for each weight a code for the zeros before it and a code for its value.
  *

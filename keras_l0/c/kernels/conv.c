@@ -1,3 +1,6 @@
+// needs: rescale conv_types conv_strip conv_dsp conv_m0 conv_plain
+// flash: 420
+// stack: 448
 #ifdef L0_UNUSUAL_ROWS
 /* Adds up such a channel's parts in totals, and only then rounds. The first part is decoded. */
 L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *job, uint32_t head,
@@ -13,7 +16,7 @@ L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *jo
     job->rounding = 0;
     for (;; head = conv->decode(cursor, job)) {
         job->bias = 0;
-        l0_run(job, planes);
+        L0_LIST_S8(job, planes);
         if (!(head & L0_MORE)) break;
     }
     job->ending = conv->ending;
@@ -36,9 +39,9 @@ L0_INLINE int8_t *l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *
         cursor->offsets = scratch + conv->offsets_at;
         head = conv->decode(cursor, job);
         if (head == L0_CONSTANT) {
-            const int32_t step = conv->out_channels, value = (int32_t)job->bias;
-            int32_t i = pixels * step;
-            do output[i -= step] = (int8_t)value;
+            const int32_t stride = conv->out_channels, value = (int32_t)job->bias;
+            int32_t i = pixels * stride;
+            do output[i -= stride] = (int8_t)value;
             while (i);
             continue;
         }
@@ -52,16 +55,15 @@ L0_INLINE int8_t *l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *
 #endif
         job->rounding = (int32_t)((uint32_t)(2 * conv->out_zero + 1) << (job->shift - 1));
         job->output = output;
-        l0_run(job, planes);
+        L0_LIST_S8(job, planes);
     } while (++output != last);
     return output;
 }
 
 /* The scratch space has the planes, the offsets, the list, the blocks, a pixel of padding and any
  * totals. The output may trail the input in the same bytes. */
-L0_APART void l0_convolve(const l0_conv *conv, const int8_t *input, int8_t *output, void *space)
+L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *output, int32_t *scratch)
 {
-    int32_t *const scratch = (int32_t *)space;
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
     const int32_t group_words =
         (int32_t)conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;

@@ -1,10 +1,11 @@
+// flash: 610
 #ifdef L0_DSP
 /* Runs a list over every block: eight instructions for a weight and eight pixels. The list's
- * first step includes the planes' address. It needs all 14 registers, so it is a whole function.
+ * first hop includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
  * The frame: 0 the sums' start, 32 list, 36 end, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-L0_NAKED __attribute__((aligned(4))) void l0_run_job( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs that alignment. */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(
@@ -119,10 +120,11 @@ L0_NAKED __attribute__((aligned(4))) void l0_run_job( /* ADR needs that alignmen
     );
 }
 
-L0_INLINE void l0_run(l0_job *job, const int32_t *planes)
+L0_INLINE void l0_list_s8_dsp(l0_job *job, const int32_t *planes)
 {
     job->list[0] += (int32_t)(uintptr_t)planes;
     job->bias = 2 * job->bias - 0x800000; /* Sums get doubled, and each starts from 2^22. */
-    l0_run_job(job);
+    l0_list_blocks_s8_dsp(job);
 }
+#define L0_LIST_S8 l0_list_s8_dsp
 #endif

@@ -1,11 +1,11 @@
 #ifdef L0_M0
 /* Runs a list over every block: 22 instructions for a weight and eight pixels. For each of four
  * words it keeps the sum of the products, and the sum of their high halves, which start from
- * `whole` and from the job's bias. The list's first step includes the planes' address.
+ * `whole` and from the job's bias. The list's first hop includes the planes' address.
  *
  * The frame: 0 list, 4 end, 8 ending, 12 bias, 16 multiplier, 20 rounding, 24 shift, 28 next block,
  * 32 output, 36 whole. A block's eight sums are pushed below it. */
-L0_NAKED void l0_run_job(const l0_job *job __attribute__((unused)),
+L0_NAKED void l0_list_blocks_s8_m0(const l0_job *job __attribute__((unused)),
                          uint32_t whole __attribute__((unused)))
 {
     __asm__(
@@ -92,7 +92,7 @@ L0_NAKED void l0_run_job(const l0_job *job __attribute__((unused)),
         "b 0b\n");
 }
 
-L0_INLINE void l0_run(l0_job *job, const int32_t *planes)
+L0_INLINE void l0_list_s8_m0(l0_job *job, const int32_t *planes)
 {
     const uint32_t bias = job->bias;
     const int32_t *entry = job->list;
@@ -101,6 +101,7 @@ L0_INLINE void l0_run(l0_job *job, const int32_t *planes)
     while ((entry += 2) != job->end);
     job->list[0] += (int32_t)(uintptr_t)planes;
     job->bias = bias + borrows;
-    l0_run_job(job, bias + (bias << 16) - 129 * excess);
+    l0_list_blocks_s8_m0(job, bias + (bias << 16) - 129 * excess);
 }
+#define L0_LIST_S8 l0_list_s8_m0
 #endif

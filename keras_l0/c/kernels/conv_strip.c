@@ -1,3 +1,4 @@
+// flash: 980
 /* Where a tap reads along one axis, given the words from one phase and one output to the next. */
 L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
 {
@@ -49,18 +50,18 @@ L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blo
     return blocks;
 }
 
-/* Spreads the channels of two pixels over their planes, which are `step` words apart. */
+/* Spreads the channels of two pixels over their planes, which are `apart` words apart. */
 L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, int32_t *to,
-                               int32_t step)
+                               int32_t apart)
 {
     const int8_t *const end = a + count;
     int32_t at = 0;
-    for (count &= 3; count; count--, at += step) to[at] = L0_PAIR(*a, *b), a++, b++;
+    for (count &= 3; count; count--, at += apart) to[at] = L0_PAIR(*a, *b), a++, b++;
     for (; a != end; a += 4, b += 4) {
-        to[at] = L0_PAIR(a[0], b[0]), at += step;
-        to[at] = L0_PAIR(a[1], b[1]), at += step;
-        to[at] = L0_PAIR(a[2], b[2]), at += step;
-        to[at] = L0_PAIR(a[3], b[3]), at += step;
+        to[at] = L0_PAIR(a[0], b[0]), at += apart;
+        to[at] = L0_PAIR(a[1], b[1]), at += apart;
+        to[at] = L0_PAIR(a[2], b[2]), at += apart;
+        to[at] = L0_PAIR(a[3], b[3]), at += apart;
     }
 }
 
@@ -69,7 +70,7 @@ L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8
                             int32_t top, int32_t rows, int32_t count, int32_t *planes)
 {
     const int32_t pitch = conv->pitch;
-    const int32_t step = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
+    const int32_t apart = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
     const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
     const int32_t channels = conv->in_channels, stride = conv->x.stride * channels;
     const int32_t down = conv->side_by_side ? 0 : height * conv->y.stride;
@@ -77,19 +78,19 @@ L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8
     const uint32_t row = (uint32_t)(conv->in_width * channels);
     int32_t y_phase = 0, x_phase = 0, line = 0;
     do { /* One loop over the phases and their lines is less code than three. */
-        const int32_t first = y_phase * conv->y.phase_step - conv->y.padding;
+        const int32_t first = y_phase * conv->y.phase_gap - conv->y.padding;
         const int32_t y = first + (top + line) * conv->y.stride;
         /* A row outside the input has no bytes. As unsigned, so is a negative place. */
         const uint32_t a_bytes = (uint32_t)y < (uint32_t)conv->in_height ? row : 0;
         const uint32_t b_bytes = (uint32_t)(y + down) < (uint32_t)conv->in_height ? row : 0;
         const int8_t *const a = input + (uint32_t)y * a_bytes;
         const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
-        int32_t x = (x_phase * conv->x.phase_step - conv->x.padding) * channels;
+        int32_t x = (x_phase * conv->x.phase_gap - conv->x.padding) * channels;
         int32_t *to = planes + line * pitch, *const end = to + pitch;
         do {
             l0_stage_pixels((uint32_t)x < a_bytes ? a + x : blank,
                             (uint32_t)(x + right) < b_bytes ? b + (x + right) : blank, count, to,
-                            step);
+                            apart);
             x += stride;
         } while (++to != end);
         if (++line < height + conv->y.halo) continue;

@@ -2,7 +2,7 @@
  *
  * 1. The strip's inputs are staged as a plane of words for each channel, with their padding. A
  *    word holds two pixels, one from each half of the strip, so one multiplication serves both.
- * 2. One output channel's non-zero weights are decoded into a list of (step, weight). The step
+ * 2. One output channel's non-zero weights are decoded into a list of (hop, weight). The hop
  *    leads from the last weight's input to this one's.
  * 3. The list is run over each block of four adjacent words, which gives eight outputs.
  */
@@ -15,7 +15,7 @@
 /* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
 #define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
 #define L0_WEIGHT(w) (w)
-#define L0_ADVANCE 16 /* Its loads move on by a block, which the next step takes back. */
+#define L0_ADVANCE 16 /* Its loads move on by a block, which the next hop takes back. */
 #else
 #define L0_PAIR(a, b) ((a) + 128 + (b) * 0x100)
 #define L0_WEIGHT(w) (w)
@@ -73,7 +73,7 @@ typedef uint8_t l0_small;
  * a plane of its own. Adjacent outputs then always read adjacent words. */
 typedef struct {
     l0_small taps, stride, dilation, padding;
-    l0_small phases, phase_step; /* phase p starts p * phase_step inputs in */
+    l0_small phases, phase_gap; /* phase p starts p * phase_gap inputs in */
     l0_small halo;               /* words that a plane has beyond its outputs */
     l0_small per_tap;            /* whether each tap has a phase to itself */
 } l0_axis;

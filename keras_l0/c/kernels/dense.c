@@ -1,12 +1,14 @@
+// needs: rescale
+// flash: 250
 /* A dense layer. Each output has a bias, a multiplier, a shift, and its weights, four to a word
  * and padded to eight. The DSP loop first widens the input to 16 bits, in the scratch space. */
-L0_APART void l0_dense(const uint32_t *words, const int8_t *input, int32_t inputs, int8_t *output,
-                       int32_t outputs, int32_t zero, void *scratch)
+L0_APART void l0_dense_s8(const uint32_t *words, const int8_t *input, int32_t inputs,
+                          int8_t *output, int32_t outputs, int32_t zero, uint32_t *scratch)
 {
     const int8_t *const last = output + outputs;
     const int32_t length = (inputs + 7) >> 3 << 1;
 #ifdef L0_DSP
-    uint32_t *wide = (uint32_t *)scratch;
+    uint32_t *wide = scratch;
     int32_t i;
     for (i = 0; i + 4 <= inputs; i += 4, wide += 2) {
         wide[0] = (uint16_t)input[i] | (uint32_t)input[i + 2] << 16;

@@ -1,6 +1,8 @@
+// needs: rescale coded
+// flash: 310
 /* A dense layer with entropy-coded weights. An output with none has its value as its bias. */
-L0_APART void l0_dense_coded(const uint8_t *tables, const uint8_t *stream, const int8_t *input,
-                             int8_t *output, int32_t outputs, int32_t zero)
+L0_APART void l0_dense_coded_s8(const uint8_t *tables, const uint8_t *stream, const int8_t *input,
+                                int8_t *output, int32_t outputs, int32_t zero)
 {
     uint32_t at = 0;
     l0_codes codes;

@@ -1,7 +1,9 @@
+// needs: rescale
+// flash: 215
 /* A dense layer that skips zeros. Each output has a bias, a multiplier, a word with its shift and
- * its number of pairs, and those pairs of words: four steps through the input, and four weights. */
-L0_APART void l0_sparse(const uint32_t *words, const int8_t *input, int8_t *output, int32_t outputs,
-                        int32_t zero)
+ * its number of pairs, and those pairs of words: four hops through the input, and four weights. */
+L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int8_t *output,
+                                 int32_t outputs, int32_t zero)
 {
     const int8_t *const last = output + outputs;
     do {
@@ -12,38 +14,38 @@ L0_APART void l0_sparse(const uint32_t *words, const int8_t *input, int8_t *outp
         words += 3;
 #ifdef L0_DSP
         {
-            uint32_t steps, odd, even, value;
-            __asm__("1: ldrd %[steps], %[odd], [%[words]], #8\n"
+            uint32_t hops, odd, even, value;
+            __asm__("1: ldrd %[hops], %[odd], [%[words]], #8\n"
                     "sxtb16 %[even], %[odd]\n"
                     "sxtb16 %[odd], %[odd], ror #8\n"
-                    "uxtab %[x], %[x], %[steps]\n"
+                    "uxtab %[x], %[x], %[hops]\n"
                     "ldrsb %[value], [%[x]]\n"
                     "smlabb %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[steps], ror #8\n"
+                    "uxtab %[x], %[x], %[hops], ror #8\n"
                     "ldrsb %[value], [%[x]]\n"
                     "smlabb %[sum], %[value], %[odd], %[sum]\n"
-                    "uxtab %[x], %[x], %[steps], ror #16\n"
+                    "uxtab %[x], %[x], %[hops], ror #16\n"
                     "ldrsb %[value], [%[x]]\n"
                     "smlabt %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[steps], ror #24\n"
+                    "uxtab %[x], %[x], %[hops], ror #24\n"
                     "ldrsb %[value], [%[x]]\n"
                     "smlabt %[sum], %[value], %[odd], %[sum]\n"
                     "subs %[pairs], %[pairs], #1\n"
                     "bne 1b\n"
                     : [sum] "+r"(sum), [words] "+r"(words), [x] "+r"(x), [pairs] "+r"(pairs),
-                      [steps] "=&r"(steps), [odd] "=&r"(odd), [even] "=&r"(even),
+                      [hops] "=&r"(hops), [odd] "=&r"(odd), [even] "=&r"(even),
                       [value] "=&r"(value)
                     :
                     : "cc", "memory");
         }
 #else
         do {
-            const uint32_t steps = words[0], four = words[1];
+            const uint32_t hops = words[0], four = words[1];
             words += 2;
-            x += steps & 255, sum += (uint32_t)((int8_t)four * *x);
-            x += steps >> 8 & 255, sum += (uint32_t)((int8_t)(four >> 8) * *x);
-            x += steps >> 16 & 255, sum += (uint32_t)((int8_t)(four >> 16) * *x);
-            x += steps >> 24, sum += (uint32_t)((int8_t)(four >> 24) * *x);
+            x += hops & 255, sum += (uint32_t)((int8_t)four * *x);
+            x += hops >> 8 & 255, sum += (uint32_t)((int8_t)(four >> 8) * *x);
+            x += hops >> 16 & 255, sum += (uint32_t)((int8_t)(four >> 16) * *x);
+            x += hops >> 24, sum += (uint32_t)((int8_t)(four >> 24) * *x);
         } while (--pairs);
 #endif
         *output++ = l0_requantize(sum, multiplier, shift, zero);

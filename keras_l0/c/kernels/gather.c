@@ -1,6 +1,7 @@
+// flash: 50
 /* Copies the runs of `length` bytes that have these numbers. */
-L0_APART void l0_gather(const uint16_t *indices, int32_t count, int32_t length, const int8_t *in,
-                        int8_t *out)
+L0_APART void l0_gather_s8(const uint16_t *indices, int32_t count, int32_t length, const int8_t *in,
+                           int8_t *out)
 {
     const uint16_t *const end = indices + count;
     if (length == 1) {

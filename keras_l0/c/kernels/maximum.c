@@ -1,1 +1,3 @@
-L0_BINARY(l0_maximum, (int8_t)(x > y ? x : y))
+// needs: binary
+// flash: 140
+L0_BINARY(l0_maximum_s8, (int8_t)(x > y ? x : y))

@@ -1,1 +1,3 @@
-L0_BINARY(l0_minimum, (int8_t)(x < y ? x : y))
+// needs: binary
+// flash: 140
+L0_BINARY(l0_minimum_s8, (int8_t)(x < y ? x : y))

@@ -1,3 +1,5 @@
+// flash: 140
+// stack: 384
 typedef struct {
     int32_t in_height, in_width, out_height, out_width, channels;
     int32_t height, width, y_stride, x_stride, y_padding, x_padding;
@@ -7,7 +9,7 @@ typedef struct {
 typedef void l0_window(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
                        int32_t channels, int8_t *out);
 
-L0_APART void l0_slide(const l0_pool *pool, l0_window *window, const int8_t *in, int8_t *out)
+L0_APART void l0_pool_s8(const l0_pool *pool, l0_window *window, const int8_t *in, int8_t *out)
 {
     const int32_t channels = pool->channels, pitch = pool->in_width * channels;
     int32_t y, x;

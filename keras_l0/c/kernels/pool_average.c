@@ -1,5 +1,7 @@
-static void l0_average(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
-                       int32_t channels, int8_t *out)
+// needs: pool
+// flash: 140
+static void l0_pool_average_s8(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
+                               int32_t channels, int8_t *out)
 {
     const int32_t length = columns * channels, end = rows * pitch;
     const uint32_t count = (uint32_t)(rows * columns);

@@ -1,5 +1,7 @@
-static void l0_largest(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
-                       int32_t channels, int8_t *out)
+// needs: pool
+// flash: 140
+static void l0_pool_max_s8(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
+                           int32_t channels, int8_t *out)
 {
     const int32_t length = columns * channels, end = rows * pitch;
     int32_t channel = 0, row, at;

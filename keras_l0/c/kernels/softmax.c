@@ -1,3 +1,5 @@
+// needs: rescale
+// flash: 450
 /* The fixed-point softmax of TFLite's specification. Qn has n bits after the point. */
 L0_APART int32_t l0_times(int32_t x, int32_t m)
 {
@@ -25,8 +27,8 @@ L0_APART int32_t l0_term(int32_t difference, int32_t multiplier, int32_t scale, 
     return difference < least ? 0 : l0_exp(l0_times(difference * scale, multiplier));
 }
 
-L0_APART void l0_softmax(const int8_t *in, int8_t *out, int32_t count, int32_t multiplier,
-                         int32_t scale, int32_t least)
+L0_APART void l0_softmax_s8(const int8_t *in, int8_t *out, int32_t count, int32_t multiplier,
+                            int32_t scale, int32_t least)
 {
     int32_t largest = -128, shift = 35, half, inverse, i;
     uint32_t sum = 0;
@@ -34,7 +36,7 @@ L0_APART void l0_softmax(const int8_t *in, int8_t *out, int32_t count, int32_t m
     for (i = 0; i < count && sum < 0x10000000; i++) /* From 512 on, every share is 0. */
         sum += ((uint32_t)l0_term(in[i] - largest, multiplier, scale, least) + 2048) >> 12;
     for (; sum < 0x80000000u; sum <<= 1) shift--;
-    /* Three steps of Newton's method from 48/17 - 32/17 x give the reciprocal, in Q29. */
+    /* Three rounds of Newton's method from 48/17 - 32/17 x give the reciprocal, in Q29. */
     half = (int32_t)(sum >> 1);
     inverse = 1515870810 + l0_times(-1010580540, half);
     for (i = 0; i < 3; i++) inverse += 4 * l0_times(0x20000000 - l0_times(inverse, half), inverse);

@@ -1,3 +1,4 @@
+// needs: conv_types
 /* Weights in whole bytes. A part starts with its head, and two bytes that count its units. The
  * tables have a bias and a multiplier for each output channel, and the cursor counts those. */
 L0_INLINE uint32_t l0_byte_head(l0_cursor *cursor, l0_job *job, uint32_t *count)

@@ -1,3 +1,5 @@
+// needs: weights_bytes
+// flash: 215
 /* A byte for each weight. The few zeros among them stay in the list. */
 static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
 {
@@ -12,20 +14,20 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
     for (count &= 3; count; count--) offset = *offsets++, L0_APPEND(offset, *values++);
 #ifdef L0_DSP
     if (offsets != end) {
-        int32_t next, step, weight;
+        int32_t next, hop, weight;
         /* Two weights at a time, with `last` and `next` taking turns as the last offset. */
 #define L0_TWO(before, after)                                                         \
     "ldrd %[offset], %[" after "], [%[offsets]], #8\n"                                \
     "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
-    "sub %[step], %[offset], %[" before "]\n strd %[step], %[weight], [%[list]], #8\n" \
+    "sub %[hop], %[offset], %[" before "]\n strd %[hop], %[weight], [%[list]], #8\n" \
     "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
-    "sub %[step], %[" after "], %[offset]\n strd %[step], %[weight], [%[list]], #8\n"
+    "sub %[hop], %[" after "], %[offset]\n strd %[hop], %[weight], [%[list]], #8\n"
         __asm__ volatile("1:" L0_TWO("last", "next") L0_TWO("next", "last")
                 "cmp %[offsets], %[end]\n"
                 "bne 1b\n"
                 : [offsets] "+&r"(offsets), [values] "+&r"(values), [list] "+&r"(list),
                   [last] "+&r"(last), [offset] "=&r"(offset), [next] "=&r"(next),
-                  [step] "=&r"(step), [weight] "=&r"(weight)
+                  [hop] "=&r"(hop), [weight] "=&r"(weight)
                 : [end] "r"(end)
                 : "cc", "memory");
     }

@@ -1,3 +1,5 @@
+// needs: weights_bytes
+// flash: 140
 /* A byte that counts the zeros before a weight, and then the weight, which is 0 in a long gap. */
 static uint32_t l0_decode_gaps8(l0_cursor *cursor, l0_job *job)
 {

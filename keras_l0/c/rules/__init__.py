@@ -2,8 +2,8 @@
 
 from collections.abc import Callable
 
-from keras_l0.c.builder import Builder
 from keras_l0.c.rules import activations, arithmetic, movement, reductions, transposed, weighted
+from keras_l0.c.rules.builder import Builder
 from keras_l0.ir import Op
 
 RULES: dict[str, Callable[[Builder, Op], None]] = {

@@ -9,12 +9,13 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_l0.c import checking
 from keras_l0.c import fixed_point as fixed
-from keras_l0.c.builder import EVERY_VALUE, Builder
+from keras_l0.c import refusals
+from keras_l0.c.rules import operands
+from keras_l0.c.rules.builder import EVERY_VALUE, Builder
 from keras_l0.ir import Op, Quantization
 
-Table = Callable[[np.ndarray, Quantization, Quantization, Op], np.ndarray]
+Tabulate = Callable[[np.ndarray, Quantization, Quantization, Op], np.ndarray]
 """Takes the inputs less their zero point, and both scales. The result is clamped afterwards."""
 
 
@@ -63,7 +64,7 @@ def _squashed(x: np.ndarray, source: Quantization, curve: Callable[..., np.ndarr
 
 
 def _logistic(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
-    checking.require(out.zero_point == -128, "its output's zero point is not -128")
+    refusals.require(out.zero_point == -128, "its output's zero point is not -128")
     return _squashed(x, source, lambda q: fixed.divide(fixed.logistic(q), 23) - 128)
 
 
@@ -85,20 +86,20 @@ def _hard_swish(x: np.ndarray, source: Quantization, out: Quantization, op: Op) 
     gate = fixed.multiply(raised(128 * x, max(-shift - 1, 0)), multiplier, 15)
     gate = raised(gate, 1) if shift < 0 else fixed.divide(gate, shift)
     multiplier, shift = times(out.scale)
-    checking.require(shift >= 0, "its output's scale is too fine for its input's")
+    refusals.require(shift >= 0, "its output's scale is too fine for its input's")
     product = ((gate + 2**15) >> 1) * fixed.multiply(128 * x, multiplier, 15)
     return fixed.divide(np.sign(product) * (np.abs(product) >> 15), shift) + out.zero_point
 
 
-def _rule(table: Table, builder: Builder, op: Op) -> None:
-    tensor = checking.operand(op, 0)
-    source, scale = builder.read(tensor), checking.scale_of(tensor)
-    checking.require_shape(op.output, tensor.shape)
-    results = table(EVERY_VALUE - scale.zero_point, scale, checking.scale_of(op.output), op)
+def _rule(table: Tabulate, builder: Builder, op: Op) -> None:
+    tensor = operands.operand(op, 0)
+    source, scale = builder.read(tensor), operands.scale_of(tensor)
+    operands.require_shape(op.output, tensor.shape)
+    results = table(EVERY_VALUE - scale.zero_point, scale, operands.scale_of(op.output), op)
     builder.bind(op.output, builder.look_up(source, fixed.saturate(results)))
 
 
-_TABLES: dict[str, Table] = {
+_TABLES: dict[str, Tabulate] = {
     "ABS": _abs,
     "ELU": _elu,
     "HARD_SWISH": _hard_swish,

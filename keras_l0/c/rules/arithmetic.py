@@ -6,13 +6,15 @@ from dataclasses import asdict, dataclass
 
 import numpy as np
 
-from keras_l0.c import checking
 from keras_l0.c import fixed_point as fixed
-from keras_l0.c.builder import EVERY_VALUE, Builder, bounds, merged
-from keras_l0.c.steps import Buffer, Call, Function, Place, Record, Way
+from keras_l0.c.rules import operands
+from keras_l0.c.rules.builder import EVERY_VALUE, Builder, bounds, merged, value_by_value
+from keras_l0.c.steps import Buffer, Call, Function, Place, Range, Record, Way
+from keras_l0.c.work import times, total
 from keras_l0.ir import Op, Quantization
 
-_INSTRUCTIONS = {"ADD": 52, "SUB": 52, "MUL": 25, "PRELU": 27, "MAXIMUM": 10, "MINIMUM": 10}
+_KINDS = ("ADD", "SUB", "MUL", "PRELU", "MAXIMUM", "MINIMUM")
+_RESCALES = {"ADD": 3, "SUB": 3, "MUL": 1, "PRELU": 1}
 
 
 @dataclass(frozen=True)
@@ -46,11 +48,11 @@ def _results(kind: str, op: _Settings, a: np.ndarray, b: np.ndarray) -> np.ndarr
     x, y = a - op.a_zero, b - op.b_zero
     if kind in ("MAXIMUM", "MINIMUM"):
         return np.asarray(np.maximum(x, y) if kind == "MAXIMUM" else np.minimum(x, y))
-    total = x * y
+    whole = x * y
     if kind in ("ADD", "SUB"):
         second = fixed.rescale(y << 20, op.b_multiplier, op.b_shift) * (1 if kind == "ADD" else -1)
-        total = fixed.rescale(x << 20, op.a_multiplier, op.a_shift) + second
-    result = fixed.rescale(total, op.multiplier, op.shift)
+        whole = fixed.rescale(x << 20, op.a_multiplier, op.a_shift) + second
+    result = fixed.rescale(whole, op.multiplier, op.shift)
     if kind == "PRELU":
         result = np.where(x < 0, result, fixed.rescale(x, op.a_multiplier, op.a_shift))
     return fixed.saturate(result + op.out_zero)
@@ -91,11 +93,11 @@ def _strides(shape: tuple[int, ...], full: tuple[int, ...]) -> tuple[int, ...]:
 
 
 def _binary(builder: Builder, op: Op) -> None:
-    tensors = checking.operand(op, 0), checking.operand(op, 1)
+    tensors = operands.operand(op, 0), operands.operand(op, 1)
     a, b = map(builder.read, tensors)
-    scales = [checking.scale_of(tensor) for tensor in (*tensors, op.output)]
+    scales = [operands.scale_of(tensor) for tensor in (*tensors, op.output)]
     shape, result = op.output.shape, Buffer(op.output.size)
-    checking.require_shape(op.output, np.broadcast_shapes(*(x.shape for x in tensors)))
+    operands.require_shape(op.output, np.broadcast_shapes(*(x.shape for x in tensors)))
     settings = _settings(op.kind, *scales)
 
     found = _as_table(builder, a, b)
@@ -106,21 +108,25 @@ def _binary(builder: Builder, op: Op) -> None:
 
     layouts = [_strides(x.shape, shape) for x in (*tensors, op.output)]
     (*loops, count), strides = merged(shape, *layouts)
-    places = [Place(x, 0, moves[:-1]) for x, moves in zip((a, b, result), strides, strict=True)]
-    steps, fit = {"a_step": strides[0][-1], "b_step": strides[1][-1]}, None
-    if op.kind in ("ADD", "SUB") and set(steps.values()) == {1}:
+    places = [Place(x, 0, own[:-1]) for x, own in zip((a, b, result), strides, strict=True)]
+    moves, fit = {"a_stride": strides[0][-1], "b_stride": strides[1][-1]}, None
+    is_aligned = set(moves.values()) == {1}
+    if op.kind in ("ADD", "SUB") and is_aligned:
         results = _results(op.kind, settings, EVERY_VALUE[:, None], EVERY_VALUE)
         first, second = (x.scale / scales[2].scale for x in scales[:2])
         fit = linear_fit(results, first, second if op.kind == "ADD" else -second)
     if fit:
-        kernel, cost, record = "add_linear", 8, Record("l0_linear", {"count": count, **fit}, 20)
+        kernel, record = "add_linear", Record("l0_linear", fit, 16)
+        each = times(1, load=2, multiply=2, arithmetic=1, saturate=1, store=1, branch=0.5)
     else:
-        kernel, cost = op.kind.lower(), _INSTRUCTIONS[op.kind]
-        record = Record("l0_binary", {"count": count, **steps, **asdict(settings)}, 48)
-    call = Call(Function(f"l0_{kernel}", kernel), (record, *places), tuple(loops))
-    way = Way((call,), cost * result.size + 30 * math.prod(loops), lead=0)
+        kernel, record = op.kind.lower(), Record("l0_binary", moves | asdict(settings), 44)
+        each = times(1, load=2, arithmetic=5, rescale=_RESCALES.get(op.kind, 0), store=1, branch=1)
+    rows = value_by_value(result, a, b) if is_aligned and not loops else None
+    arguments = (record, *places, Range.ROWS if rows else count)
+    call = Call(Function(f"l0_{kernel}_s8", kernel), arguments, tuple(loops))
+    way = Way((call,), total(times(result.size, each), times(math.prod(loops), call=1.5)), lead=0)
     whole = [x for x in (a, b) if x.size < result.size]
-    builder.activate(op, builder.add(op.kind.lower(), [a, b], result, [way], whole))
+    builder.activate(op, builder.add(op.kind.lower(), [a, b], [result], [way], whole, rows))
 
 
-RULES = dict.fromkeys(_INSTRUCTIONS, _binary)
+RULES = dict.fromkeys(_KINDS, _binary)

@@ -5,9 +5,11 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from keras_l0.c import checking, fixed_point
-from keras_l0.c.builder import Builder, Padded, merged
-from keras_l0.c.checking import Unsupported, axis_of, integers, operand, require
+from keras_l0.c import fixed_point
+from keras_l0.c.refusals import Unsupported, require
+from keras_l0.c.rules import operands
+from keras_l0.c.rules.builder import Builder, Padded, merged
+from keras_l0.c.rules.operands import axis_of, integers, operand
 from keras_l0.c.steps import Array, Buffer, Call, Function, Place, Way
 from keras_l0.ir import ABSENT, Op, Tensor
 
@@ -28,31 +30,37 @@ def _copy(source: Buffer, read: np.ndarray, result: Buffer, written: np.ndarray)
     origin, goal = Place(source, _offset(read), a[:-1]), Place(result, _offset(written), b[:-1])
     if a[-1] == b[-1] == 1 and count >= _SHORTEST_MEMCPY:
         return Call(Function("memcpy"), (goal, origin, count), tuple(loops))
-    return Call(Function("l0_copy", "copy"), (origin, a[-1], goal, b[-1], count), tuple(loops))
+    return Call(Function("l0_copy_s8", "copy"), (origin, a[-1], goal, b[-1], count), tuple(loops))
 
 
-def _step(builder: Builder, kind: str, reads: list[Buffer], out: Buffer, *calls: Call) -> Buffer:
+def _step(
+    builder: Builder, kind: str, reads: list[Buffer], writes: list[Buffer], *calls: Call
+) -> Buffer:
     turns = sum(math.prod(call.loops) for call in calls)
-    return builder.add(kind, reads, out, [Way(calls, 4 * out.size + 20 * turns)])
+    work = {"copied_value": sum(buffer.size for buffer in writes), "call": turns}
+    return builder.add(kind, reads, writes, [Way(calls, work)])
 
 
 def copied(builder: Builder, kind: str, source: Buffer, view: np.ndarray) -> Buffer:
     """A new buffer with the values that a view shows, in its order."""
     result = Buffer(view.size)
-    return _step(builder, kind, [source], result, _copy(source, view, result, blank(view.shape)))
+    return _step(builder, kind, [source], [result], _copy(source, view, result, blank(view.shape)))
 
 
 def viewed(builder: Builder, kind: str, source: Buffer, view: np.ndarray) -> Buffer:
     """Like `copied`, but free if the view shows all of the source in its own order."""
-    unmoved = view.size == source.size and view.flags.c_contiguous
-    return source if unmoved else copied(builder, kind, source, view)
+    return source if _is_all_of(source, view) else copied(builder, kind, source, view)
+
+
+def _is_all_of(source: Buffer, view: np.ndarray) -> bool:
+    return view.size == source.size and view.flags.c_contiguous
 
 
 def _source(builder: Builder, op: Op, index: int = 0) -> tuple[Buffer, np.ndarray]:
     """An input, and a blank of its shape. The outputs' sizes are then known to be sound."""
     tensor = operand(op, index)
     for output in op.outputs:
-        checking.scale_of(output)
+        operands.scale_of(output)
     return builder.read(tensor), blank(tensor.shape)
 
 
@@ -71,7 +79,7 @@ def _view_rule(view: Callable[[Op, np.ndarray], np.ndarray]) -> Callable[[Builde
 
 def _transpose(op: Op, x: np.ndarray) -> np.ndarray:
     view = x.transpose(integers(op, 1).tolist())
-    checking.require_shape(op.output, view.shape)
+    operands.require_shape(op.output, view.shape)
     return view
 
 
@@ -80,7 +88,7 @@ def _slice(op: Op, x: np.ndarray) -> np.ndarray:
     ends = np.where(sizes == -1, x.shape, starts + sizes)
     require((starts >= 0).all() and (ends <= x.shape).all(), "it reads outside its input")
     view = x[tuple(map(slice, starts, ends))]
-    checking.require_shape(op.output, view.shape)
+    operands.require_shape(op.output, view.shape)
     return view
 
 
@@ -92,12 +100,12 @@ def strided_slice(op: Op, x: np.ndarray) -> np.ndarray:
         raise Unsupported("it has an ellipsis, a new axis or relative ends")
     parts = []
     limits = (integers(op, index).tolist() for index in (1, 2, 3))
-    for axis, (start, stop, step) in enumerate(zip(*limits, strict=True)):
+    for axis, (start, stop, stride) in enumerate(zip(*limits, strict=True)):
         start, stop = None if has("begin", axis) else start, None if has("end", axis) else stop
         if has("shrinkAxis", axis):
             start = axis_of(start or 0, x.shape[axis])
-            stop, step = start + 1, 1
-        parts.append(slice(start, stop, step))
+            stop, stride = start + 1, 1
+        parts.append(slice(start, stop, stride))
     return x[tuple(parts)]
 
 
@@ -106,12 +114,12 @@ def _reverse(op: Op, x: np.ndarray) -> np.ndarray:
 
 
 def _depth_to_space(op: Op, x: np.ndarray) -> np.ndarray:
-    size = checking.setting(op, "blockSize")
+    size = operands.setting(op, "blockSize")
     return x.reshape(*x.shape[:3], size, size, -1).transpose(0, 1, 3, 2, 4, 5)
 
 
 def _space_to_depth(op: Op, x: np.ndarray) -> np.ndarray:
-    size, (batch, height, width, depth) = checking.setting(op, "blockSize"), x.shape
+    size, (batch, height, width, depth) = operands.setting(op, "blockSize"), x.shape
     return x.reshape(batch, height // size, size, width // size, size, depth).swapaxes(2, 3)
 
 
@@ -129,8 +137,15 @@ def _split(builder: Builder, op: Op) -> None:
         axis = axis_of(integers(op, 0 if op.kind == "SPLIT" else 2).item(), x.ndim)
         sizes = [output.shape[axis] for output in op.outputs]
     require(sum(sizes) == x.shape[axis], "its outputs do not add up to its input")
+    writes, calls = [], []
     for view, output in zip(np.split(x, np.cumsum(sizes)[:-1], axis), op.outputs, strict=True):
-        _bind(builder, op, source, view, output)
+        result = source if _is_all_of(source, view) else Buffer(view.size)
+        builder.bind(output, result)
+        if result is not source and output in builder.wanted:
+            writes.append(result)
+            calls.append(_copy(source, view, result, blank(view.shape)))
+    if writes:
+        _step(builder, "split", [source], writes, *calls)
 
 
 def _concatenate(builder: Builder, op: Op) -> None:
@@ -138,7 +153,7 @@ def _concatenate(builder: Builder, op: Op) -> None:
     if op.options.get("fusedActivationFunction"):
         raise Unsupported("it has a fused activation")
     for tensor in op.inputs:
-        checking.require_same_scale(tensor, op.output)
+        operands.require_same_scale(tensor, op.output)
     result, whole = Buffer(op.output.size), blank(op.output.shape)
     axis = axis_of(op.options.get("axis", 0), whole.ndim)
     views = [np.expand_dims(x, axis) if op.kind == "PACK" else x for _, x in sources]
@@ -147,14 +162,14 @@ def _concatenate(builder: Builder, op: Op) -> None:
     reads = [source for source, _ in sources]
     parts = zip(reads, views, np.split(whole, ends[:-1], axis), strict=True)
     calls = [_copy(source, view, result, part) for source, view, part in parts]
-    builder.bind(op.output, _step(builder, "concatenation", reads, result, *calls))
+    builder.bind(op.output, _step(builder, "concatenation", reads, [result], *calls))
 
 
 def _padded(builder: Builder, padding: Padded) -> tuple[Buffer, np.ndarray]:
     source, shape, widths = padding.source, padding.shape, padding.widths
     require(widths.shape == (len(shape), 2) and (widths >= 0).all(), "its padding is not valid")
     full = (widths.sum(axis=1) + shape).tolist()
-    require(min(full) > 0 and math.prod(full) <= checking.LARGEST_TENSOR, "its padding is too wide")
+    require(min(full) > 0 and math.prod(full) <= operands.LARGEST_TENSOR, "its padding is too wide")
     whole = blank(full)
     if not widths.any():
         return source, whole
@@ -165,7 +180,7 @@ def _padded(builder: Builder, padding: Padded) -> tuple[Buffer, np.ndarray]:
     fill = Call(Function("memset"), (Place(result), padding.value, result.size))
     builder.paddings[result] = padding
     copy = _copy(source, blank(shape), result, inside)
-    return _step(builder, "pad", [source], result, fill, copy), whole
+    return _step(builder, "pad", [source], [result], fill, copy), whole
 
 
 def _pad(builder: Builder, op: Op) -> None:
@@ -176,7 +191,7 @@ def _pad(builder: Builder, op: Op) -> None:
             raise Unsupported("the value that it pads with is computed while the model runs")
         value = int(constant.item())
     result, whole = _padded(builder, Padded(source, x.shape, integers(op, 1), value))
-    checking.require_shape(op.output, whole.shape)
+    operands.require_shape(op.output, whole.shape)
     builder.bind(op.output, result)
 
 
@@ -225,8 +240,8 @@ def _taken(
         builder.selections[result] = source, (indices[:, None] * inner + np.arange(inner)).ravel()
     places = Place(source, 0, (size * inner,)), Place(result, 0, (count * inner,))
     arguments = (Array("indices", indices.astype(np.uint16)), count, inner, *places)
-    call = Call(Function("l0_gather", "gather"), arguments, (outer,))
-    return _step(builder, kind, [source], result, call)
+    call = Call(Function("l0_gather_s8", "gather"), arguments, (outer,))
+    return _step(builder, kind, [source], [result], call)
 
 
 def _gather(builder: Builder, op: Op) -> None:
@@ -234,14 +249,14 @@ def _gather(builder: Builder, op: Op) -> None:
     indices, axis = integers(op, 1), axis_of(op.options.get("axis", 0), x.ndim)
     if op.options.get("batchDims"):
         raise Unsupported("it has indices for each example")
-    checking.require_shape(op.output, (*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
+    operands.require_shape(op.output, (*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
     builder.bind(op.output, _taken(builder, "gather", source, list(x.shape), axis, indices.ravel()))
 
 
 def _resize(builder: Builder, op: Op) -> None:
     source, x = _source(builder, op)
     shape, corners = list(x.shape), bool(op.options.get("alignCorners"))
-    checking.require_shape(op.output, (shape[0], *integers(op, 1).ravel(), *shape[3:4]))
+    operands.require_shape(op.output, (shape[0], *integers(op, 1).ravel(), *shape[3:4]))
     require(len(shape) == len(op.output.shape) == 4, "its input is not a batch of images")
     for axis in (2, 1):
         old, new = shape[axis], op.output.shape[axis]
@@ -257,7 +272,7 @@ def _mirror_pad(builder: Builder, op: Op) -> None:
     source, x = _source(builder, op)
     shape, widths = list(x.shape), integers(op, 1)
     require(widths.shape == (x.ndim, 2) and widths.min() >= 0, "its padding is not valid")
-    checking.require_shape(op.output, widths.sum(axis=1) + shape)
+    operands.require_shape(op.output, widths.sum(axis=1) + shape)
     for axis in reversed(range(x.ndim)):
         places = np.arange(shape[axis])
         symmetric = op.options.get("mode")

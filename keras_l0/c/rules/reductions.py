@@ -4,15 +4,15 @@ import math
 
 import numpy as np
 
-from keras_l0.c import checking, fixed_point
-from keras_l0.c.builder import EVERY_VALUE, Builder
-from keras_l0.c.rules import movement, windows
-from keras_l0.c.steps import Buffer, Call, Function, Place, Record, Way
-from keras_l0.c.strips import Axis
+from keras_l0.c import fixed_point, refusals
+from keras_l0.c.rules import movement, operands, windows
+from keras_l0.c.rules.builder import EVERY_VALUE, Builder
+from keras_l0.c.steps import Axis, Buffer, Call, Function, Place, Record, Way
+from keras_l0.c.work import times, total
 from keras_l0.ir import Op
 
-_LARGEST = Function("l0_largest", "pool_max")
-_AVERAGE = Function("l0_average", "pool_average")
+_LARGEST = Function("l0_pool_max_s8", "pool_max")
+_AVERAGE = Function("l0_pool_average_s8", "pool_average")
 
 
 def _lead(y: Axis, x: Axis, channels: int) -> int:
@@ -37,20 +37,21 @@ def _slide(
     }
     places = Place(source, 0, (before,)), Place(result, 0, (after,))
     arguments = (Record("l0_pool", fields, 44), window, *places)
-    cost = (5 * y.taps * x.taps + 5 * y.taps + 12) / (4 if window is _LARGEST else 1)
+    kind = "maximum" if window is _LARGEST else "average"
+    each = {f"{kind}_value": y.taps * x.taps, f"{kind}_line": y.taps, f"{kind}_output": 1}
     way = Way(
-        (Call(Function("l0_slide", "pool"), arguments, (batch,)),),
-        result.size * (cost + 55 / channels),
+        (Call(Function("l0_pool_s8", "pool"), arguments, (batch,)),),
+        total(times(result.size, each), {"pool_pixel": result.size // channels}),
         lead=_lead(y, x, channels),
     )
-    return builder.add("maximum" if window is _LARGEST else "average", [source], result, [way])
+    return builder.add(kind, [source], [result], [way])
 
 
 def _pool(builder: Builder, op: Op) -> None:
-    tensor = checking.operand(op, 0)
+    tensor = operands.operand(op, 0)
     source, channels = builder.read(tensor), tensor.shape[-1]
-    checking.require_same_scale(tensor, op.output)
-    taps = checking.setting(op, "filterHeight"), checking.setting(op, "filterWidth")
+    operands.require_same_scale(tensor, op.output)
+    taps = operands.setting(op, "filterHeight"), operands.setting(op, "filterWidth")
     window = _LARGEST if op.kind == "MAX_POOL_2D" else _AVERAGE
     y, x = windows.axes(op, taps, channels)
     builder.activate(op, _slide(builder, window, source, y, x, channels))
@@ -58,9 +59,9 @@ def _pool(builder: Builder, op: Op) -> None:
 
 def _as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
     """The input as matrices whose rows are to be reduced, and their numbers of rows and columns."""
-    tensor = checking.operand(op, 0)
+    tensor = operands.operand(op, 0)
     source, shape = builder.read(tensor), tensor.shape
-    axes = sorted({checking.axis_of(x, len(shape)) for x in checking.integers(op, 1).ravel()})
+    axes = sorted({operands.axis_of(x, len(shape)) for x in operands.integers(op, 1).ravel()})
     others = [axis for axis in range(len(shape)) if axis not in axes]
     before = [axis for axis in others if axis < max(axes, default=0)]
     after = others[len(before) :]
@@ -72,7 +73,7 @@ def _as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
 def _extreme(builder: Builder, op: Op) -> None:
     """A minimum is the maximum in the reverse order of values."""
     source, rows, columns = _as_rows(builder, op)
-    checking.require_same_scale(op.inputs[0], op.output)
+    operands.require_same_scale(op.inputs[0], op.output)
 
     def ordered(values: Buffer) -> Buffer:
         return builder.look_up(values, EVERY_VALUE[::-1]) if op.kind == "REDUCE_MIN" else values
@@ -83,7 +84,7 @@ def _extreme(builder: Builder, op: Op) -> None:
 
 def _sum(builder: Builder, op: Op) -> None:
     source, rows, columns = _as_rows(builder, op)
-    before, after = checking.scale_of(op.inputs[0]), checking.scale_of(op.output)
+    before, after = operands.scale_of(op.inputs[0]), operands.scale_of(op.output)
     multiplier, shift = fixed_point.split(before.scale / after.scale)
     if op.kind == "MEAN":  # The division goes into the multiplier, which keeps its 31 bits.
         extra = min(rows.bit_length() - 1, 31 - shift)
@@ -93,28 +94,30 @@ def _sum(builder: Builder, op: Op) -> None:
     fields |= {"multiplier": multiplier, "shift": shift, "zero": after.zero_point}
     places = Place(source, 0, (rows * columns,)), Place(result, 0, (columns,))
     arguments = (Record("l0_reduction", fields, 24), *places)
-    call = Call(Function("l0_sum", "sum"), arguments, (result.size // columns,))
-    way = Way((call,), 5 * source.size + 25 * result.size, lead=0)
-    builder.bind(op.output, builder.add(op.kind.lower(), [source], result, [way]))
+    call = Call(Function("l0_sum_s8", "sum"), arguments, (result.size // columns,))
+    adding = times(source.size, load=1, arithmetic=2, branch=1)
+    ending = times(result.size, rescale=1, saturate=1, store=1, arithmetic=7, branch=1)
+    way = Way((call,), total(adding, ending), lead=0)
+    builder.bind(op.output, builder.add(op.kind.lower(), [source], [result], [way]))
 
 
 def _softmax(builder: Builder, op: Op) -> None:
-    tensor = checking.operand(op, 0)
-    source, count, out = builder.read(tensor), tensor.shape[-1], checking.scale_of(op.output)
-    checking.require_shape(op.output, tensor.shape)
+    tensor = operands.operand(op, 0)
+    source, count, out = builder.read(tensor), tensor.shape[-1], operands.scale_of(op.output)
+    operands.require_shape(op.output, tensor.shape)
     usual = (out.scale, out.zero_point) == (1 / 256, -128)
-    checking.require(usual, "its output does not have scale 1/256 and zero point -128")
-    factor = float(np.float32(op.options.get("beta", 0))) * checking.scale_of(tensor).scale * 2**26
-    checking.require(factor > 1, "its input's scale times its beta is too small")
+    refusals.require(usual, "its output does not have scale 1/256 and zero point -128")
+    factor = float(np.float32(op.options.get("beta", 0))) * operands.scale_of(tensor).scale * 2**26
+    refusals.require(factor > 1, "its input's scale times its beta is too small")
     # From a factor of 2**29 on, only the largest inputs have a share.
     multiplier, shift = fixed_point.split(min(factor, 2**29))
     least = -(31 * 2**26 >> -shift)
     result = Buffer(source.size)
     places = Place(source, 0, (count,)), Place(result, 0, (count,))
     arguments = (*places, count, multiplier, 1 << -shift, max(least, -255))
-    call = Call(Function("l0_softmax", "softmax"), arguments, (source.size // count,))
-    way = Way((call,), 450 * source.size, lead=0)
-    builder.bind(op.output, builder.add("softmax", [source], result, [way]))
+    call = Call(Function("l0_softmax_s8", "softmax"), arguments, (source.size // count,))
+    way = Way((call,), {"softmax_value": source.size}, lead=0)
+    builder.bind(op.output, builder.add("softmax", [source], [result], [way]))
 
 
 RULES = {

@@ -6,11 +6,11 @@ weight is stored and multiplied once, and the blocks are then interleaved.
 
 import numpy as np
 
-from keras_l0.c import checking
-from keras_l0.c.builder import Builder
-from keras_l0.c.layouts import Rows
-from keras_l0.c.rules import movement, weighted, windows
-from keras_l0.c.strips import Axis
+from keras_l0.c import refusals
+from keras_l0.c.rules import movement, operands, weighted, windows
+from keras_l0.c.rules.builder import Builder
+from keras_l0.c.steps import Axis
+from keras_l0.c.weights.matrix import Matrix
 from keras_l0.ir import Op
 
 
@@ -21,30 +21,30 @@ def _of_blocks(forward: Axis) -> Axis:
     return Axis(forward.outputs, last - first + 1, taps, padding=taps - 1 - first)
 
 
-def _phases(op: Op, kernel: np.ndarray, down: int, across: int) -> Rows:
+def _phases(op: Op, kernel: np.ndarray, down: int, across: int) -> Matrix:
     outputs, height, width, channels = kernel.shape
     kernel = np.pad(kernel, ((0, 0), (0, -height % down), (0, -width % across), (0, 0)))
     split = kernel.reshape(outputs, -1, down, kernel.shape[2] // across, across, channels)
     matrices = split[:, ::-1, :, ::-1].transpose(2, 4, 0, 5, 1, 3)
-    parts = [weighted.rows_of(op, x) for x in matrices.reshape(down * across, outputs, -1)]
+    parts = [weighted.matrix_of(op, x) for x in matrices.reshape(down * across, outputs, -1)]
     fields = zip(*((x.weights, x.biases, x.multipliers, x.shifts) for x in parts), strict=True)
     weights, biases, multipliers, shifts = map(np.concatenate, fields)
-    return Rows(weights, biases, multipliers, shifts, parts[0].zero_point)
+    return Matrix(weights, biases, multipliers, shifts, parts[0].zero_point)
 
 
 def _transposed(builder: Builder, op: Op) -> None:
-    tensor, kernel, shape = checking.operand(op, 2), weighted.kernel_of(op, 4), op.output.shape
+    tensor, kernel, shape = operands.operand(op, 2), weighted.kernel_of(op, 4), op.output.shape
     source, outputs = builder.read(tensor), len(kernel)
-    checking.scale_of(op.output)
+    operands.scale_of(op.output)
     y, x = windows.over(op, shape, kernel.shape[1:3])
-    checking.require_shape(tensor, (shape[0], y.outputs, x.outputs, kernel.shape[3]))
-    checking.require_shape(op.output, (*shape[:3], outputs))
+    operands.require_shape(tensor, (shape[0], y.outputs, x.outputs, kernel.shape[3]))
+    operands.require_shape(op.output, (*shape[:3], outputs))
     if y.stride * x.stride * outputs >= 2**16:
-        raise checking.Unsupported("its strides times its channels are more than 65,535")
+        raise refusals.Unsupported("its strides times its channels are more than 65,535")
     plain = Op(op.kind, [tensor, op.inputs[1], *op.inputs[3:]], op.outputs, op.options)
     down, across = _of_blocks(y), _of_blocks(x)
-    rows = _phases(plain, kernel, y.stride, x.stride)
-    result = weighted.convolve(builder, plain, rows, source, down, across, 1)
+    matrix = _phases(plain, kernel, y.stride, x.stride)
+    result = weighted.convolve(builder, plain, matrix, source, down, across, 1)
     blocks = movement.blank((shape[0], down.outputs, across.outputs, y.stride, x.stride, outputs))
     result = movement.viewed(builder, "interleave", result, blocks.swapaxes(2, 3))
     whole = movement.blank((shape[0], down.outputs * y.stride, across.outputs * x.stride, outputs))

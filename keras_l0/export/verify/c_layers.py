@@ -5,9 +5,12 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_l0 import c
 from keras_l0._utils.arrays import Batch, Outputs
-from keras_l0.c import checking, examples, lowering
-from keras_l0.c.memory import Plan, Planner
+from keras_l0.c import refusals
+from keras_l0.c.measuring import end_values
+from keras_l0.c.planning.arena import Plan
+from keras_l0.costs import Limits
 from keras_l0.export.verify import c_runner
 from keras_l0.ir import Graph, Op, Program, Tensor
 from keras_l0.tflite import litert
@@ -34,9 +37,9 @@ def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[n
     """The outputs and then all `_results`, as the numbers that they stand for."""
     graph = (program := program.copy()).main
     graph.outputs += [x for x in _results(graph) if x not in graph.outputs]
-    network = lowering.lower(program)
+    network = c.lower(program)
     stored = litert.to_stored(graph, list(inputs))
-    return examples.real_outputs(network, run_c(Planner(network).usual(), stored))
+    return end_values.real_outputs(network, run_c(c.compile(network, Limits()).plan, stored))
 
 
 def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
@@ -69,7 +72,7 @@ def distances(
     batches = c_runner.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
     theirs = dict(zip(results, run_file(apart, batches), strict=True))
     return [
-        Distance(checking.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
+        Distance(refusals.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
         for number, op in enumerate(graph.ops)
         for x in op.outputs
         if x in theirs

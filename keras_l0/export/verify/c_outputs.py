@@ -7,9 +7,9 @@ from functools import partial
 import numpy as np
 
 from keras_l0 import c
-from keras_l0.c import examples, toolchain
 from keras_l0.c.compiler import Compiled
-from keras_l0.c.memory import Plan
+from keras_l0.c.measuring import end_values, toolchain
+from keras_l0.c.planning.arena import Plan
 from keras_l0.errors import ExportError
 from keras_l0.export.verify import c_layers, c_runner
 from keras_l0.export.verify.c_layers import RunC, RunFile
@@ -142,7 +142,7 @@ def verify(compiled: Compiled, cpu: str | None, inputs: Sequence[np.ndarray]) ->
             return c.measure(plan, cpu, rows).outputs or []
         return toolchain.run_on_host(plan, rows, compiler)
 
-    outputs = examples.real_outputs(compiled.plan.network, got)
+    outputs = end_values.real_outputs(compiled.plan.network, got)
     checks = _compared(
         _Run(compiled.plan.network.program, [x[: len(got[0])] for x in inputs], outputs, run_c)
     )

@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_l0 import c
 from keras_l0._utils.arrays import Batch, Outputs
-from keras_l0.c import examples, toolchain
+from keras_l0.c.measuring import end_values, toolchain
 from keras_l0.ir import Program
 from keras_l0.tflite import litert
 
@@ -21,9 +21,9 @@ def run(compiled: c.Compiled, batches: Sequence[Batch]) -> tuple[Outputs, str]:
     """The outputs, and what gave them: the C, or with no compiler its program in LiteRT."""
     plan = compiled.plan
     program = plan.network.program
-    network, inputs = plan.network, examples.from_batches(plan.network, batches)
+    network, inputs = plan.network, end_values.from_batches(plan.network, batches)
     if compiler := toolchain.host_compiler():
-        reals = examples.real_outputs(network, toolchain.run_on_host(plan, inputs, compiler))
+        reals = end_values.real_outputs(network, toolchain.run_on_host(plan, inputs, compiler))
     else:
         reals = litert.run(program, as_batches(program, inputs))
     outputs = [y.reshape(-1, *end.shape) for end, y in zip(network.outputs, reals, strict=True)]

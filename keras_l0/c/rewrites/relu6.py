@@ -6,7 +6,7 @@ as LiteRT does, and can be the C's reference again.
 
 import numpy as np
 
-from keras_l0.c import checking
+from keras_l0.c import refusals
 from keras_l0.ir import Graph
 
 
@@ -17,13 +17,13 @@ def rescale_first(graph: Graph) -> list[str]:
         if op.kind != "RELU6" or [x.dtype for x in op.inputs + op.outputs] != [np.int8] * 2:
             continue
         if (source := op.inputs[0]).quantization != op.output.quantization:
-            op.layers = (checking.layer_name(op, number),)
+            op.layers = (refusals.layer_name(op, number),)
             result = op.output.like(source.shape)
             op.inputs[0] = graph.insert(op, "QUANTIZE", [source], result, version=2)
             layers.append(op.layer)
     note = (
         f"TFLite Micro gives other outputs for the given file, as it ignores the scale of a RELU6 "
-        f"({checking.listed(layers)}). The C computes what the file means, as LiteRT does. It is "
+        f"({refusals.listed(layers)}). The C computes what the file means, as LiteRT does. It is "
         "compared with a file that rescales first, which `tflite` writes."
     )
     return [note] * bool(layers)

@@ -6,7 +6,8 @@ point. After this rewrite it computes what LiteRT does, and can be the C's refer
 
 import numpy as np
 
-from keras_l0.c import checking
+from keras_l0.c import refusals
+from keras_l0.c.rules import operands
 from keras_l0.ir import Graph, Tensor
 
 
@@ -14,11 +15,11 @@ def separate(graph: Graph) -> None:
     for number, op in enumerate(graph.ops[:]):
         if op.kind != "SPACE_TO_BATCH_ND":
             continue
-        with checking.blaming(checking.subject(op, number)):
-            source, margins = checking.operand(op, 0), checking.integers(op, 2)
+        with refusals.blaming(refusals.subject(op, number)):
+            source, margins = operands.operand(op, 0), operands.integers(op, 2)
             if margins.any():
                 widths = np.pad(margins, ((1, len(source.shape) - 1 - len(margins)), (0, 0)))
                 padded = source.like(widths.sum(axis=1) + source.shape)
                 graph.insert(op, "PAD", [source, Tensor.integers(widths)], padded, version=2)
-                graph.ops[graph.ops.index(op) - 1].layers = (checking.layer_name(op, number),)
+                graph.ops[graph.ops.index(op) - 1].layers = (refusals.layer_name(op, number),)
                 op.inputs[0], op.inputs[2] = padded, Tensor.integers(0 * margins)

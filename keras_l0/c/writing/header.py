@@ -3,13 +3,15 @@
 import re
 import textwrap
 
-from keras_l0.c.memory import Plan
+import numpy as np
+
+from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import End, Network
 
 MARK = "/* A neural network in C99, written by keras_l0. */"
 _MEMORY = (
-    "The arena may hold anything before, and is free for other uses after. No state is kept "
-    "elsewhere, so runs with arenas of their own can go on at once. The inputs, the outputs and "
+    "The arena may hold anything before, and is free for other uses after. The code has no "
+    "memory of its own, so runs that share none can go on at once. The inputs, the outputs and "
     "the arena must not overlap."
 )
 
@@ -31,17 +33,17 @@ def real(value: float) -> str:
     return f"{text}f" if "." in text or "e" in text else f"{text}.0f"
 
 
-def ends(network: Network) -> dict[str, End]:
-    """The inputs and outputs in order, by their parameters' names."""
-    return {
-        role if len(found) == 1 else f"{role}{index}": end
-        for role, found in (("input", network.inputs), ("output", network.outputs))
-        for index, end in enumerate(found)
-    }
+def type_name(dtype: np.dtype) -> str:
+    return "float" if dtype == np.float32 else f"{dtype.name}_t"
+
+
+def memory(network: Network) -> list[str]:
+    """The parameters after the inputs and the outputs."""
+    return ["arena"] + ["state"] * bool(network.state)
 
 
 def has_floats(network: Network) -> bool:
-    return any(end.is_float for end in ends(network).values())
+    return any(end.is_float for end in network.ends.values())
 
 
 def entry(name: str, network: Network) -> str:
@@ -52,10 +54,11 @@ def entry(name: str, network: Network) -> str:
 def declaration(function: str, network: Network, floats: bool = False) -> str:
     parameters = [
         f"{'const ' * (index < len(network.inputs))}"
-        f"{'float' if floats and end.is_float else 'int8_t'} *{parameter}"
-        for index, (parameter, end) in enumerate(ends(network).items())
+        f"{'float' if floats and end.is_float else type_name(end.buffer.dtype)} *{parameter}"
+        for index, (parameter, end) in enumerate(network.ends.items())
     ]
-    return f"void {function}({', '.join(parameters)}, void *arena)"
+    parameters += [f"void *{name}" for name in memory(network)]
+    return f"void {function}({', '.join(parameters)})"
 
 
 def _block(text: str) -> list[str]:
@@ -67,7 +70,7 @@ def _end(prefix: str, parameter: str, end: End, is_real: bool) -> list[str]:
     title = (
         f"{parameter}: '{comment(end.name)[:80]}', of shape {list(end.shape)} in row-major order"
     )
-    size = f"#define {prefix}_BYTES {end.buffer.size}"
+    size = f"#define {prefix}_BYTES {end.buffer.size if is_real else end.buffer.nbytes}"
     if is_real:
         return [*_block(f"{title}. BYTES is the number of its floats."), size]
     return [
@@ -84,10 +87,17 @@ def write(name: str, plan: Plan) -> str:
     lines += ["#include <stdint.h>"]
     lines += _block("The working memory of one run. It must be aligned to 8 bytes.")
     lines += [f"#define {macro}_ARENA_BYTES {max(plan.arena_bytes, 8)}"]
-    for parameter, end in ends(network).items():
+    for parameter, end in network.ends.items():
         is_real = network.dtype(end).kind == "f"
         lines += _end(f"{macro}_{parameter.upper()}", parameter, end, is_real)
     lines += ["", "#ifdef __cplusplus", 'extern "C" {', "#endif"]
+    if network.state:
+        lines += _block(
+            "What the model remembers between runs. It must be aligned to 8 bytes, and be reset "
+            "before the first run of each sequence."
+        )
+        lines += [f"#define {macro}_STATE_BYTES {plan.state_bytes}"]
+        lines += [f"void {name}_reset(void *state);"]
     if network.is_scaled:
         lines += _block(
             "Runs the model once. It scales its inputs or outputs in float32, so there is no "

@@ -1,6 +1,6 @@
 #if !defined(L0_DSP) && !defined(L0_M0)
 /* Runs a list over every block. */
-L0_APART void l0_run(const l0_job *job, const int32_t *planes)
+L0_APART void l0_list_s8_plain(const l0_job *job, const int32_t *planes)
 {
     const int32_t *const end = job->end, *blocks, *entry;
     const int32_t multiplier = job->multiplier, rounding = job->rounding, shift = job->shift;
@@ -37,4 +37,5 @@ L0_APART void l0_run(const l0_job *job, const int32_t *planes)
         }
     }
 }
+#define L0_LIST_S8 l0_list_s8_plain
 #endif

@@ -4,15 +4,16 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_l0.c import batch_padding, checking, constants, relu6
-from keras_l0.c.builder import ACTIVATION_RANGES
+from keras_l0.c import refusals
+from keras_l0.c.rewrites import batch_padding, constants, relu6
 from keras_l0.c.rules import movement
-from keras_l0.c.steps import CHANCES, Scaling
+from keras_l0.c.rules.builder import ACTIVATION_RANGES
+from keras_l0.c.steps import SOFTMAX, Scaling
 from keras_l0.ir import Graph, Op, Options, Program, Tensor
 
 
 @dataclass(frozen=True)
-class Core:
+class Int8Core:
     """A program with dense constants, and int8 ends wherever the file's could be taken off.
 
     Attributes:
@@ -56,11 +57,13 @@ def _scaling(op: Op) -> tuple[Tensor, Scaling] | None:
     if not is_plain or not source.is_float or source.shape != op.output.shape or limits is None:
         return None
     values = _columns(other.values, source.shape)
-    steps = [({"MUL": "*", "DIV": "/"}.get(op.kind, "+"), values)]
+    scaling = [({"MUL": "*", "DIV": "/"}.get(op.kind, "+"), values)]
     if op.kind == "SUB":
-        steps = [("*", np.full(1, -1, "f4")), *steps] if is_swapped else [("+", -values)]
-    steps += [(x, np.full(1, y, "f4")) for x, y in zip("><", limits, strict=True) if np.isfinite(y)]
-    return None if op.kind == "DIV" and is_swapped else (source, tuple(steps))
+        scaling = [("*", np.full(1, -1, "f4")), *scaling] if is_swapped else [("+", -values)]
+    scaling += [
+        (x, np.full(1, y, "f4")) for x, y in zip("><", limits, strict=True) if np.isfinite(y)
+    ]
+    return None if op.kind == "DIV" and is_swapped else (source, tuple(scaling))
 
 
 def is_scaling(op: Op) -> bool:
@@ -68,7 +71,7 @@ def is_scaling(op: Op) -> bool:
     return _scaling(op) is not None
 
 
-def _chances(op: Op) -> tuple[Tensor, Scaling] | None:
+def _softmax(op: Op) -> tuple[Tensor, Scaling] | None:
     """The same as `_scaling`, for a softmax or a sigmoid."""
     if op.kind not in ("SOFTMAX", "LOGISTIC") or [x.shape for x in op.inputs] != [op.output.shape]:
         return None
@@ -76,12 +79,12 @@ def _chances(op: Op) -> tuple[Tensor, Scaling] | None:
     depth, beta = (source.shape[-1], op.options.get("beta", 0)) if is_softmax else (1, 1)
     if not source.is_float or (is_softmax and depth == 1) or not 0 < beta < np.inf:
         return None
-    return source, (("*", np.full(1, beta, "f4")), (CHANCES, np.full(1, depth)))
+    return source, (("*", np.full(1, beta, "f4")), (SOFTMAX, np.full(1, depth)))
 
 
 def _take_head(graph: Graph, index: int) -> Scaling | None:
     tensor, chain = graph.inputs[index], []
-    steps: Scaling = ()
+    scaling: Scaling = ()
     while tensor.is_float and graph.is_private(tensor):
         (op,) = graph.readers(tensor)
         if op in chain or len(op.outputs) != 1:
@@ -90,29 +93,29 @@ def _take_head(graph: Graph, index: int) -> Scaling | None:
         if op.kind == "QUANTIZE" and op.output.size == tensor.size:
             op.output.name, graph.inputs[index] = graph.inputs[index].name, op.output
             graph.ops[:] = [x for x in graph.ops if x not in chain]
-            return steps
+            return scaling
         if (found := _scaling(op)) is None or found[0] is not tensor:
             break
-        tensor, steps = op.output, steps + found[1]
+        tensor, scaling = op.output, scaling + found[1]
     return None
 
 
 def _take_tail(graph: Graph, index: int) -> Scaling | None:
     tensor = graph.outputs[index]
-    steps: Scaling = ()
+    scaling: Scaling = ()
     for op in reversed(graph.ops):
         if not tensor.is_float or tensor not in op.outputs:
             continue
         if op.kind == "DEQUANTIZE" and [x.size for x in op.inputs] == [tensor.size]:
             op.inputs[0].name, graph.outputs[index] = graph.outputs[index].name, op.inputs[0]
-            return steps
-        if (found := _scaling(op) or (None if steps else _chances(op))) is None:
+            return scaling
+        if (found := _scaling(op) or (None if scaling else _softmax(op))) is None:
             break
-        tensor, steps = found[0], found[1] + steps
+        tensor, scaling = found[0], found[1] + scaling
     return None
 
 
-def core_of(program: Program) -> Core:
+def core_of(program: Program) -> Int8Core:
     """Leaves `program` as it is."""
     program = program.copy()
     graph = program.main
@@ -120,15 +123,15 @@ def core_of(program: Program) -> Core:
     constants.fold(graph)
     batch_padding.separate(graph)
     notes, whole = relu6.rescale_first(graph), program.copy()
-    with checking.blaming("The arithmetic on its inputs and outputs"):
+    with refusals.blaming("The arithmetic on its inputs and outputs"):
         floats = [_take_head(graph, index) for index in range(len(graph.inputs))]
         floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]
     graph.drop_unread()
     whole.main.drop_unread()
-    return Core(program, floats, whole, notes)
+    return Int8Core(program, floats, whole, notes)
 
 
-def real_core_of(program: Program) -> Core:
+def real_core_of(program: Program) -> Int8Core:
     """The same where every end stands for real numbers, even in uint8."""
     graph = (program := program.copy()).main
     for tensor in (x for x in graph.inputs if x.dtype == np.uint8):
@@ -139,4 +142,4 @@ def real_core_of(program: Program) -> Core:
                 op.inputs.append(Tensor.integers(tensor.shape))
     graph.drop_unread()
     core = core_of(program)
-    return replace(core, floats=[scaling or () for scaling in core.floats])
+    return replace(core, floats=[x or () for x in core.floats])

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import numpy as np
 
-from keras_l0.c import checking, free_sizes
-from keras_l0.c.checking import Unsupported, require
-from keras_l0.c.rules import movement
+from keras_l0.c import refusals
+from keras_l0.c.refusals import Unsupported, require
+from keras_l0.c.rewrites import free_sizes
+from keras_l0.c.rules import movement, operands
 from keras_l0.ir import ABSENT, Graph, Op, Quantization, Tensor, codes
 from keras_l0.ir.codecs import bitmask, csr, huffman
 
@@ -37,7 +38,7 @@ def _decoded(op: Op) -> list[np.ndarray]:
 def _results(op: Op) -> list[np.ndarray] | None:
     """The values of its outputs, if they are known before the model runs."""
     if op.kind == "SHAPE":
-        return [np.array(checking.operand(op, 0).shape)]
+        return [np.array(operands.operand(op, 0).shape)]
     if not op.inputs or any(x.data is None for x in op.inputs):
         return None
     values = [x.values for x in op.inputs]
@@ -67,7 +68,7 @@ def _densify(tensor: Tensor) -> None:
 def fold(graph: Graph) -> None:
     """Replaces such operators by dense constants, and settles every size on the way."""
     for number, op in enumerate(graph.ops[:]):
-        with checking.blaming(checking.subject(op, number)):
+        with refusals.blaming(refusals.subject(op, number)):
             for tensor in op.inputs:
                 _densify(tensor)
             if (results := _results(op)) is None:

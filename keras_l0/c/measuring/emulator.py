@@ -8,11 +8,13 @@ from typing import Any
 
 import numpy as np
 
-from keras_l0.c import elf, emitter, examples, header, thumb
-from keras_l0.c.memory import Plan
+from keras_l0.c import thumb
+from keras_l0.c.cpus import Cpu
+from keras_l0.c.measuring import elf, end_values
+from keras_l0.c.planning.arena import Plan
+from keras_l0.c.writing import header, step_functions
 from keras_l0.errors import ExportError
 
-_MODELS = {"cortex-m0plus": "M0", "cortex-m4": "M4", "cortex-m7": "M7", "cortex-m33": "M33"}
 _RAM, _STACK_BYTES, _RETURN = 0x20000000, 0x4000, 0x100
 _PAINT, _GUARD = b"\xa5", 64
 
@@ -40,20 +42,22 @@ def _pages(size: int) -> int:
 
 
 class _Machine:
-    """Flash, and RAM with the stack, the inputs, the outputs and the arena, set apart by guards."""
+    """Flash, and RAM with the stack, the ends, the arena and any state, set apart by guards."""
 
-    def __init__(self, image: elf.Image, plan: Plan, cpu: str) -> None:
+    def __init__(self, image: elf.Image, plan: Plan, cpu: Cpu) -> None:
         import unicorn
         from unicorn import arm_const
 
         self.image, self.arm = image, arm_const
         # In its mode for M-class cores, Unicorn ignores the model and runs any instruction.
         self.core = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-        self.core.ctl_set_cpu_model(getattr(arm_const, f"UC_CPU_ARM_CORTEX_{_MODELS[cpu]}"))
+        self.core.ctl_set_cpu_model(getattr(arm_const, cpu.emulated))
         flash = _pages(image.start + len(image.content))
         self.core.mem_map(0, flash, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
         self.core.mem_write(image.start, image.content)
-        self.sizes = [*examples.row_bytes(plan.network), plan.arena_bytes]
+        self.sizes = [*end_values.row_bytes(plan.network), plan.arena_bytes]
+        self.sizes += [plan.state_bytes] * bool(plan.network.state)
+        self.ends, self.state = len(plan.network.ends), b""
         self.entry = image.functions[header.entry("model", plan.network)]
         spans = (-(-size // 8) * 8 + _GUARD for size in self.sizes)
         *self.places, self.end = itertools.accumulate(spans, initial=_RAM + _STACK_BYTES + _GUARD)
@@ -68,6 +72,8 @@ class _Machine:
         core.mem_write(_RAM, _PAINT * (self.end - _RAM))
         for place, values in zip(self.places, inputs, strict=False):
             core.mem_write(place, values.tobytes())
+        if self.state:
+            core.mem_write(self.places[-1], self.state)
         for register, place in enumerate(self.places[:4]):
             core.reg_write(arm.UC_ARM_REG_R0 + register, place)
         core.mem_write(self.stack, np.array(self.places[4:], "<u4").tobytes())
@@ -79,18 +85,19 @@ class _Machine:
                 2 * _GUARD * _PAINT
             ):
                 raise ExportError("The C wrote outside its memory. Please report this as a bug.")
-        ends = list(zip(self.places, self.sizes, strict=True))[len(inputs) : -1]
+        ends = list(zip(self.places, self.sizes, strict=True))[len(inputs) : self.ends]
+        self.state = bytes(core.mem_read(self.places[-1], len(self.state))) if self.state else b""
         written = len(core.mem_read(_RAM, self.stack - _RAM).lstrip(_PAINT))
         outputs = b"".join(core.mem_read(*end) for end in ends)
         return np.frombuffer(outputs, np.int8), -(-written // 4) * 4
 
 
-class _Profile:
-    """Counts how often each block of code follows each other one, anew for each step."""
+class _Tally:
+    """Counts how often each block of code follows each other one, anew at each call of a step."""
 
     def __init__(self, machine: _Machine) -> None:
         names = machine.image.functions.items()
-        entries = {address for name, address in names if name.startswith(emitter.STEP_PREFIX)}
+        entries = {address for name, address in names if step_functions.PREFIX in name}
         self.steps: list[Counter[tuple[int, int, bool]]] = [Counter()]
         self.lowest = machine.stack
         counts, expected = self.steps[0], 0
@@ -107,39 +114,50 @@ class _Profile:
 
         self.on_block = on_block
 
-    def totals(self, image: elf.Image, cpu: str) -> tuple[list[int], int]:
-        """The instructions before the first step and in each, and the cycles of all."""
-        instructions, cycles = [], 0
+    def totals(self, image: elf.Image, cpu: Cpu) -> tuple[list[int], int]:
+        """The instructions before the first step and in each call of one, and the cycles of all."""
+        instructions, cycles, timing = [], 0, cpu.timing or thumb.M4
         for counts in self.steps:
             instructions.append(0)
             for (address, size, jumped), times in counts.items():
                 at = address - image.start
-                count, time = thumb.cost(image.content[at : at + size], cpu)
+                count, time = thumb.cost(image.content[at : at + size], timing)
                 instructions[-1] += times * count
-                cycles += times * (time + jumped * thumb.BRANCH_CYCLES.get(cpu, 0))
+                cycles += times * (time + jumped * timing.taken_branch)
         return instructions, cycles
 
 
-def measure(program: bytes, plan: Plan, cpu: str, inputs: Sequence[np.ndarray]) -> Measurement:
-    """Runs an ELF file of `toolchain.build_for_arm` on each row of the inputs."""
+def _initial_state(plan: Plan) -> bytes:
+    state = bytearray(plan.state_bytes)
+    for buffer, at in plan.state_offsets.items():
+        state[at : at + buffer.nbytes] = np.asarray(buffer.initial).tobytes()
+    return bytes(state)
+
+
+def measure(program: bytes, plan: Plan, cpu: Cpu, inputs: Sequence[np.ndarray]) -> Measurement:
+    """Runs an ELF file of `toolchain.build_for` on each row of the inputs."""
     import unicorn
 
     image = elf.read(program)
     counted, plain = _Machine(image, plan, cpu), _Machine(image, plan, cpu)
-    profile = _Profile(counted)
-    counted.core.hook_add(unicorn.UC_HOOK_BLOCK, profile.on_block)
+    tally = _Tally(counted)
+    counted.core.hook_add(unicorn.UC_HOOK_BLOCK, tally.on_block)
     try:
-        rows = enumerate(zip(*inputs, strict=True))
-        runs = [(plain if index else counted).run(example) for index, example in rows]
+        first, *others = zip(*inputs, strict=True)
+        counted.state = _initial_state(plan)
+        runs = [counted.run(first)]
+        plain.state = counted.state
+        runs += map(plain.run, others)
     except unicorn.UcError as error:
-        message = f"The C failed on the emulated {cpu}: {error}. Please report this as a bug."
+        message = f"The C failed on the emulated {cpu.name}: {error}. Please report this as a bug."
         raise ExportError(message) from None
-    instructions, cycles = profile.totals(image, cpu)
+    instructions, cycles = tally.totals(image, cpu)
+    steps = np.bincount(plan.order, instructions[1:]).astype(int).tolist()
     return Measurement(
-        outputs=examples.outputs_in(plan.network, np.stack([outputs for outputs, _ in runs])),
+        outputs=end_values.outputs_in(plan.network, np.stack([outputs for outputs, _ in runs])),
         flash_bytes=len(image.content),
-        stack_bytes=max(counted.stack - profile.lowest, *(written for _, written in runs)),
+        stack_bytes=max(counted.stack - tally.lowest, *(written for _, written in runs)),
         instructions=sum(instructions),
-        steps=instructions[1:],
-        cycles=cycles if cpu in thumb.BRANCH_CYCLES else None,
+        steps=steps,
+        cycles=cycles if cpu.timing else None,
     )

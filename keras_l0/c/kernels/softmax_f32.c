@@ -1,7 +1,7 @@
 /* e^x for x <= 0, to about one part in a million, with no need for libm. */
-static float l0_float_exp(float x)
+static float l0_exp_f32(float x)
 {
-    volatile float rest, sum = 1.0f; /* Each step rounds by itself, with no fused multiply-add. */
+    volatile float rest, sum = 1.0f; /* Each line rounds by itself, with no fused multiply-add. */
     int32_t halvings;
     if (!(x > -87.0f)) return 0.0f;
     halvings = (int32_t)(x * -1.44269504f);
@@ -19,14 +19,14 @@ static float l0_float_exp(float x)
 }
 
 /* A softmax of each `depth` values, in place. A depth of 1 stands for a sigmoid. */
-static void l0_chances(float *values, int32_t count, int32_t depth)
+static void l0_softmax_f32(float *values, int32_t count, int32_t depth)
 {
     for (; count; count -= depth, values += depth) {
         float most = depth == 1 ? 0.0f : values[0], sum;
         for (int32_t i = 0; i < depth; i++)
             if (values[i] > most) most = values[i];
-        sum = depth == 1 ? l0_float_exp(-most) : 0.0f;
-        for (int32_t i = 0; i < depth; i++) sum += values[i] = l0_float_exp(values[i] - most);
+        sum = depth == 1 ? l0_exp_f32(-most) : 0.0f;
+        for (int32_t i = 0; i < depth; i++) sum += values[i] = l0_exp_f32(values[i] - most);
         for (int32_t i = 0; i < depth; i++) values[i] /= sum;
     }
 }

@@ -14,11 +14,12 @@ from pathlib import Path
 
 import numpy as np
 
-from keras_l0.c import emitter, examples, header
-from keras_l0.c.memory import Plan
+from keras_l0.c.cpus import CPUS, Cpu
+from keras_l0.c.measuring import end_values
+from keras_l0.c.planning.arena import Plan
+from keras_l0.c.writing import emitter, header
 from keras_l0.errors import ExportError
 
-CPUS = ("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33")
 _EXTRA = "Install it with: pip install 'keras-l0[arm]'"
 _LINKER_SCRIPT = """SECTIONS {
     . = 0x1000;
@@ -42,18 +43,19 @@ int main(void)
     enum {{ INPUTS = {inputs}, ENDS = sizeof sizes / sizeof *sizes }};
     FILE *in = fopen("inputs", "rb"), *out = fopen("outputs", "wb");
     void *arena = malloc(MODEL_ARENA_BYTES);
-    void *ends[ENDS];
+    void *ends[ENDS], *state = {state};
     int run, i;
+    {reset}
     for (i = 0; i < ENDS; i++) ends[i] = malloc(sizes[i]);
     for (run = 0; run < {runs}; run++) {{
         for (i = 0; i < INPUTS; i++)
             if (fread(ends[i], 1, sizes[i], in) != sizes[i]) return 1;
         memset(arena, 0x7F + 37 * run, MODEL_ARENA_BYTES);
-        {entry}({arguments}, arena);
+        {entry}({arguments});
         for (; i < ENDS; i++) fwrite(ends[i], 1, sizes[i], out);
     }}
     for (i = 0; i < ENDS; i++) free(ends[i]);
-    free(arena);
+    free(arena), free(state);
     return fclose(in) | fclose(out);
 }}
 """
@@ -109,7 +111,7 @@ def host_compiler() -> Compiler | None:
     return compiler if (compiler := zig()) and _works(compiler.command) else None
 
 
-def arm_compiler() -> Compiler:
+def cross_compiler() -> Compiler:
     """arm-none-eabi-gcc if it is on the path and has its C library, or else zig."""
     if found := shutil.which("arm-none-eabi-gcc"):
         found = os.path.abspath(found)
@@ -127,7 +129,7 @@ def require_cpu(cpu: str) -> None:
         raise ValueError(f"`cpu` must be one of {', '.join(CPUS)}. Received: cpu={cpu!r}.")
     if importlib.util.find_spec("unicorn") is None:
         raise ExportError(f"`cpu` needs the emulator Unicorn, which is missing. {_EXTRA}")
-    arm_compiler()
+    cross_compiler()
 
 
 def _write(plan: Plan, folder: Path) -> None:
@@ -139,45 +141,51 @@ def _write(plan: Plan, folder: Path) -> None:
 def run_on_host(
     plan: Plan, inputs: Sequence[np.ndarray], compiler: Compiler, flags: Sequence[str] = ("-O1",)
 ) -> list[np.ndarray]:
-    """The outputs for each example. Inputs and outputs are matrices with a row for each."""
+    """The outputs for each example. Inputs and outputs are matrices with a row for each.
+
+    For a model with state, the examples are one sequence.
+    """
     network = plan.network
-    sizes, types = examples.row_bytes(network), map(network.dtype, network.inputs + network.outputs)
-    casts = ("(float *)" if dtype.kind == "f" else "(int8_t *)" for dtype in types)
-    arguments = ", ".join(f"{cast}ends[{index}]" for index, cast in enumerate(casts))
+    sizes, types = (
+        end_values.row_bytes(network),
+        map(network.dtype, network.inputs + network.outputs),
+    )
+    ends = [f"({header.type_name(x)} *)ends[{index}]" for index, x in enumerate(types)]
     main = _MAIN.format(
         sizes=", ".join(map(str, sizes)),
         inputs=len(inputs),
         runs=len(inputs[0]),
         entry=header.entry("model", network),
-        arguments=arguments,
+        arguments=", ".join(ends + header.memory(network)),
+        state="malloc(MODEL_STATE_BYTES)" if network.state else "NULL",
+        reset="model_reset(state);" * bool(network.state),
     )
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write(plan, folder)
         (folder / "main.c").write_text(main)
-        (folder / "inputs").write_bytes(examples.joined(inputs).tobytes())
+        (folder / "inputs").write_bytes(end_values.joined(inputs).tobytes())
         command = [*compiler.command, *flags, "model.c", "main.c", "-o", "model.exe"]
         _run(command, folder, f"Compiling the C with {compiler.name}")
         _run([str(folder / "model.exe")], folder, "Running the C on this computer")
         outputs = np.fromfile(folder / "outputs", np.int8).reshape(len(inputs[0]), -1)
-    return examples.outputs_in(network, outputs)
+    return end_values.outputs_in(network, outputs)
 
 
-def build_for_arm(
-    plan: Plan, cpu: str, compiler: Compiler, flags: Sequence[str] = ("-O2",)
-) -> bytes:
-    """An ELF file with the function that the user calls and all that it calls, and nothing else."""
+def build_for(plan: Plan, cpu: Cpu, compiler: Compiler, flags: Sequence[str] = ("-O2",)) -> bytes:
+    """An ELF file with the functions that the user calls and all that they call, and no more."""
     if compiler.is_zig:
-        target = ["-target", "thumb-freestanding-eabi", f"-mcpu={cpu.replace('-', '_')}", "-I."]
+        target = [*cpu.zig_flags, "-I."]
         target += ["-fno-sanitize=undefined", "-fomit-frame-pointer", "-fno-unwind-tables"]
     else:
-        target = ["-mthumb", f"-mcpu={cpu}", "-nostartfiles"]
+        target = [*cpu.gcc_flags, "-nostartfiles"]
     entry = header.entry("model", plan.network)
     linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-T,link.ld", f"-Wl,-e,{entry}"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
         _write(plan, folder)
-        (folder / "link.ld").write_text(_LINKER_SCRIPT)
+        kept = "EXTERN(model_reset)\n" * bool(plan.network.state)
+        (folder / "link.ld").write_text(kept + _LINKER_SCRIPT)
         if compiler.is_zig:
             (folder / "string.h").write_text(STRING_H)
         command = [*compiler.command, *target, *flags, *linking, "model.c", "-o", "model.elf"]

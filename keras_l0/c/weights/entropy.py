@@ -86,8 +86,8 @@ def pack(
     ranks, values = np.argsort(values), values[: max(np.count_nonzero(counts), 1)]
     gap_code = best_code(np.bincount(gaps, minlength=1), _LONGEST_GAP)
     value_code = best_code(counts[values], _LONGEST_VALUE)
-    first, first_length = gap_code.spell(gaps.astype(np.int64))
-    second, second_length = value_code.spell(ranks[weights])
+    first, first_length = (x[gaps] for x in gap_code.spell(np.arange(256)))
+    second, second_length = (x[weights] for x in value_code.spell(ranks))
 
     places = np.repeat(np.cumsum(heads[:, 0]) - heads[:, 0], 4)
     codes = np.insert(first << second_length | second, places, ((heads - least) * present).ravel())

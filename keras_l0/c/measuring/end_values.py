@@ -33,12 +33,12 @@ def outputs_in(network: Network, rows: np.ndarray) -> list[np.ndarray]:
 def real_outputs(network: Network, outputs: Sequence[np.ndarray]) -> list[np.ndarray]:
     """The numbers that they stand for."""
     pairs = zip(network.outputs, outputs, strict=True)
-    return [end.quantization.real(rows) if rows.dtype == np.int8 else rows for end, rows in pairs]
+    return [end.quantization.real(rows) if rows.dtype.kind != "f" else rows for end, rows in pairs]
 
 
 def _giving(network: Network, end: End, stored: np.ndarray) -> np.ndarray:
-    """An input that becomes these int8 values, as far as its scaling can be undone."""
-    if network.dtype(end) == np.int8:
+    """An input that becomes these stored values, as far as its scaling can be undone."""
+    if network.dtype(end).kind != "f":
         return stored
     values = end.quantization.real(stored)
     with np.errstate(all="ignore"):
@@ -53,9 +53,9 @@ def made_up(network: Network, count: int) -> list[np.ndarray]:
     random, found = np.random.default_rng(0), []
     shares = 0.5 ** (np.arange(count) % 4)[:, None]
     for end in network.inputs:
-        zero = end.quantization.zero_point
-        noise = random.integers(-128, 128, (count, end.buffer.size))
-        found.append(_giving(network, end, (zero + (noise - zero) * shares).astype(np.int8)))
+        zero, limits = end.quantization.zero_point, np.iinfo(end.buffer.dtype)
+        noise = random.integers(limits.min, limits.max + 1, (count, end.buffer.size))
+        found.append(_giving(network, end, (zero + (noise - zero) * shares).astype(limits.dtype)))
     return found
 
 
@@ -65,8 +65,9 @@ def from_batches(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]
     for end, arrays in zip(network.inputs, zip(*batches, strict=True), strict=True):
         rows = np.stack(arrays).astype(np.float32).reshape(len(arrays), -1)
         if not end.scaling:
-            steps = fixed_point.nearest(rows / end.quantization.scales[0])
-            stored = fixed_point.saturate(steps + end.quantization.zero_point).astype(np.int8)
-            rows = _giving(network, end, stored)
+            levels = fixed_point.nearest(rows / end.quantization.scales[0])
+            limits = np.iinfo(end.buffer.dtype)
+            stored = np.clip(levels + end.quantization.zero_point, limits.min, limits.max)
+            rows = _giving(network, end, stored.astype(limits.dtype))
         found.append(rows)
     return found

@@ -1,0 +1,1 @@
+"""Builds the C, runs it on this computer or on an emulated core, and counts what it takes."""

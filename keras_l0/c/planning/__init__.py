@@ -1,0 +1,1 @@
+"""Chooses how each step is computed, and where each buffer is."""

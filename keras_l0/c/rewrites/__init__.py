@@ -1,0 +1,1 @@
+"""Edits a program, without changing its results, into what the rules expect."""

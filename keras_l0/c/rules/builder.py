@@ -1,0 +1,180 @@
+"""The state of a lowering: which buffer holds each tensor, and the steps so far."""
+
+import math
+from collections.abc import Container, Sequence
+from dataclasses import dataclass
+
+import numpy as np
+
+from keras_l0.c import fixed_point
+from keras_l0.c.refusals import Unsupported, require
+from keras_l0.c.rules import operands
+from keras_l0.c.steps import (
+    Array,
+    Axis,
+    Buffer,
+    Call,
+    Function,
+    Place,
+    Range,
+    Rows,
+    Step,
+    Way,
+    WeightForm,
+    Weights,
+)
+from keras_l0.c.work import times
+from keras_l0.ir import Op, Tensor, codes
+
+EVERY_VALUE = np.arange(-128, 128, dtype=np.int64)
+_FEW_LEVELS = 32
+"""Weights of up to six bits are at most this many times the common divisor of their output's."""
+ACTIVATION_RANGES = {
+    codes.ACTIVATIONS["NONE"]: (-math.inf, math.inf),
+    codes.ACTIVATIONS["RELU"]: (0, math.inf),
+    codes.ACTIVATIONS["RELU6"]: (0, 6),
+    codes.ACTIVATIONS["RELU_N1_TO_1"]: (-1, 1),
+}
+
+
+@dataclass(frozen=True)
+class Padded:
+    source: Buffer
+    shape: tuple[int, ...]
+    widths: np.ndarray
+    value: int
+
+
+class Builder:
+    """Rules add steps to it.
+
+    It remembers which buffers are only a table, a padding or a selection of another one. A later
+    rule may then read that other one, and a step that nothing reads is dropped in the end.
+    """
+
+    def __init__(self, wanted: Container[Tensor]) -> None:
+        self.wanted = wanted
+        """The tensors that the outputs depend on."""
+        self.layer = ""
+        self.steps: list[Step] = []
+        self.buffers: dict[Tensor, Buffer] = {}
+        self.tables: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
+        self.paddings: dict[Buffer, Padded] = {}
+        self.selections: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
+
+    def read(self, tensor: Tensor) -> Buffer:
+        operands.scale_of(tensor)
+        if tensor not in self.buffers:
+            require(tensor.data is not None, "it reads a tensor that nothing has written")
+            self.buffers[tensor] = Buffer.constant(tensor.values)
+        return self.buffers[tensor]
+
+    def bind(self, tensor: Tensor, buffer: Buffer) -> None:
+        operands.scale_of(tensor)
+        require(tensor not in self.buffers, "it writes a tensor that already has a value")
+        require(tensor.size == buffer.size, f"its output cannot have shape {tensor.shape}")
+        self.buffers[tensor] = buffer
+
+    def add(
+        self,
+        kind: str,
+        reads: Sequence[Buffer],
+        writes: Sequence[Buffer],
+        ways: Sequence[Way],
+        whole: Sequence[Buffer] = (),
+        rows: Rows | None = None,
+    ) -> Buffer:
+        """Adds a step, and returns its first output.
+
+        If the outermost loop of its calls goes through its buffers in order, it needs no `rows`.
+        """
+        step = Step(self.layer, kind, tuple(reads), tuple(writes), list(ways), tuple(whole), rows)
+        step.rows = rows or _looped_rows(step)
+        self.steps.append(step)
+        return writes[0]
+
+    def add_weighted(
+        self,
+        reads: Sequence[Buffer],
+        writes: Sequence[Buffer],
+        weights: np.ndarray,
+        forms: Sequence[WeightForm],
+        rate: float,
+        rows: Rows | None = None,
+    ) -> Buffer:
+        """The step gets its kind and its ways once every layer's forms are known."""
+        nonzero, sizes = int(np.count_nonzero(weights)), np.abs(weights.astype(np.int16))
+        is_coarse = sizes.max(axis=1) <= _FEW_LEVELS * np.gcd.reduce(sizes, axis=1)
+        has_few_bits = bool(is_coarse.all()) and nonzero > 2 * len(weights)
+        step = Step(self.layer, "", tuple(reads), tuple(writes), [], rows=rows)
+        step.weights = Weights(weights.size, nonzero, tuple(forms), rate, has_few_bits)
+        self.steps.append(step)
+        return writes[0]
+
+    def origin(self, buffer: Buffer) -> tuple[Buffer, np.ndarray]:
+        """The buffer that this one is a table of, and that table."""
+        return self.tables.get(buffer, (buffer, EVERY_VALUE))
+
+    def look_up(self, source: Buffer, table: np.ndarray) -> Buffer:
+        """Applies a function of one value. A chain of them becomes one table."""
+        source, earlier = self.origin(source)
+        table = table[earlier + 128]
+        if np.array_equal(table, EVERY_VALUE):
+            return source
+        result = Buffer(source.size)
+        self.tables[result] = source, table
+        arguments = Array("table", table.astype(np.int8)), Place(source), Place(result), Range.ROWS
+        call = Call(Function("l0_lookup_s8", "lookup"), arguments)
+        way = Way((call,), times(source.size, load=2, store=1, branch=0.5), lead=0)
+        return self.add("table", [source], [result], [way], rows=value_by_value(result, source))
+
+    def activate(self, op: Op, result: Buffer) -> None:
+        """Binds an operator's output. Kernels clamp to int8, and a table does any more."""
+        self.bind(op.output, self.look_up(result, np.clip(EVERY_VALUE, *bounds(op))))
+
+
+def bounds(op: Op) -> tuple[int, int]:
+    """The least and the largest output that the operator's fused activation allows."""
+    found = operands.scale_of(op.output)
+    limits = ACTIVATION_RANGES.get(op.options.get("fusedActivationFunction", 0))
+    if limits is None:
+        raise Unsupported("it has a fused activation other than a ReLU")
+    stored = fixed_point.nearest(np.array(limits, np.float32) / found.scales[0])
+    low, high = fixed_point.saturate(stored + found.zero_point)
+    return int(low), int(high)
+
+
+def value_by_value(result: Buffer, *sources: Buffer) -> Rows:
+    """For a step whose rows are single values, so that `Range.ROWS` is how many it computes."""
+    return Rows(Axis(result.size, result.size), sources)
+
+
+def _looped_rows(step: Step) -> Rows | None:
+    """Its rows, if each turn of its outermost loops reads and writes its own share of buffers."""
+    calls = [call for way in step.ways for call in way.calls]
+    count = max((call.loops[0] for call in calls if call.loops), default=1)
+    if count == 1 or any(call.loops[:1] != (count,) for call in calls):
+        return None
+    if any(way.scratch for way in step.ways) or any(x.is_state for x in step.reads + step.writes):
+        return None
+    places = [x for call in calls for x in call.arguments if isinstance(x, Place)]
+    moving = {x.buffer for x in places if x.strides[0]}
+    if any(x.buffer in moving and x.strides[0] * count != x.buffer.size for x in places):
+        return None
+    reads = tuple(buffer for buffer in step.reads if buffer in moving)
+    return Rows(Axis(count, count), reads, True) if moving.issuperset(step.writes) else None
+
+
+def merged(
+    shape: Sequence[int], *strides: Sequence[int]
+) -> tuple[tuple[int, ...], list[tuple[int, ...]]]:
+    """The fewest loops, at least one, that visit the same places of each operand in order."""
+    loops: list[tuple[int, tuple[int, ...]]] = []
+    for size, *moves in zip(shape, *strides, strict=True):
+        if size == 1:
+            continue
+        if loops and loops[-1][1] == tuple(size * move for move in moves):
+            size *= loops.pop()[0]
+        loops.append((int(size), tuple(map(int, moves))))
+    sizes, each = zip(*(loops or [(1, (1,) * len(strides))]), strict=True)
+    return sizes, list(zip(*each, strict=True))

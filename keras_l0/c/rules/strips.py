@@ -1,0 +1,214 @@
+"""The ways to cut a convolution into strips, with the RAM and the work that each takes."""
+
+import functools
+import itertools
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from keras_l0.c.steps import Array, Axis, Function, Record
+from keras_l0.c.weights.encodings import EncodedWeights
+from keras_l0.c.work import Prices, Work, times, total
+
+_MOST_PIXELS = 1024  # A longer strip saves next to nothing.
+_BLOCK_WORDS = 9
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """All of one but its weights. It is `rectified` if it has no output below its zero point."""
+
+    y: Axis
+    x: Axis
+    in_channels: int
+    out_channels: int
+    groups: int
+    in_zero: int
+    out_zero: int
+    rectified: bool
+
+    @property
+    def row_length(self) -> int:
+        return self.y.taps * self.x.taps * self.in_channels // self.groups
+
+
+class Strips(NamedTuple):
+    """One way to cut it, as the settings of `l0_conv_s8`, with what `Way` needs to know."""
+
+    record: Record
+    work: Work
+    scratch: int
+    lead: int
+    macros: tuple[str, ...]
+
+
+def choices(conv: Convolution, weights: EncodedWeights, prices: Prices) -> list[Strips]:
+    """Those that no other beats in both time and RAM, with an overlap or without. Fastest first."""
+    cuts = _Cuts(conv)
+    work, scratch = cuts.work(weights), cuts.scratch(weights)
+    order = np.argsort(prices.of(work), kind="stable")
+    is_kept = _is_record_low(scratch[order]) | _is_record_low((scratch + cuts.lead)[order])
+    found = []
+    for at in order[is_kept]:
+        record, is_large = cuts.record(at, weights)
+        macros = ("L0_UNUSUAL_ROWS",) * bool(weights.unusual) + ("L0_LARGE_LAYERS",) * is_large
+        own = {name: int(count[at]) for name, count in work.items()}
+        found.append(Strips(record, own, int(scratch[at]), int(cuts.lead[at]), macros))
+    return found
+
+
+class _Phases:
+    """An axis as it is staged, for each cut: see `l0_axis`."""
+
+    def __init__(self, axis: Axis, per_tap: np.ndarray) -> None:
+        self._axis, self._per_tap = axis, per_tap
+        self.count = np.where(per_tap, axis.taps, min(axis.stride, axis.span))
+        self.halo = np.where(per_tap, 0, (axis.span - 1) // axis.stride)
+
+    def fields(self, at: int) -> tuple[int, ...]:
+        axis, per_tap = self._axis, int(self._per_tap[at])
+        phases = int(self.count[at]), axis.dilation if per_tap else 1, int(self.halo[at]), per_tap
+        return axis.taps, axis.stride, axis.dilation, axis.padding, *phases
+
+
+class _Cuts:
+    """Every cut that is tried, as arrays with an entry for each.
+
+    A cut has strips of `rows` output rows, with halves that are `side_by_side` or not, and stages
+    `staged` groups at a time.
+    """
+
+    def __init__(self, conv: Convolution) -> None:
+        self.conv, y, x = conv, conv.y, conv.x
+        staged = sorted({min(2**power, conv.groups) for power in range(17)})
+        both = (range(1 + (size > 1)) for size in (x.outputs, y.taps, x.taps))
+        table = np.array(list(itertools.product(_row_counts(conv), *both, staged)), np.int64)
+        self.rows, self.side_by_side, y_per_tap, x_per_tap, self.staged = table.T
+        self.y, self.x = _Phases(y, y_per_tap), _Phases(x, x_per_tap)
+        self.width = _ceil(x.outputs, 1 + self.side_by_side)
+        self.pitch, self.phases = self.width + self.x.halo, self.y.count * self.x.count
+        self.channels = self.staged * (conv.in_channels // conv.groups)
+        self.plane, self.blocks = self._lines(self.rows) * self.pitch, self._blocks(self.rows)
+        # The last block may read three words past the planes.
+        self.offsets_at = self.plane * self.phases * self.channels + 3
+        keys = zip(self.rows.tolist(), (self.staged == conv.groups).tolist(), strict=True)
+        self.lead = np.array(list(itertools.starmap(functools.cache(self._lead), keys)))
+
+    def scratch(self, weights: EncodedWeights) -> np.ndarray:
+        totals = 8 * self.blocks * bool(weights.unusual)
+        return np.asarray(4 * (self._blocks_end(weights) + _ceil(self.channels, 4) + totals))
+
+    def work(self, weights: EncodedWeights) -> Work:
+        whole, rest = np.divmod(self.conv.y.outputs, self.rows)
+        tables = self.blocks + self._blocks(rest)
+        return total(
+            {"conv_table_block": tables, "conv_tap": np.full_like(tables, self.conv.row_length)},
+            times(whole, self._strip(self.rows, weights)),
+            times(rest > 0, self._strip(rest, weights)),
+        )
+
+    def record(self, at: int, weights: EncodedWeights) -> tuple[Record, bool]:
+        """Its settings, and whether they need the wide types of `l0_conv`."""
+        conv, name, blocks_end = self.conv, weights.encoding.name, self._blocks_end(weights)[at]
+        y, x = self.y.fields(at), self.x.fields(at)
+        fields: dict[str, int | tuple[int, ...] | Array | Function] = {
+            "tables": Array("tables", weights.tables),
+            "weights": Array("weights", weights.data),
+            "decode": Function(f"l0_decode_{name}", f"weights_{name}"),
+            "y": y,
+            "x": x,
+            "in_zero": conv.in_zero,
+            "out_zero": conv.out_zero,
+            "side_by_side": int(self.side_by_side[at]),
+            "ending": int(not conv.rectified),
+            "in_channels": conv.in_channels,
+            "out_channels": conv.out_channels,
+            "group_inputs": conv.in_channels // conv.groups,
+            "group_outputs": conv.out_channels // conv.groups,
+            "staged_channels": int(self.channels[at]),
+            "in_height": conv.y.inputs,
+            "in_width": conv.x.inputs,
+            "out_height": conv.y.outputs,
+            "out_width": conv.x.outputs,
+            "strip_rows": int(self.rows[at]),
+            "pitch": int(self.pitch[at]),
+            "plane": int(self.plane[at]),
+            "offsets_at": int(self.offsets_at[at]),
+            "blocks_end": int(blocks_end),
+        }
+        sizes = conv.y.inputs, conv.x.inputs, conv.y.outputs, conv.x.outputs, int(blocks_end)
+        is_large = max(sizes) >= 2**16 or max(*y, *x) >= 2**8
+        return Record("l0_conv", fields, 96 if is_large else 60), is_large
+
+    def _height(self, rows: np.ndarray) -> np.ndarray:
+        return np.where(self.side_by_side, rows, _ceil(rows, 2))
+
+    def _lines(self, rows: np.ndarray) -> np.ndarray:
+        return np.asarray(self._height(rows) + self.y.halo)
+
+    def _blocks(self, rows: np.ndarray) -> np.ndarray:
+        sizes = (x.tolist() for x in (self._height(rows), self.width, self.pitch))
+        return np.array(list(map(_blocks, *sizes)))
+
+    def _blocks_end(self, weights: EncodedWeights) -> np.ndarray:
+        lists = self.conv.row_length + 2 * weights.longest
+        return np.asarray(self.offsets_at + _BLOCK_WORDS * self.blocks + (lists + 1))
+
+    def _lead(self, rows: int, stages_all: bool) -> int:
+        """How far before its input the output must start, never to overwrite what is still due."""
+        conv, y = self.conv, self.conv.y
+        tops = np.arange(0, y.outputs, rows)
+        ends = np.minimum(tops + rows, y.outputs)
+        if stages_all:  # A strip's own input is all staged before it is written.
+            tops, ends = tops[1:], ends[:-1]
+        due = np.clip(tops * y.stride - y.padding, 0, y.inputs) * conv.x.inputs * conv.in_channels
+        return int((ends * conv.x.outputs * conv.out_channels - due).max(initial=0))
+
+    def _strip(self, rows: np.ndarray, weights: EncodedWeights) -> Work:
+        conv, blocks = self.conv, self._blocks(rows)
+        stages, lines = _ceil(conv.groups, self.staged), self.phases * self._lines(rows)
+        ending = "conv_rectified_block" if conv.rectified else "conv_signed_block"
+        return {
+            **weights.decoding,
+            "conv_group": conv.groups,
+            "conv_stage": stages,
+            "conv_stage_line": stages * lines,
+            "conv_stage_pixels": stages * lines * self.pitch,
+            "conv_stage_word": conv.in_channels * lines * self.pitch,
+            "conv_entry": blocks * weights.entries,
+            ending: blocks * weights.parts,
+            "conv_unusual_block": blocks * weights.unusual,
+            "conv_constant": max(conv.out_channels - weights.parts, 0) * conv.x.outputs * rows,
+        }
+
+
+def _ceil(a: Any, b: Any) -> Any:
+    return -(-a // b)
+
+
+def _is_record_low(values: np.ndarray) -> np.ndarray:
+    return np.diff(np.minimum.accumulate(values), prepend=values[0] + 1) < 0
+
+
+def _row_counts(conv: Convolution) -> list[int]:
+    height = conv.y.outputs
+    most = min(height, max(2, _MOST_PIXELS // conv.x.outputs))
+    rounded = {
+        _ceil(_ceil(height, strips), multiple) * multiple
+        for strips in range(1, 9)
+        for multiple in (1, 2, 8)
+    }
+    regular = {size << power for size in (1, 3) for power in range(11)}
+    return sorted(rows for rows in rounded | regular | {most} if rows <= most)
+
+
+@functools.lru_cache(4096)
+def _blocks(height: int, width: int, pitch: int) -> int:
+    """How many blocks `l0_conv_blocks` makes."""
+    count, at = 0, 0
+    while at < height * pitch:
+        count, at = count + 1, at + 4
+        if at % pitch >= width:
+            at += -at % pitch
+    return count

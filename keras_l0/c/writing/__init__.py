@@ -1,0 +1,1 @@
+"""Writes the source and the header of a plan."""
