@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import wrapt
 
 if TYPE_CHECKING:
-    from keras_l0.budget import Budget
     from keras_l0.curves import compression_curve
     from keras_l0.errors import ExportError
+    from keras_l0.export.budget import Budget
     from keras_l0.export.export_c import export_c
     from keras_l0.export.export_tflite import export_tflite
     from keras_l0.measure.reports import report
@@ -55,7 +55,7 @@ _MODULES = {
     "L0": "regularizers",
     "L0L2": "regularizers",
     "AutoPruning": "training.callbacks",
-    "Budget": "budget",
+    "Budget": "export.budget",
     "ExportError": "errors",
     "Pruner": "training.pruner",
     "Pruning": "training.callbacks",

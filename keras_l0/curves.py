@@ -9,10 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import rich.console
-import rich.progress
 
-from keras_l0._utils import files
+from keras_l0._utils import files, progress
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.agreement import calibration
 from keras_l0.measure import evaluation
@@ -157,8 +155,7 @@ def compression_curve(
     source = None if samples is None else Samples(model, samples, MOST_SAMPLES)
 
     points, metric = [], "loss"
-    console = rich.console.Console(stderr=True)
-    for ratio in rich.progress.track(ratios, "Pruning", console=console, disable=not verbose):
+    for ratio in progress.bar(ratios, "Pruning", verbose):
         copy = copying.trainable_copy(model)
         if ratio > 1:
             with warnings.catch_warnings():

@@ -7,7 +7,7 @@ import pytest
 from helpers import X, Y, folder_contents, mlp
 
 import keras_l0
-from keras_l0.export import pipeline
+from keras_l0.export import export_c, export_tflite
 
 ARRAY, NETWORK = (
     "// A TFLite model, written by keras_l0.",
@@ -46,7 +46,8 @@ def folder(tmp_path, monkeypatch):
     ids=range(10),
 )
 def test_export_refuses_before_it_converts(monkeypatch, name, text, export):
-    monkeypatch.delattr(pipeline, "compile_model")
+    monkeypatch.delattr(export_c, "build")
+    monkeypatch.delattr(export_tflite, "build")
     Path(name).write_text(text)
     with pytest.raises(FileExistsError, match=f"'{name}'.*another name"):
         export()

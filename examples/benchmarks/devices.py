@@ -34,9 +34,9 @@ from examples.benchmarks.budgets import (
 )
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
+from keras_l0.budget import weight_cuts
 from keras_l0.export import export_c
 from keras_l0.export.verify import c_runner
-from keras_l0.oneshot import weighing
 from keras_l0.training import distillation
 
 CPU = "cortex-m4"
@@ -51,7 +51,7 @@ LIMITS: list[tuple[dict[str, Any], int]] = [
     ({"bytes": 24_000, "instructions": 7_000_000}, 10),
     ({"bytes": 20_000}, 10),
 ]
-RECIPES = {"": weighing.PRICE_POWER, ", with no prices in the ranking": 0}
+RECIPES = {"": weight_cuts.PRICE_POWER, ", with no prices in the ranking": 0}
 
 
 def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
@@ -75,7 +75,7 @@ def resnet8(runner: Runner) -> None:
     def train(limits: Any, epochs: int, recipe: str, seed: int, backup: Any) -> keras.Model:
         model = compiled(keras_l0.load_model(runner.args.resnet8))
         budget = keras_l0.Budget(**limits, target="c", cpu=CPU)
-        with mock.patch.object(weighing, "PRICE_POWER", RECIPES[recipe]):
+        with mock.patch.object(weight_cuts, "PRICE_POWER", RECIPES[recipe]):
             batches = Augmented(data, BATCH_SIZE, seed, SHIFT)
             options: dict[str, Any] = {"epochs": epochs, "verbose": 2, "callbacks": [backup]}
             return keras_l0.compress(model, batches, budget=budget, **options)

@@ -20,6 +20,7 @@ from examples import recipes
 from examples.datasets import Data
 from examples.lenets import LENET300
 from examples.runner import Run, Runner, Setting
+from keras_l0.budget.planner import Planner
 from keras_l0.training import schedule
 
 BUDGET = keras_l0.Budget(bytes=8_000, quantize="int8_weights")
@@ -45,7 +46,8 @@ def pruned(runner: Runner, goal: dict[str, Any], strength: float, stride: int, s
     options: dict[str, Any] = {"epochs": epochs, "batch_size": recipes.BATCH_SIZE, "verbose": 0}
     with mock.patch.object(schedule, "STRENGTH", strength):
         small = keras_l0.compress(dense, data.x, data.y, **goal, **options)
-    return recipes.score(small, data, baseline=dense) | {"bytes": BUDGET.file_bytes(small)}
+    size = Planner(BUDGET, None).costs(small).bytes
+    return recipes.score(small, data, baseline=dense) | {"bytes": size}
 
 
 def main() -> None:

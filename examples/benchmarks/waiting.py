@@ -129,7 +129,9 @@ def main() -> None:
     for case in args.cases or CASES:
         for checkout in (Path(__file__).parents[2], *args.beside):
             figures = in_a_process(case, checkout).items()
-            print(case, checkout, *(f"{x:,.2f} {name}" for name, x in figures), sep="; ", flush=True)
+            print(
+                case, checkout, *(f"{x:,.2f} {name}" for name, x in figures), sep="; ", flush=True
+            )
 
 
 if __name__ == "__main__":

@@ -1,30 +1,13 @@
 """Shows on standard error how far a long job is. A short one shows nothing."""
 
-import sys
-import time
-from collections.abc import Iterator, Sequence
-from typing import TypeVar
+from collections.abc import Iterable
+from typing import Any
 
-T = TypeVar("T")
+from tqdm import tqdm
 
-QUIET_SECONDS = 10.0
-"""How long the user may be left without a word."""
+QUIET_SECONDS = 3.0
 
 
-class Progress:
-    """One job of several stages. It writes whole lines, which suit a log as well as a terminal."""
-
-    def __init__(self, verbose: bool) -> None:
-        self._verbose = verbose
-        self._began = self._said = time.monotonic()
-
-    def through(self, items: Sequence[T], stage: str) -> Iterator[T]:
-        for done, item in enumerate(items, 1):
-            yield item
-            if (now := time.monotonic()) - self._said >= QUIET_SECONDS:
-                self._said = now
-                self.say(f"{stage}: {done} of {len(items)}, after {now - self._began:.0f} s")
-
-    def say(self, line: str) -> None:
-        if self._verbose:
-            print(line, file=sys.stderr, flush=True)
+def bar(items: Iterable[Any] | None, stage: str, verbose: bool) -> tqdm:
+    """Goes through `items`. Without them, it counts the calls of its `update`."""
+    return tqdm(items, stage, disable=not verbose, delay=QUIET_SECONDS, mininterval=1)

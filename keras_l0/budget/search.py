@@ -12,10 +12,43 @@ _JUMP = 0.02
 """Between counts as close as this share, the cost jumps over what is left of the limit."""
 _ATTEMPTS = 20
 _PROBES = 10
+_CORRECTIONS = 4
+_CLOSE_MEASURED = 0.95
+"""What is close enough where the estimates that a search ran on are not exact."""
 
 
-def largest_within(
-    limit: int, low: int, high: int, cost: Callable[[int], int], first: int | None = None
+def largest(
+    limit: int,
+    counts: range,
+    cost: Callable[[int], int],
+    first: int | None = None,
+    estimate: Callable[[int], int] | None = None,
+) -> int | None:
+    """One of `counts` whose `cost` is within `limit`, and close to it. None if none is.
+
+    With an `estimate`, the search runs on that, and only its results are measured. The estimate is
+    expected to learn from each of those.
+    """
+    low, high = counts.start, counts.stop - 1
+    for attempt in range(_CORRECTIONS if estimate else 0):
+        first = _past_bumps(limit, low, high, estimate or cost, first) or low
+        if (real := cost(first)) <= limit:
+            if first == high or real >= _CLOSE_MEASURED * limit:
+                return first
+            if high < counts.stop - 1:  # The estimates have missed on both sides.
+                low = first
+                break
+            if attempt:
+                return first
+        elif first == low:
+            break
+        else:
+            high = first - 1
+    return _past_bumps(limit, low, high, cost, first)
+
+
+def _past_bumps(
+    limit: int, low: int, high: int, cost: Callable[[int], int], first: int | None
 ) -> int | None:
     """A count in [low, high] whose cost is within `limit`, and close to it if any is.
 

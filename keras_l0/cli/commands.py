@@ -15,7 +15,7 @@ import keras_l0
 from keras_l0 import c
 from keras_l0._utils.tables import printable
 from keras_l0.cli import arguments, comparison, data, devices, models, outputs, pictures, resuming
-from keras_l0.export import export_c, file_samples
+from keras_l0.export import export_c, tflite_source
 from keras_l0.model import compiling, limits
 
 
@@ -210,7 +210,7 @@ def _export(args: Namespace) -> Result:
 
 def _stand_in(path: str) -> keras.Model:
     """A model with the inputs of a .tflite file, to read data for."""
-    return file_samples.stand_in(c.read(Path(path).read_bytes(), printable(path)))
+    return tflite_source.stand_in(c.read(Path(path).read_bytes(), printable(path)))
 
 
 def _trainable(args: Namespace) -> tuple[keras.Model, data.Data]:

@@ -1,1 +1,1 @@
-"""A small compiler from a Keras model to a verified file. `pipeline.py` lists its stages."""
+"""From a Keras model to a verified file: `build` makes the program, and `verify/` judges it."""

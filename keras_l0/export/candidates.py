@@ -1,4 +1,4 @@
-"""The files that one float32 program can become, each judged against the user's model."""
+"""The files that one float32 program can become, each judged against the model's outputs."""
 
 import functools
 import math
@@ -8,22 +8,21 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.agreement.difference import Difference
+from keras_l0.agreement.judge import Judge, Verdict
 from keras_l0.errors import ExportError
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.quantization import exact, mending
+from keras_l0.export.quantization import exact, holding_out, idleness, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
-from keras_l0.export.targets import Built
-from keras_l0.export.verify import holding_out, idleness
-from keras_l0.export.verify.judge import Judge, Verdict
+from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Op, Program
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import Job, loops
+from keras_l0.tflite.passes import PassContext, loops
 
 
 @dataclass(frozen=True)
-class Recipe:
+class Candidate:
     """All that decides what a float32 program becomes.
 
     Attributes:
@@ -32,7 +31,7 @@ class Recipe:
 
     form: Form
     kept: frozenset[str] = frozenset()
-    plan: Mends = frozenset()
+    mends: Mends = frozenset()
 
     def is_kept(self, op: Op) -> bool:
         return op.is_exact or has_layer(op, self.kept)
@@ -43,7 +42,7 @@ def has_layer(op: Op, names: Collection[str]) -> bool:
 
 
 class Candidates:
-    """Calibrates once, however many recipes are tried."""
+    """Calibrates once, however many candidates are tried."""
 
     def __init__(self, program: Program, inputs: Inputs, judge: Judge, form: Form) -> None:
         program = program.copy()
@@ -67,66 +66,73 @@ class Candidates:
             is_idle = idleness.is_idle(program, inputs.batches(), judge.expected)
             judge = replace(judge, is_idle=is_idle)
         self.judge = judge
-        self._verdicts: dict[Recipe, Verdict] = {}
-        self._latest: dict[Recipe, Built] = {}
+        self._verdicts: dict[Candidate, Verdict] = {}
+        self._latest: dict[Candidate, Finished] = {}
 
-    def quantized(self, recipe: Recipe) -> Program:
-        form = recipe.form
+    def quantized(self, candidate: Candidate) -> Program:
+        form = candidate.form
 
         def stays_float(op: Op) -> bool:
-            return op.kind in form.target.float_only or recipe.is_kept(op)
+            return op.kind in form.target.float_only or candidate.is_kept(op)
 
-        return self.quantizer(form.quantize, recipe.plan, stays_float, form.int8_io)
+        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io)
 
-    def built(self, recipe: Recipe) -> Built:
+    def finished(self, candidate: Candidate) -> Finished:
         """The program after quantization and the target's passes."""
-        if recipe not in self._latest:
+        if candidate not in self._latest:
             self._latest.clear()
-            form, program = recipe.form, self.quantized(recipe)
-            per_channel = Mend.CHANNEL_SCALES in recipe.plan
-            job = Job(
-                self.inputs,
+            form, program = candidate.form, self.quantized(candidate)
+            per_channel = Mend.CHANNEL_SCALES in candidate.mends
+            inputs = self.inputs
+            context = PassContext(
+                inputs.batches,
+                inputs.fixed_batch,
+                inputs.output_names,
                 form.quantize,
                 form.sparse,
                 form.has_sparse_kernels,
                 per_channel,
-                recipe.is_kept,
+                candidate.is_kept,
             )
             for rewrite in form.target.passes:
-                rewrite(program, job)
-            self._latest[recipe] = Built(
-                program, job.twin or program, [*job.weights.values()], job.notes
-            )
-        return self._latest[recipe]
+                rewrite(program, context)
+            weights = list(context.weights.values())
+            finished = Finished(program, context.twin or program, weights, context.notes)
+            if form.target is C:
+                _ = finished.network  # So that what has no kernel is refused here.
+            self._latest[candidate] = finished
+        return self._latest[candidate]
 
-    def verdict(self, recipe: Recipe) -> Verdict:
+    def verdict(self, candidate: Candidate) -> Verdict:
         """On the finished file, in LiteRT."""
-        if recipe.form.is_calibrated:
-            return self._judged(self.built(recipe).runnable, recipe)
-        if recipe not in self._verdicts:
-            self._verdicts[recipe] = self._judged(self.built(recipe).runnable, recipe)
-        return self._verdicts[recipe]
+        if candidate.form.is_calibrated:
+            return self._judged(self.finished(candidate).runnable, candidate)
+        if candidate not in self._verdicts:
+            self._verdicts[candidate] = self._judged(self.finished(candidate).runnable, candidate)
+        return self._verdicts[candidate]
 
-    def trial(self, recipe: Recipe) -> Verdict:
-        """The same for a recipe that may be dropped. Passes change no integer arithmetic."""
-        if recipe not in self._verdicts:
+    def trial(self, candidate: Candidate) -> Verdict:
+        """The same for a candidate that may be dropped. Passes change no integer arithmetic."""
+        if candidate not in self._verdicts:
             try:
-                is_ready = recipe.form.is_calibrated
-                program = self.quantized(recipe) if is_ready else self.built(recipe).runnable
-                self._verdicts[recipe] = self._judged(program, recipe)
+                is_ready = candidate.form.is_calibrated
+                program = (
+                    self.quantized(candidate) if is_ready else self.finished(candidate).runnable
+                )
+                self._verdicts[candidate] = self._judged(program, candidate)
             except ExportError as error:
                 return Verdict({}, Difference(*[math.inf] * 3), math.inf, True, str(error))
-        return self._verdicts[recipe]
+        return self._verdicts[candidate]
 
-    def mended(self, recipe: Recipe, among: Mends = frozenset(Mend)) -> Recipe:
-        """The recipe with the mends that measure better."""
-        mends = self.quantizer.mends(recipe.form.quantize) & among
-        mends -= AT_THE_ENDS if recipe.form.int8_io else frozenset()
-        mends -= recipe.form.target.barred_mends(self.quantizer.floats.main)
+    def mended(self, candidate: Candidate, among: Mends = frozenset(Mend)) -> Candidate:
+        """The candidate with the mends that measure better."""
+        mends = self.quantizer.mends(candidate.form.quantize) & among
+        mends -= AT_THE_ENDS if candidate.form.int8_io else frozenset()
+        mends -= candidate.form.target.barred_mends(self.quantizer.floats.main)
         if not mends:
-            return replace(recipe, plan=frozenset())
-        trial = functools.cache(lambda plan: self.trial(replace(recipe, plan=plan)))
-        return replace(recipe, plan=mending.choose(mends, trial))
+            return replace(candidate, mends=frozenset())
+        trial = functools.cache(lambda plan: self.trial(replace(candidate, mends=plan)))
+        return replace(candidate, mends=mending.choose(mends, trial))
 
-    def _judged(self, program: Program, recipe: Recipe) -> Verdict:
-        return self.judge(litert.run(program, self.inputs.batches()), recipe.form.quantize)
+    def _judged(self, program: Program, candidate: Candidate) -> Verdict:
+        return self.judge(litert.run(program, self.inputs.batches()), candidate.form.quantize)

@@ -1,4 +1,4 @@
-"""`export_c`: checks its arguments, has the C made, run and measured, and only then writes."""
+"""`export_c`: checks its arguments, builds, compiles, verifies, and only then writes."""
 
 import os
 import re
@@ -13,20 +13,23 @@ import numpy as np
 
 from keras_l0 import c, ir
 from keras_l0._utils import files
+from keras_l0._utils.checks import is_number
 from keras_l0._utils.tables import printable
-from keras_l0.c.compiler import Compiled
-from keras_l0.c.steps import Network
 from keras_l0.costs import Limits
-from keras_l0.errors import ExportError
-from keras_l0.export import c_sources, promise
+from keras_l0.export import held_limits, requirements, tflite_source
+from keras_l0.export.budget import Budget, require_budget
+from keras_l0.export.build import Build, BuildOptions, build
 from keras_l0.export.c_report import CReport
-from keras_l0.export.form import Form
-from keras_l0.export.targets.c import C
-from keras_l0.export.verify import c_outputs
+from keras_l0.export.form import C_FORM, Form
+from keras_l0.export.frontend import inputs
+from keras_l0.export.verify import against_model, c_outputs, c_runner
+from keras_l0.model import weights
 
 SUFFIXES = (".c", ".cc", ".cpp")
-_MADE_UP = 4
-_FORM = Form(C, "int8", False)
+_JUDGED = 200
+"""On how many of the samples the C itself is held against the Keras model."""
+_COMPARED, _MADE_UP = 32, 4
+"""The samples and the noise on which it is compared with TFLite Micro, whose kernels are slow."""
 _SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", c.MARK)
 
 
@@ -48,7 +51,7 @@ def export_c(
     instructions: int | None = None,
     tflite: files.PathLike | None = None,
     tolerance: float | None = None,
-    budget: promise.Budget | None = None,
+    budget: Budget | None = None,
 ) -> CReport:
     """Compiles a model to int8 C99 that skips its zeros, and runs that before writing it.
 
@@ -103,86 +106,91 @@ def write(
     tflite: files.PathLike | None,
     tolerance: float | None,
     instructions: int | None = None,
-    budget: promise.Budget | None = None,
+    budget: Budget | None = None,
 ) -> Written:
     _check_source(source, samples, tolerance)
     _check_budget(budget)
     cpu = budget.cpu if budget and cpu is None else cpu
     check_arguments(cpu, ram, tolerance, instructions)
     beside = check_paths(source, Path(path), tflite)
-    promise.require_flops(source, budget)
-    held = promise.of(source, _FORM, budget)
+    given = Limits(None, ram and int(ram), instructions and int(instructions), cpu)
+    held = held_limits.of(source, C_FORM, budget)
+
     if isinstance(source, str | os.PathLike):
-        model = c_sources.from_file(Path(source), samples)
+        built, network = None, tflite_source.lowered(Path(source))
+        real = [] if samples is None else tflite_source.examples(network, samples, _COMPARED)
     else:
-        model = c_sources.from_keras(source, samples, tolerance, held.bytes)
-    program, noise = model.network.program, c.made_up_inputs(model.network, _MADE_UP)
-    inputs = (
-        list(map(np.vstack, zip(model.examples, noise, strict=True))) if model.examples else noise
-    )
-    ram, instructions = (x and int(x) for x in (ram, instructions))
-    usual = c.compile(model.network, Limits(None, ram, instructions, cpu), inputs)
-    given = Limits(None, ram, instructions, cpu)
-    fitted = _held(held, model.network, usual, given, inputs)
-    notes = list(model.notes)
-    if fitted is not usual:
-        notes.append("Flash, RAM and time were traded to stay within the budget.")
-    if budget is None and isinstance(source, keras.Model):
-        notes += promise.if_for_another(source, _FORM)
-    checks = c_outputs.verify(fitted, cpu, inputs)
+        built = _built(source, samples, BuildOptions(C_FORM, frozenset(), tolerance, held.bytes))
+        network = built.finished.network
+        real = c.inputs_from(network, built.candidates.inputs.batches(_COMPARED))
+    noise = c.made_up_inputs(network, _MADE_UP)
+    examples = list(map(np.vstack, zip(real, noise, strict=True))) if real else noise
 
-    texts = c.files(fitted, Path(path).stem)
-    written = {
-        place: text.encode() for place, text in zip((Path(path), beside), texts, strict=True)
-    }
+    compiled, notes = _compiled(network, given, held, examples)
+    verified = _verified(source, built, compiled) if built else None
+    checks = c_outputs.verify(compiled, cpu, examples)
+
+    texts = c.files(compiled, Path(path).stem)
+    written = {x: text.encode() for x, text in zip((Path(path), beside), texts, strict=True)}
     if tflite is not None:
-        written[Path(tflite)] = ir.write(program)
-    for warning in model.warnings:  # A filter may turn one into an error, so they come first.
-        warnings.warn(warning, stacklevel=3)
+        written[Path(tflite)] = ir.write(network.program)
+    if verified is not None:
+        notes = [*verified.notes, *notes, *held_limits.notes(source, C_FORM, budget)]
+        for warning in verified.warnings:  # A filter may turn one into an error, so they are first.
+            warnings.warn(warning, stacklevel=3)
     files.write_all(written)
-    judged = model.agreement, model.layer_errors
-    report = CReport.of(fitted, path, beside, checks.is_exact, *judged, [*notes, *checks.notes])
-    return Written(report, fitted)
+    judged = (verified.verdict.agreement, verified.layer_errors) if verified else ({}, {})
+    notes = [*network.notes, *notes, *checks.notes]
+    return Written(CReport.of(compiled, path, beside, checks.is_exact, *judged, notes), compiled)
 
 
-def _held(
-    made: Limits,
-    network: Network,
-    usual: Compiled,
-    given: Limits,
-    inputs: list[np.ndarray],
-) -> Compiled:
-    """The plan to write under a budget.
+def _built(model: keras.Model, samples: Any, options: BuildOptions) -> Build:
+    requirements.require_backend("`export_c` of a Keras model")
+    weights.require_built(model)
+    weights.require_finite(model)
+    return build(model, inputs.describe(model, samples, is_static=True), options)
 
-    A limit that is `given` to the export takes the place of the budget's, and the others stay.
-    Each is measured on its own core.
+
+def _compiled(
+    network: c.Network, given: Limits, held: Limits, examples: list[np.ndarray]
+) -> tuple[c.Compiled, list[str]]:
+    """The C within the limits that are `given` to the export, and a note if a budget changed it.
+
+    A given limit takes the place of the budget's, and the others are still `held`. Each is measured
+    on its own core.
     """
-    rest = replace(
-        made,
-        ram=None if given.ram else made.ram,
-        instructions=None if given.instructions else made.instructions,
-    )
-    if rest == Limits(cpu=made.cpu):
-        return usual
-    is_same_core = given.cpu == made.cpu
-    costs = (usual if is_same_core else c.measure(usual.plan, made.cpu, inputs)).costs
+    usual = c.compile(network, given, examples)
+    rest = replace(held, **dict.fromkeys(given.resources))
+    if not rest.resources:
+        return usual, []
+    is_same_core = given.cpu == held.cpu
+    costs = (usual if is_same_core else c.measure(usual.plan, held.cpu, examples)).costs
     if not rest.exceeded_by(costs):
-        return usual
+        return usual, []
     instructions = (given.instructions if is_same_core else None) or rest.instructions
-    both = replace(made, ram=given.ram or made.ram, instructions=instructions)
     with suppress(c.OverLimit):
-        other = c.compile(network, both, inputs)
-        other = other if is_same_core else c.measure(other.plan, given.cpu, inputs)
+        both = replace(held, ram=given.ram or held.ram, instructions=instructions)
+        other = c.compile(network, both, examples)
+        other = other if is_same_core else c.measure(other.plan, given.cpu, examples)
         if not given.exceeded_by(other.costs):
-            return other
-    excess = promise.excess(rest, bytes=costs.bytes, ram=costs.ram, instructions=costs.instructions)
-    raise ExportError(f"{excess} {promise.WAY_OUT}")
+            return other, ["Flash, RAM and time were traded to stay within the budget."]
+    raise held_limits.refusal(rest, costs)
+
+
+def _verified(model: keras.Model, built: Build, compiled: c.Compiled) -> against_model.Verified:
+    """So that the C itself is judged against the user's model."""
+    outputs, _ = c_runner.run(compiled, built.candidates.inputs.batches(_JUDGED))
+    shapes = [tensor.shape for tensor in built.program.main.outputs]
+    outputs = [y.reshape(-1, *shape) for y, shape in zip(outputs, shapes, strict=True)]
+    return against_model.verify(model, built, against_model.OwnRun(outputs, _JUDGED))
 
 
 def _check_budget(budget: Any) -> None:
     """One that names no form of file has plain limits, which serve for C too."""
-    promise.check(budget)
-    if budget and budget.form.target is not C and budget.form != Form.of("size", None, None, False):
+    if budget is None:
+        return
+    require_budget(budget)
+    if budget.form not in (C_FORM, Form.of("size", None, None, False)):
         raise ValueError(f"This `budget` is for TFLite, with {budget.form}. Pass target='c'.")
 
 
@@ -207,10 +215,7 @@ def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any) -> No
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
     for name, x in (("ram", ram), ("instructions", instructions)):
-        is_number = isinstance(x, int | float | np.integer | np.floating) and not isinstance(
-            x, bool
-        )
-        if x is not None and not (is_number and x > 0 and float(x).is_integer()):
+        if x is not None and not (is_number(x) and x > 0 and float(x).is_integer()):
             raise ValueError(f"`{name}` must be a whole number above 0. Received: {name}={x!r}.")
     if instructions is not None and cpu is None:
         raise ValueError("`instructions` needs a `cpu` to count them on, such as cortex-m4.")

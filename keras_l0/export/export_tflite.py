@@ -1,4 +1,4 @@
-"""`export_tflite`: checks its arguments, has the file made and verified, and only then writes."""
+"""`export_tflite`: checks its arguments, builds, verifies, and only then writes."""
 
 import os
 import warnings
@@ -10,17 +10,19 @@ import keras
 
 from keras_l0 import ir
 from keras_l0._utils import files, quiet
-from keras_l0.errors import ExportError
-from keras_l0.export import pipeline, promise
+from keras_l0.costs import Costs
+from keras_l0.export import held_limits, requirements
+from keras_l0.export.budget import Budget, require_budget
+from keras_l0.export.build import RETRACING, Build, BuildOptions, build
 from keras_l0.export.form import Form
-from keras_l0.export.frontend import converter, inputs, source
+from keras_l0.export.frontend import converter, float_program, inputs
+from keras_l0.export.targets import MICRO, C
 from keras_l0.export.tflite_report import EndReport, ExportReport
+from keras_l0.export.verify import against_model, micro_run
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
 from keras_l0.tflite import c_array as c_arrays
 
-RETRACING = "triggered tf.function retracing"
-"""Keras traces a grouped convolution anew for each call, and TensorFlow logs that."""
 _GZIPPED_WHOLE = 2**22
 
 
@@ -36,7 +38,7 @@ def export_tflite(
     c_array: files.PathLike | None = None,
     tolerance: float | None = None,
     keep_float: Layers = None,
-    budget: promise.Budget | None = None,
+    budget: Budget | None = None,
 ) -> ExportReport:
     """Writes a TFLite file, after running it and comparing it with what `predict` gives.
 
@@ -91,30 +93,29 @@ def export_tflite(
         )
     weights.require_built(model)
     weights.require_finite(model)
-    given, kept = inputs_for(model, samples, form), _names(model, keep_float)
-    promise.require_flops(model, budget)
-    held = promise.of(model, form, budget)
-    remarks = [] if budget else promise.if_for_another(model, form)
+    given, kept = inputs.describe(model, samples, form.target.is_static), _names(model, keep_float)
+    held = held_limits.of(model, form, budget)
 
-    with quiet.logs_dropped("tensorflow", RETRACING):
-        compiled = pipeline.compile_model(
-            model := source.exportable(model), given, form, kept, tolerance, held.bytes
-        )
-        floats = compiled.source
-        dense_sizes = _sizes(floats.program if floats.is_whole else converter.convert(model, given))
-    program, notes = compiled.built.program, [*compiled.notes, *remarks]
+    built = build(model, given, BuildOptions(form, kept, tolerance, held.bytes))
+    program, dense_sizes = built.program, _dense_sizes(model, built)
+    ran = micro_run.run(built.finished, given) if form.target is MICRO else micro_run.MicroRun()
+    verified = against_model.verify(model, built, ran.own_run)
+    notes = [*verified.notes, *ran.notes, *held_limits.notes(model, form, budget)]
+
     content = ir.write(program)
-    arena = compiled.arena_bytes or form.target.cost(program).ram
-    if excess := promise.excess(held, bytes=len(content), ram=arena):
-        raise ExportError(f"{excess} {promise.WAY_OUT}")
+    arena = ran.arena_bytes or (
+        MICRO.estimate(built.finished).ram if form.target is MICRO else None
+    )
+    if held.exceeded_by(costs := Costs(len(content), arena)):
+        raise held_limits.refusal(held, costs)
     written = {Path(path): content}
     if c_array is not None:
         name = c_arrays.array_name(Path(c_array).stem)
         body = c_arrays.ends(name, program)
         if arena:
-            body += c_arrays.micro_setup(name, program, arena, measured=bool(compiled.arena_bytes))
+            body += c_arrays.micro_setup(name, program, arena, measured=bool(ran.arena_bytes))
         written |= c_arrays.files(Path(c_array), content, body, notes)
-    for warning in compiled.warnings:  # A filter may turn one into an error, so they come first.
+    for warning in verified.warnings:  # A filter may turn one into an error, so they come first.
         warnings.warn(warning, stacklevel=2)
     files.write_all(written)
     return ExportReport(
@@ -122,15 +123,15 @@ def export_tflite(
         len(content),
         _gzipped(content),
         *dense_sizes,
-        max_difference=compiled.verdict.difference.largest,
-        relative_difference=compiled.verdict.difference.relative,
+        max_difference=verified.verdict.difference.largest,
+        relative_difference=verified.verdict.difference.relative,
         operators=sorted(program.kinds()),
-        tensors=[weight.report() for weight in compiled.built.weights],
+        tensors=[weight.report() for weight in built.finished.weights],
         notes=notes,
-        arena_bytes=compiled.arena_bytes,
+        arena_bytes=ran.arena_bytes,
         oldest_runtime=form.target.oldest_runtime(program),
-        agreement=compiled.verdict.agreement,
-        layer_errors=compiled.layer_errors,
+        agreement=verified.verdict.agreement,
+        layer_errors=verified.layer_errors,
         inputs=list(map(EndReport.of, program.main.inputs)),
         outputs=list(map(EndReport.of, program.main.outputs)),
     )
@@ -141,12 +142,12 @@ def _form(
     quantize: str | None,
     sparse: bool | None,
     int8_io: bool,
-    budget: promise.Budget | None,
+    budget: Budget | None,
 ) -> Form:
-    promise.check(budget)
     if budget is None:
         return Form.of(target, quantize, sparse, int8_io)
-    if (own := budget.form).target.skips_zeros:
+    require_budget(budget)
+    if (own := budget.form).target is C:
         raise ValueError("This `budget` has target='c', so it is for `export_c`.")
     form = Form.of(
         own.target.name if target == "size" else target,
@@ -154,7 +155,7 @@ def _form(
         own.sparse if sparse is None else sparse,
         int8_io or (own.int8_io and quantize in (None, "int8")),
     )
-    if "ram" in budget.limits and form.target is not own.target:
+    if budget.ram and form.target is not own.target:
         raise ValueError(f"The `ram` of this `budget` is for target={own.target.name!r}.")
     return form
 
@@ -170,27 +171,8 @@ def check_paths(path: files.PathLike, c_array: files.PathLike | None) -> None:
     files.require_replaceable(path, files.TFLITE)
 
 
-def inputs_for(
-    model: keras.Model, samples: Any, form: Form, most: int = inputs.MOST_SAMPLES
-) -> inputs.Inputs:
-    given = inputs.describe(model, samples, most)
-    if not form.target.is_static:
-        return given
-    if samples is None and given.has_free_sizes:
-        raise ExportError("TFLite Micro needs fixed input sizes. Fix them, or pass `samples`.")
-    return given.with_fixed_sizes()
-
-
-def require_tensorflow() -> None:
-    if keras.backend.backend() != "tensorflow":
-        raise ExportError(
-            "`export_tflite` needs the TensorFlow back end, and so does a limit in bytes. Save the "
-            "model as .keras, and open it in a process with KERAS_BACKEND=tensorflow."
-        )
-
-
 def _check_arguments(form: Form, samples: Any, tolerance: float | None, keep_float: Layers) -> None:
-    require_tensorflow()
+    requirements.require_backend("`export_tflite`")
     if form.is_calibrated and samples is None:
         raise ValueError(
             f"quantize={form.quantize!r} needs `samples`: a few hundred real inputs to calibrate "
@@ -202,17 +184,21 @@ def _check_arguments(form: Form, samples: Any, tolerance: float | None, keep_flo
         raise ValueError("`keep_float` needs `quantize`: without it, every layer is float32.")
 
 
-def _names(model: keras.Model, keep_float: Layers) -> list[str]:
+def _names(model: keras.Model, keep_float: Layers) -> frozenset[str]:
     if keep_float is None:
-        return []
+        return frozenset()
     chosen = weights.chosen_layers(model, keep_float, argument="keep_float")
     if not chosen and callable(keep_float):
         raise ValueError("The predicate in `keep_float` chose no layer.")
-    return [layer.name for layer in chosen]
+    return frozenset(layer.name for layer in chosen)
 
 
-def _sizes(dense: ir.Program) -> tuple[int, int]:
+def _dense_sizes(model: keras.Model, built: Build) -> tuple[int, int]:
     """A float32 file's size, and that when gzipped. Zipping all of a large one takes seconds."""
+    dense = built.floats.program
+    if not built.floats.is_whole:
+        with quiet.logs_dropped("tensorflow", RETRACING):
+            dense = converter.convert(float_program.exportable(model), built.candidates.inputs)
     content, count = memoryview(ir.write(dense, keep_names=True)), 64
     if len(content) <= _GZIPPED_WHOLE:
         return len(content), _gzipped(content)

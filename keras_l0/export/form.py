@@ -1,4 +1,4 @@
-"""The form of a file: `export_tflite`'s choices, checked."""
+"""The form of a file: its target, and how its weights and activations are stored."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_l0.export.quantization.quantizer import ACTIVATIONS
-from keras_l0.export.targets import TARGETS, Target
+from keras_l0.export.targets import TFLITE_TARGETS, C, Target
 
 QUANTIZATIONS = (None, "float16", "int8_weights", "dynamic", "int8", "int16x8")
 
@@ -22,7 +22,7 @@ class Form:
     def of(cls, target: Any, quantize: Any, sparse: Any, int8_io: Any) -> "Form":
         """From a user's arguments."""
         for name, value, allowed in [
-            ("target", target, tuple(TARGETS)),
+            ("target", target, tuple(TFLITE_TARGETS)),
             ("quantize", quantize, QUANTIZATIONS),
             ("sparse", sparse, (None, True, False)),
         ]:
@@ -35,10 +35,13 @@ class Form:
             )
         if int8_io and quantize != "int8":
             raise ValueError("`int8_io` needs quantize='int8'.")
-        if refusal := TARGETS[target].refuses.get(quantize):
+        if refusal := TFLITE_TARGETS[target].refuses.get(quantize):
             raise ValueError(refusal)
         return cls(
-            TARGETS[target], quantize, sparse if sparse is None else bool(sparse), bool(int8_io)
+            TFLITE_TARGETS[target],
+            quantize,
+            sparse if sparse is None else bool(sparse),
+            bool(int8_io),
         )
 
     @property
@@ -60,3 +63,6 @@ class Form:
 
     def __str__(self) -> str:
         return f"target={self.target.name!r}, quantize={self.quantize!r} and sparse={self.sparse}"
+
+
+C_FORM = Form(C, "int8", sparse=False, int8_io=True)

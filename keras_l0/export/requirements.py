@@ -2,6 +2,8 @@
 
 import importlib.util
 
+import keras
+
 from keras_l0.errors import ExportError
 
 _PACKAGES = {"tensorflow": "tensorflow", "ai_edge_litert": "ai-edge-litert"}
@@ -17,4 +19,12 @@ def require(what: str) -> None:
         raise ExportError(
             f"{what} needs TensorFlow and LiteRT. Run `pip install {names}`. Then save the model "
             "as .keras, and open it in a process with KERAS_BACKEND=tensorflow."
+        )
+
+
+def require_backend(what: str) -> None:
+    if keras.backend.backend() != "tensorflow":
+        raise ExportError(
+            f"{what} needs the TensorFlow back end. Save the model as .keras, and open it in a "
+            "process with KERAS_BACKEND=tensorflow."
         )

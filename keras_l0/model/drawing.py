@@ -47,7 +47,7 @@ def shapes(batch: Batch) -> tuple[tuple[int, ...], ...]:
 
 
 def join(batches: Iterable[Batch]) -> Batch:
-    return [np.concatenate(column) for column in zip(*batches, strict=True)]
+    return [x[0] if len(x) == 1 else np.concatenate(x) for x in zip(*batches, strict=True)]
 
 
 def length(source: Any) -> int | None:
@@ -136,7 +136,8 @@ class Reservoir:
         self._seen += len(places)
         if (chosen := _ranks(places, self._run) <= self._highest).any():
             self._make_room(batch)
-            self._parts.append((places[chosen], [array[chosen] for array in batch]))
+            kept = batch if chosen.all() else [array[chosen] for array in batch]
+            self._parts.append((places[chosen], kept))
             self._kept += int(chosen.sum())
             if self._kept > 1.25 * self._limit:
                 self._trim()
@@ -160,8 +161,9 @@ class Reservoir:
         if count:
             self._make_room(rows(np.arange(1)))
         places = spread(count, self._limit, self._run)
-        for start in range(0, len(places), 64):
-            self.add(rows(at := places[start : start + 64]), at)
+        size = max(count, 1) if len(places) == count else 64  # All of an array needs no copy.
+        for start in range(0, len(places), size):
+            self.add(rows(at := places[start : start + size]), at)
 
     def read_drawn(self, other: "Reservoir") -> None:
         """Draws as if from the stream that `other` has read."""

@@ -226,6 +226,8 @@ def _rows(column: Any, rows: np.ndarray) -> np.ndarray:
         return _to_numpy(column.iloc[rows])
     if hasattr(column, "tocsr"):
         return column.tocsr()[rows].toarray()
+    if isinstance(column, np.ndarray) and rows[-1] - rows[0] == len(rows) - 1:
+        return np.asarray(column[rows[0] : rows[-1] + 1])  # A view, which takes no memory.
     return _to_numpy(column)[rows] if keras.ops.is_tensor(column) else _to_numpy(column[rows])
 
 
@@ -262,8 +264,8 @@ def _cast(array: np.ndarray, name: str, dtype: str | None) -> np.ndarray:
         raise ValueError(f"{problem} Received: {'text' if text else array.dtype}.")
     dtype = dtype or array.dtype.name
     with np.errstate(invalid="ignore", over="ignore"):
-        result = array.astype("float32" if "float" in dtype else dtype, order="C")
-    if not (np.isfinite(array).all() and np.isfinite(result).all()):
+        result = array.astype("float32" if "float" in dtype else dtype, order="C", copy=False)
+    if not all(np.isfinite([x.min(initial=0), x.max(initial=0)]).all() for x in (array, result)):
         raise ValueError(f"{problem} Received: NaN or infinity.")
     if "int" in dtype and not np.array_equal(result, array):
         raise ValueError(

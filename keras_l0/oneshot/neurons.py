@@ -1,27 +1,22 @@
 """Neuron pruning: removes the units, filters and heads that matter least."""
 
-from collections.abc import Callable
 from numbers import Integral
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_l0._utils.tables import printable
-from keras_l0.budget import (
-    Budget,
-    Meter,
-    is_number,
-    require_budget,
-    warn_of_no_need,
-)
-from keras_l0.budget.narrowing import Caps, Narrower, Refit
+from keras_l0._utils.checks import is_number
+from keras_l0.budget.planner import Planner, warn_of_no_need
+from keras_l0.export import held_limits
+from keras_l0.export.budget import Budget, require_budget
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import calibration, held_zeros
 from keras_l0.pruning.schedules import exactly_one
 from keras_l0.structure import unfolded_view
+from keras_l0.surgery.narrowing import NO_OVERHEAD, Caps, Narrower, Refit, narrowed
 
 
 def prune_neurons(
@@ -55,8 +50,8 @@ def prune_neurons(
         unfold: Whether custom blocks and subclasses may be replaced by the plain layers that they
             run, so that their units can go. By default with `samples` or `budget`, and for a
             subclassed model.
-        verbose: Whether a run with `samples` shows its progress and its agreement on standard
-            error.
+        verbose: Whether a long run shows its progress, and one with `samples` its agreement, on
+            standard error.
 
     Warns:
         UserWarning: If the result agrees poorly with the dense model on the held-out samples.
@@ -78,17 +73,17 @@ def prune_neurons(
     view = unfolded_view.for_surgery(model, unfold, by_default=is_new, example=example).model
     weights.require_finite(model)
     weights.require_kernels(model, kernels, skipped)
-    form = budget.form if budget and budget.limits else None
-    narrower = Narrower(view, kernels, multiple_of, form=form)
+    narrower = Narrower(
+        view, kernels, multiple_of, overhead=budget.overhead if budget else NO_OVERHEAD
+    )
     narrower.require_reachable(budget.flops if budget else None)
-    meter = None if budget is None else Meter(budget, source)
+    planner = None if budget is None else Planner(budget, source, verbose)
 
     def choose(refit: Refit | None) -> np.ndarray:
-        if meter is None:
+        if planner is None:
             return narrower.by_fraction(fraction or 0)
-        return narrower.within_budget(
-            meter, refit, [*meter.budget.limits], Caps(meter.budget.flops)
-        )
+        caps = Caps(planner.budget.flops)
+        return planner.channels(narrower, planner.limits.resources, caps, refit)
 
     small, keep = narrowed(model, narrower, choose, source, verbose)
     if source is not None:
@@ -96,37 +91,7 @@ def prune_neurons(
     if budget is not None and keep.all():
         warn_of_no_need(model)
     held_zeros.kept_like(small, model)
-    return small if meter is None else meter.promised(small)
-
-
-def narrowed(
-    model: keras.Model,
-    narrower: Narrower,
-    choose: Callable[[Refit | None], np.ndarray],
-    source: Samples | None,
-    verbose: bool,
-) -> tuple[keras.Model, np.ndarray]:
-    """The smaller model and the groups that it keeps. With samples, they rank and refit."""
-    if source is None:
-        return narrower.rebuilt(keep := choose(None)), keep
-    judged, movable = narrower.refittable(model)
-    grids = held_zeros.held_steps(model)
-    with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
-        narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
-        latest: dict[bytes, Any] = {}
-
-        def refit(keep: np.ndarray) -> Any:
-            if keep.tobytes() not in latest:
-                latest.clear()
-                values = calibrator.refit(narrower.masks(keep, judged), {})
-                latest[keep.tobytes()] = held_zeros.on_steps(values, grids)
-            return latest[keep.tobytes()]
-
-        small = narrower.rebuilt(keep := choose(refit), refit(keep))
-        small.calibration = calibrator.outcome(small)
-    for line in small.calibration.lines():
-        calibrator.progress.say(printable(line))
-    return small, keep
+    return small if budget is None else held_limits.attach(small, budget)
 
 
 def _check(fraction: Any, budget: Any, multiple_of: Any) -> None:

@@ -6,12 +6,14 @@ from typing import Any
 import keras
 
 from keras_l0 import few_bits
-from keras_l0.budget import Budget, Meter, require_budget, warn_of_no_need
+from keras_l0.budget import for_pruning
+from keras_l0.budget.planner import Planner, warn_of_no_need
+from keras_l0.export import held_limits
+from keras_l0.export.budget import Budget, require_budget
 from keras_l0.measure.reports import Report
 from keras_l0.model import weights
 from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
-from keras_l0.oneshot import weighing
 from keras_l0.pruning import calibration, held_zeros, patterns
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.schedules import Goal, exactly_one, target_for
@@ -49,7 +51,7 @@ def prune(
         samples: A few hundred unlabelled inputs, in any form that `fit` takes. They choose what to
             cut, and what stays is refitted to the dense model's outputs. One in eight is held
             out, and the report's `calibration` says how well the result agrees on those.
-        verbose: Whether a long run with `samples` shows its progress on standard error.
+        verbose: Whether a long run shows its progress on standard error.
         budget: Instead of a ratio, a `Budget` for C, or for a form of file with sparse weights.
         bits: From 2 to 8, with `samples`. The weights of each output become whole multiples of
             one step, and take at most `2**bits` values other than zero.
@@ -70,20 +72,20 @@ def prune(
                 "rounding. With labels, `compress` trains for it."
             )
     if budget is None:
-        target = target_for(grouping, compression, sparsity)
+        ratio = target_for(grouping, compression, sparsity)
     else:
         exactly_one(compression=compression, sparsity=sparsity, budget=budget)
         require_budget(budget)
     cutter = Cutter(model, method, layers, seed, grouping)
     source = None if samples is None else Samples(model, samples, calibration.MOST_SAMPLES)
-    meter = None if budget is None else Meter(budget, source)
-    goal: Goal | Meter = meter or target
-    if meter is None:
-        cutter.check(target)
-    elif weighing.is_met(model, meter):
+    planner = None if budget is None else Planner(budget, source, verbose)
+    goal: Goal | Planner = planner or ratio
+    if planner is None:
+        cutter.check(ratio)
+    elif for_pruning.is_met(model, planner):
         if grouping.sparsity is None and bits is None:
             warn_of_no_need(model)
-            return Report(meter.promised(model), cutter.skipped)
+            return Report(held_limits.attach(model, planner.budget), cutter.skipped)
         goal = Goal(sparsity=grouping.sparsity or 0.0)
     movable = calibration.movable_with(cutter.kernels, weights.chosen_layers(model, layers))
     grids = {} if bits or source is None else held_zeros.held_steps(model)
@@ -99,15 +101,15 @@ def prune(
             del scores
             values = calibrator.refit(masks, values) if calibrator else values
         else:
-            masks, values = weighing.cut_within(model, cutter, goal, scores, calibrator)
+            masks, values = for_pruning.best_cut(model, cutter, goal, scores, calibrator)
         values = held_zeros.on_steps(dict(values), grids)
-        if meter is not None:
-            weighing.require_ram(model, meter, (masks, values))
+        if planner is not None:
+            for_pruning.require_ram(model, planner, (masks, values))
         outcome = calibrator.outcome(model, values) if calibrator else None
     if outcome is not None:  # A filter may turn it into an error, so it comes before the change.
         outcome.warn_if_poor()
     cutter.write(masks, values)
     held_zeros.hold_bits(model, cutter.kernels)
-    if meter is not None:
-        meter.promised(model)
+    if planner is not None:
+        held_limits.attach(model, planner.budget)
     return Report(model, cutter.skipped, calibration=outcome)

@@ -77,18 +77,6 @@ class PatternRanking:
         return list(map(self._pattern.spread, kept, self._scores))
 
 
-def best_within(scores: np.ndarray, costs: np.ndarray, limit: float) -> np.ndarray:
-    """Which groups to keep: the best scores per cost first, and then any others that still fit."""
-    with np.errstate(divide="ignore", invalid="ignore"):
-        order = np.argsort(-np.where(costs > 0, scores / costs, np.inf), kind="stable")
-    keep = np.zeros(len(scores), bool)
-    while len(order := order[costs[order] <= limit]):
-        count = int(np.searchsorted(np.cumsum(costs[order]), limit, side="right"))
-        keep[order[:count]] = True
-        limit, order = limit - costs[order[:count]].sum(), order[count:]
-    return keep
-
-
 def _running_costs(scores: Sequence[np.ndarray], prices: Sequence[float]) -> np.ndarray:
     """What the best entry costs, the best two, and so on, at a price for each array."""
     order = np.argsort(-np.concatenate([score.ravel() for score in scores]))

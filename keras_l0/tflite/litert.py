@@ -138,19 +138,20 @@ class Reference:
         except ExportError:
             return None
 
-    def matches(self, program: Program, at_once: bool = False) -> bool:
-        """With `at_once`, the program gets all the batches as one."""
+    def matches(self, program: Program, at_once: int = 0) -> bool:
+        """With `at_once`, the program gets that many of the batches, joined into one."""
         ways = [
             (False, self._builtin, EXACT),
             (True, self._outputs, max(EXACT, 3 * self._rounding)),
         ]
-        batches = self._batches
+        batches, joined = self._batches, np.arange(at_once) % len(self._batches)
         if at_once:
-            batches = [list(map(np.concatenate, zip(*batches, strict=True)))]
+            batches = [list(map(np.concatenate, zip(*(batches[x] for x in joined), strict=True)))]
         try:
             for delegate, wanted, allowed in ways:
                 if wanted is not None:
-                    wanted = [y.reshape(1, -1, *y.shape[2:]) if at_once else y for y in wanted]
+                    if at_once:
+                        wanted = [y[joined].reshape(1, -1, *y.shape[2:]) for y in wanted]
                     if not compare(run(program, batches, delegate), wanted).relative <= allowed:
                         return False
         except ExportError:

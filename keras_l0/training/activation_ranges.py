@@ -7,8 +7,12 @@ import keras
 import numpy as np
 from keras import ops
 
-from keras_l0.model import copying, probing, splicing
+from keras_l0._utils import progress
+from keras_l0._utils.arrays import Batch, Outputs
+from keras_l0._utils.precision import exact_float32
+from keras_l0.model import copying, internals, splicing
 from keras_l0.model.range_layer import Int8Range, rounded
+from keras_l0.pruning.calibration.layer_by_layer import LayerCalls
 
 Range = tuple[float, float]
 TrainedRanges = list[Range | None]
@@ -18,6 +22,8 @@ _NOTICEABLE = 0.02
 """The distance by which a tensor's rounding has to move the outputs, to get a range."""
 _TAILS = (0, 0.001, 0.003, 0.01, 0.03, 0.1, 0.2)
 """The shares of the values to try clipping, at each end."""
+_PAST_THE_BEST = 1.1
+"""Once clipping more makes the error this many times the least so far, no more is tried."""
 _POLICIES = {"float16": "mixed_float16", "bfloat16": "mixed_bfloat16"}
 
 
@@ -41,6 +47,40 @@ class _Trial(keras.Layer):
 
     def compute_output_shape(self, input_shape: Any) -> Any:
         return input_shape
+
+
+class _Rerun:
+    """Runs a model from a place on, again and again, without the layers before it."""
+
+    def __init__(self, model: keras.Model, batch: Batch, nest: Callable[[Batch], Any]) -> None:
+        self._calls = LayerCalls(model, nest, len(batch), opened=True)
+        self._batch, self._live, self._place = batch, self._calls.start(batch), 0
+
+    def __call__(self) -> Outputs:
+        """The outputs, with a row for each example."""
+        self._calls.run(live := dict(self._live), self._place, len(self._calls.steps), {})
+        found = map(
+            ops.convert_to_numpy, keras.tree.flatten([live[x] for x in self._calls.outputs])
+        )
+        return [x.reshape(len(x), -1).astype(np.float32) for x in found if x.ndim and x.size]
+
+    def advance_to(self, trial: _Trial) -> np.ndarray:
+        """Moves on to the first call that runs this layer, and gives all values that pass it."""
+        places = [i for i, x in enumerate(self._calls.steps) if _is_or_holds(x.operation, trial)]
+        if places[0] < self._place:  # Nested models can run in another order than they are built.
+            self._live, self._place = self._calls.start(self._batch), 0
+        self._calls.run(self._live, self._place, places[0], {})
+        self._place, seen = places[0], list[np.ndarray]()
+        trial.see = seen.append
+        self._calls.run(dict(self._live), self._place, places[-1] + 1, {})
+        trial.see = None
+        return np.concatenate(seen)
+
+
+def _is_or_holds(operation: Any, layer: keras.Layer) -> bool:
+    return operation is layer or (
+        internals.is_graph(operation) and layer in internals.walk(operation)
+    )
 
 
 def candidates(values: np.ndarray) -> list[Range]:
@@ -67,7 +107,10 @@ def distance(outputs: list[np.ndarray], wanted: list[np.ndarray]) -> float:
     return float(max(shares, default=0))
 
 
-def find(model: keras.Model, batch: Any, everywhere: bool = False) -> TrainedRanges:
+@exact_float32()
+def find(
+    model: keras.Model, batch: Batch, nest: Callable[[Batch], Any], everywhere: bool, verbose: bool
+) -> TrainedRanges:
     """Goes from the inputs to the outputs, with the earlier ranges in effect.
 
     With `everywhere`, a tensor gets a range if its rounding moves the outputs at all.
@@ -78,25 +121,32 @@ def find(model: keras.Model, batch: Any, everywhere: bool = False) -> TrainedRan
         trials.append(_Trial(dtype=tensor.dtype))
         return trials[-1]
 
-    probe = splicing.spliced(model, make)
-
-    def run(trial: _Trial | None = None, bounds: Range | None = None) -> list[np.ndarray]:
-        if trial is not None:
-            trial.bounds = bounds
-        found = map(ops.convert_to_numpy, keras.tree.flatten(probing.infer(probe, batch)))
-        return [x.reshape(len(x), -1).astype(np.float32) for x in found if x.ndim and x.size]
-
+    run = _Rerun(splicing.spliced(model, make), batch, nest)
     wanted, ranges = run(), TrainedRanges()
-    for trial in trials:
-        seen: list[np.ndarray] = []
-        trial.see = seen.append
-        before, trial.see = run(), None
-        options, best = candidates(np.concatenate(seen)), None
-        if options and distance(run(trial, options[0]), before) > (not everywhere) * _NOTICEABLE:
-            best = min(options, key=lambda x: distance(run(trial, x), wanted))
+    before = wanted
+    for trial in progress.bar(trials, "Finding ranges", verbose):
+        options, best = candidates(run.advance_to(trial)), None
+        if options:
+            trial.bounds = options[0]
+            if distance(widest := run(), before) > (not everywhere) * _NOTICEABLE:
+                best, before = _best(trial, options, widest, run, wanted)
         trial.bounds = best
         ranges.append(best)
     return ranges
+
+
+def _best(
+    trial: _Trial, options: list[Range], widest: Outputs, run: _Rerun, wanted: Outputs
+) -> tuple[Range, Outputs]:
+    """The range that leaves the outputs nearest to the `wanted` ones, and those outputs."""
+    best, outputs, least = options[0], widest, distance(widest, wanted)
+    for option in options[1:]:
+        trial.bounds = option
+        if (error := distance(found := run(), wanted)) < least:
+            best, outputs, least = option, found, error
+        elif error > _PAST_THE_BEST * least:
+            break
+    return best, outputs
 
 
 def applied(model: keras.Model, ranges: TrainedRanges) -> keras.Model:

@@ -7,8 +7,9 @@ from typing import Any
 import keras
 
 from keras_l0 import few_bits
+from keras_l0._utils.checks import is_number
 from keras_l0._utils.device_values import scope_of
-from keras_l0.budget import Budget, is_number, require_budget
+from keras_l0.export.budget import Budget, require_budget
 from keras_l0.measure import evaluation
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
@@ -130,11 +131,11 @@ def compress(
     fit_args |= {"x": x, "y": y, "epochs": epochs}
     with scope_of(model.weights[0] if model.weights else None):
         goal = compression, max_drop, budget, monitor, bits
-        with CompressRun(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as job:
+        with CompressRun(model, layers, grouping, teacher, unfold, bits, fit_args, goal) as run:
             if budget is not None:
-                small = job.within(budget, round_activations)
+                small = run.within(budget, round_activations)
             elif max_drop is not None:
-                small = within_drop(job, float(max_drop), monitor, mode)
+                small = within_drop(run, float(max_drop), monitor, mode)
             else:
-                small = job.at_ratio(job.model, compression)
-            return job.examined(small)
+                small = run.at_ratio(run.model, compression)
+            return run.examined(small)

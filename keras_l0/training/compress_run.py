@@ -1,12 +1,15 @@
 """The steps of one `compress`: narrow, train, finish."""
 
 import warnings
-from dataclasses import replace
+from collections.abc import Callable
 from typing import Any
 
 import keras
 
-from keras_l0.budget import Budget, Meter, warn_of_no_need
+from keras_l0.budget.for_training import Aim, TrainingBudget
+from keras_l0.budget.planner import Planner, warn_of_no_need
+from keras_l0.export import held_limits
+from keras_l0.export.budget import Budget
 from keras_l0.model import compiling, copying, internals, weights
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import held_zeros
@@ -20,7 +23,6 @@ from keras_l0.structure.unfolding import UnfoldError
 from keras_l0.surgery.shrinking import shrink
 from keras_l0.training import backup, data, distillation, rounded_activations
 from keras_l0.training.batch_norm import Refresher
-from keras_l0.training.budgets import Aim, Fitter
 from keras_l0.training.layer_choice import LayerChoice
 from keras_l0.training.origin import Origin
 from keras_l0.training.outcome import Examiner
@@ -95,33 +97,64 @@ class CompressRun:
 
     def within(self, budget: Budget, round_activations: bool | None) -> keras.Model:
         samples, self.fit_args = data.samples(self.model, self.fit_args, _SAMPLES)
-        meter, verbose = Meter(budget, samples), bool(self.fit_args.get("verbose", "auto"))
-        fitter = Fitter(meter, self._layers, self._pattern, self._unfold, verbose, self._bits)
+        planner = Planner(budget, samples, bool(self.fit_args.get("verbose", "auto")))
         frozen = self._layers.frozen_note(self.model)
         try:
-            start = fitter.narrowed(self.model, self._folder)
-            is_narrowed = start is not self.model
-            ranged = rounded_activations.ranged(start, meter, round_activations, self._folder)
-            if ranged is not start:  # A meter knows one graph.
-                start, meter = ranged, Meter(budget, samples)
-                fitter = replace(fitter, meter=meter)
-                self.say("It trains with its activations rounded as in int8.")
-            fitter = fitter.with_bits_chosen(start, self._folder)
-            target, aim = fitter.aim(start)
+            narrowed = self._narrowed(planner)
+            start, planner = self._ranged(narrowed, planner, round_activations)
+            stages = self._stages(planner)
+            if not self._bits:
+                self._bits = self._decided("bits", lambda: stages.bits(start))
+            aim = stages.aim(start, self._bits)
         except ValueError as error:
             if frozen:
                 raise ValueError(f"{error} {frozen}") from error
             raise
-        if frozen and (is_narrowed or aim.pricing):
+        if frozen and (narrowed is not self.model or aim.prices):
             warnings.warn(frozen, stacklevel=3)
-        self._bits = fitter.bits
-        trained, history = self._trained(start, self.model, target, "budget", aim)
-        small = meter.promised(self.plain(fitter.held_to(strip(trained)), history))
+        trained, history = self._trained(start, self.model, aim.goal, "budget", aim)
+        small = held_limits.attach(self.plain(stages.held_to(strip(trained)), history), budget)
         is_whole = weights.count_parameters(small) >= weights.count_parameters(self.model)
         is_whole &= weights.count_nonzero(small) >= weights.count_nonzero(self.model)
-        if is_whole and not (aim.pricing or fitter.bits or self._pattern.sparsity):
+        if is_whole and not (aim.prices or self._bits or self._pattern.sparsity):
             warn_of_no_need(self.model)
         return small
+
+    def _stages(self, planner: Planner) -> TrainingBudget:
+        return TrainingBudget(planner, self._layers, self._pattern, self._unfold)
+
+    def _narrowed(self, planner: Planner) -> keras.Model:
+        saved = self._folder.load("channels") if self._folder and self._resumes else None
+        model, keep = self._stages(planner).narrowed(self.model, self._bits, saved)
+        if self._folder is not None and keep is not None:
+            self._folder.save("channels", keep)
+        return model
+
+    def _ranged(
+        self, model: keras.Model, planner: Planner, wanted: bool | None
+    ) -> tuple[keras.Model, Planner]:
+        """The model with layers that round its activations, if it needs any, and its planner."""
+        other = Planner(planner.budget, planner.samples, planner.verbose)  # For the other graph.
+        ranges = self._decided(
+            "ranges", lambda: rounded_activations.choose(model, planner, other, wanted)
+        )
+        if not any(ranges or ()):
+            return model, planner
+        self.say("It trains with its activations rounded as in int8.")
+        return rounded_activations.with_ranges(model, ranges), other
+
+    @property
+    def _resumes(self) -> bool:
+        return self._folder is not None and self._folder.load("budget") is not None
+
+    def _decided(self, name: str, decide: Callable[[], Any]) -> Any:
+        """A run that resumes keeps its choices: a shuffled data set would give other samples."""
+        if self._folder is None:
+            return decide()
+        if self._resumes:
+            return self._folder.load(name)
+        self._folder.save(name, choice := decide())
+        return choice
 
     def fit_whole(self, model: keras.Model) -> keras.callbacks.History:
         """Trains a copy with no pruning."""
@@ -148,10 +181,10 @@ class CompressRun:
         if self._teacher and trained.jit_compile and not distillation.compiles(self._teacher):
             trained.jit_compile = False
         layers, refresher = self._layers(trained), Refresher(start, self.fit_args)
-        plan = Request(target, self._pattern, layers, self._bits, self._teacher, aim, original)
+        request = Request(target, self._pattern, layers, self._bits, self._teacher, aim, original)
 
         def recipe(saved: Any) -> Recipe:
-            return Recipe(plan, self.fit_args.get("initial_epoch", 0), saved)
+            return Recipe(request, self.fit_args.get("initial_epoch", 0), saved)
 
         history = backup.fit(trained, refresher.fit_args, self._folder, stage, recipe)
         refresher.refresh(trained)

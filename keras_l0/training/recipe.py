@@ -12,17 +12,18 @@ import keras
 import numpy as np
 
 from keras_l0._utils.device_values import DeviceValue, scope_of
+from keras_l0.budget import weight_cuts
+from keras_l0.budget.for_training import Aim
+from keras_l0.budget.weight_cuts import WeightCuts
 from keras_l0.few_bits import check_bits
 from keras_l0.model import copying, internals, weights
 from keras_l0.model.weights import Layers
-from keras_l0.oneshot import weighing
 from keras_l0.pruning import held_zeros, selection
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.kernel_rounding import KernelRounding, bits_in
 from keras_l0.pruning.patterns import Pattern
 from keras_l0.pruning.schedules import Goal, target_for
 from keras_l0.training import distillation, dropout, losses, rate, schedule, thresholding
-from keras_l0.training.budgets import Aim
 from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
 from keras_l0.training.latents import Latents
@@ -37,11 +38,11 @@ class Request:
     """What a run is asked for.
 
     Attributes:
-        aim: For a budget, which then moves the target.
+        aim: For a budget, which then moves the goal.
         original: The model that the one in training was made from, if it is not that one itself.
     """
 
-    target: Goal
+    goal: Goal
     pattern: Pattern
     layers: Layers
     bits: int | None
@@ -80,46 +81,48 @@ class Recipe(Driver):
 
     _goal: Goal
 
-    def __init__(self, plan: Request, origin: int | None = None, saved: Any = None) -> None:
+    def __init__(self, asked: Request, origin: int | None = None, saved: Any = None) -> None:
         super().__init__()
-        self._asked, self._origin, self._saved = plan, origin, saved
+        self._asked, self._origin, self._saved = asked, origin, saved
 
     def _plan(self) -> None:
-        model, plan = self.model, self._asked
+        model, asked = self.model, self._asked
         if internals.is_keras_2(model):
             raise TypeError("`AutoPruning` needs a Keras 3 model. On tf_keras, use `Pruning`.")
         losses.require_reduced(model)
-        parameters = weights.count_parameters(plan.original or model)
+        parameters = weights.count_parameters(asked.original or model)
         self._cutter = Cutter(
-            model, layers=plan.layers, pattern=plan.pattern, reclaim=True, parameters=parameters
+            model, layers=asked.layers, pattern=asked.pattern, reclaim=True, parameters=parameters
         )
-        self._cutter.check(plan.target)
-        self._goal = plan.target
+        self._cutter.check(asked.goal)
+        self._goal = asked.goal
 
     def _start(self) -> Additions:
-        model, plan, cutter, clock = self.model, self._asked, self._cutter, self._clock
+        model, asked, cutter, clock = self.model, self._asked, self._cutter, self._clock
         self._is_resumed = clock.epoch > clock.origin
         if not self._is_resumed:  # The zeros of a run that is under way may still come back.
             held_zeros.kept(model)
         cutter.attach(self._goal)
         for kernel in cutter.kernels:
             cutter.masks.hold_steps(kernel.variable, None)
-        bits = plan.bits or (None if plan.original else bits_in(cutter.kernels))
-        self._grids = KernelRounding(cutter.kernels, bits) if bits else None
-        self._pricing = plan.aim.pricing if plan.aim else None
-        self._prices = self._pricing.prices if self._pricing else [1.0] * len(cutter.kernels)
-        aim, beside = plan.aim, cutter.kernels[0].variable
-        costs = {name: (aim.first[name], last) for name, last in aim.last.items()} if aim else {}
+        bits = asked.bits or (None if asked.original else bits_in(cutter.kernels))
+        self._rounding = KernelRounding(cutter.kernels, bits) if bits else None
+        aim, beside = asked.aim, cutter.kernels[0].variable
+        self._aim_to_move = aim if aim and aim.prices else None
+        self._prices = (aim and aim.prices) or [1.0] * len(cutter.kernels)
+        costs = (
+            {x: (aim.first[x], aim.last[x]) for x in aim.planner.limits.resources} if aim else {}
+        )
         is_theirs = rate.is_scheduled(model.optimizer, self._others)
         self._rate = None if is_theirs else rate.Rate(model.optimizer, beside)
         narrowing = cutter.parameters / weights.count_parameters(model)
-        is_new = not weights.has_learned(plan.original or model)
+        is_new = not weights.has_learned(asked.original or model)
         self._latents = Latents(
-            cutter, self._prices, self._grids, self._rate, narrowing, costs, is_new
+            cutter, self._prices, self._rounding, self._rate, narrowing, costs, is_new
         )
         # Dead units give their biases back to the kernels.
         room = max(cutter.room(self._goal), min(cutter.limit(self._goal).most, cutter.size) // 2, 1)
-        self._latents.numbers["room"].set(self._pricing.room if self._pricing else room)
+        self._latents.numbers["room"].set(self._aim_to_move.room if self._aim_to_move else room)
         self._aimed, self._is_timed = 0.0, clock.steps is not None
         if self._saved:
             self._load(self._saved)
@@ -128,15 +131,15 @@ class Recipe(Driver):
                 f"Note: {clock.length:.0f} training steps are few for pruning, and may cost "
                 "accuracy. More epochs or smaller batches help, up to a few thousand steps."
             )
-        aids = self._aids()
-        patches = [*aids.patches, *self._latents.patches()]
-        return replace(aids, patches=patches, around=self._latents.around)
+        curbs = self._teacher_or_dropout()
+        patches = [*curbs.patches, *self._latents.patches()]
+        return replace(curbs, patches=patches, around=self._latents.around)
 
-    def _aids(self) -> Additions:
-        plan, model = self._asked, self.model
-        if plan.teacher is not None:
-            return Additions(teacher=plan.teacher)
-        original = plan.original or (None if self._is_resumed else model)
+    def _teacher_or_dropout(self) -> Additions:
+        asked, model = self._asked, self.model
+        if asked.teacher is not None:
+            return Additions(teacher=asked.teacher)
+        original = asked.original or (None if self._is_resumed else model)
         if original is not None and distillation.can_teach_itself(original):
             with suppress(copying.CopyError), scope_of(model.weights[0]):
                 return Additions(teacher=copying.Copier().copy(original), doubts_teacher=True)
@@ -170,7 +173,7 @@ class Recipe(Driver):
         units = thresholding.units(self._latents.numbers["scales"].get())
         parts = zip(latents, keras.ops.convert_to_numpy(units), strict=True)
         scores = [np.abs(x) / unit for x, unit in parts]
-        return held, latents, weighing.priced(scores, self._prices, weighing.PRICE_POWER)
+        return held, latents, weight_cuts.priced(scores, self._prices)
 
     def _write(self, arrays: Any) -> None:
         self._cutter.write({}, self._cutter.named(arrays))
@@ -178,7 +181,7 @@ class Recipe(Driver):
     def _aim(self) -> None:
         """Sets the room to what a cut would leave now, when dead units have given up theirs."""
         numbers, cutter = self._latents.numbers, self._cutter
-        if self._pricing is None and numbers["room"].numpy() >= numbers["first"].numpy():
+        if self._aim_to_move is None and numbers["room"].numpy() >= numbers["first"].numpy():
             return
         held, latents, scores = self._read()
         self._write(np.where(x != 0, x, latent) for x, latent in zip(held, latents, strict=True))
@@ -189,17 +192,15 @@ class Recipe(Driver):
 
     def _meet_budget(self, scores: list[np.ndarray]) -> None:
         """Moves the goal to the most weights that the budget has room for as they are now."""
-        if self._pricing is None:
+        if self._aim_to_move is None:
             return
-        cutter, grids, steps = self._cutter, self._grids, self._steps()
-        plan = weighing.planner(cutter, scores)
-        room = float(self._latents.numbers["room"].numpy())
-        count = weighing.Weigher(self.model, self._pricing.meter).most(
-            cutter,
-            lambda count: grids.after(plan(count), steps) if grids else plan(count),
-            selection.count_within(scores, self._prices, room),
+        cutter, rounding, steps = self._cutter, self._rounding, self._steps()
+        cuts = WeightCuts(
+            self.model, cutter, scores, lambda cut: rounding.after(cut, steps) if rounding else cut
         )
-        self._goal = weighing.keeping(cutter, count)
+        room = float(self._latents.numbers["room"].numpy())
+        guess = selection.count_within(scores, self._prices, room)
+        self._goal = weight_cuts.goal_of(cutter, self._aim_to_move.planner.weights(cuts, guess))
 
     def _steps(self) -> list[np.ndarray] | None:
         """Those of the rounding, once a training step has fitted them."""
@@ -210,7 +211,7 @@ class Recipe(Driver):
         held, latents, scores = self._read()
         pairs = zip(held, latents, strict=True)
         self._write(np.where(x != 0, x, _NEWCOMER * latent) for x, latent in pairs)
-        if self._goal.sparsity != 0 or self._pricing:
+        if self._goal.sparsity != 0 or self._aim_to_move:
             self._meet_budget(scores)
             self._cutter.cut(self._goal, scores)
         self._round()
@@ -225,10 +226,10 @@ class Recipe(Driver):
         self._has_arrived = True
 
     def _round(self) -> None:
-        if self._grids is not None:
+        if self._rounding is not None:
             exact = [weights.read(kernel.variable) for kernel in self._cutter.kernels]
-            steps = self._steps() or self._grids.fit(exact)
-            self._write(self._grids.rounded(exact, steps))
+            steps = self._steps() or self._rounding.fit(exact)
+            self._write(self._rounding.rounded(exact, steps))
             for held, step in zip(self._latents.steps, steps, strict=True):
                 held.set(np.reshape(step, held.numpy().shape))
 
@@ -240,14 +241,14 @@ class Recipe(Driver):
                 "pruned without the penalty. Add them, and run it again.",
                 stacklevel=1,
             )
-        if self._grids and self._clock.at(self._clock.batches).progress < schedule.ROUNDING:
+        if self._rounding and self._clock.at(self._clock.batches).progress < schedule.ROUNDING:
             warnings.warn(
                 "Training ended before it had begun to round to few bits, so the weights are "
                 "rounded without it. Train for longer.",
                 stacklevel=2,
             )
         self._round()
-        if self._grids or not self._has_arrived:
+        if self._rounding or not self._has_arrived:
             held_zeros.kept(self.model)
 
     def _stored(self) -> dict[str, DeviceValue]:

@@ -4,12 +4,12 @@ from typing import Any
 
 import keras
 
-from keras_l0.budget import Budget, Meter
+from keras_l0.budget.planner import Planner
+from keras_l0.export.budget import Budget
 from keras_l0.model import compiling, splicing, weights
 from keras_l0.model.samples import Samples
 from keras_l0.training import activation_ranges
 from keras_l0.training.activation_ranges import TrainedRanges
-from keras_l0.training.backup import Folder
 
 _EXAMPLES = 256
 
@@ -32,33 +32,22 @@ def check(wanted: Any, model: keras.Model, budget: Budget | None) -> None:
         raise ValueError("`round_activations` takes its ranges from a trained model. Fit it first.")
 
 
-def ranged(
-    model: keras.Model, meter: Meter, wanted: bool | None, folder: Folder | None
-) -> keras.Model:
-    """The model with layers that round its activations in training, or else `model` itself."""
-    if folder is not None and folder.load("budget") is not None:
-        ranges = folder.load("ranges") or []  # Other samples would give other ranges.
-    else:
-        ranges = _chosen(model, meter, wanted)
-        if folder is not None:
-            folder.save("ranges", ranges)
-    if not any(ranges):
-        return model
-    result = activation_ranges.applied(model, ranges)
-    compiling.compile_like(result, model, [(weight, weight) for weight in model.weights])
-    return result
-
-
-def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> TrainedRanges:
-    budget = meter.budget
+def choose(
+    model: keras.Model, planner: Planner, with_layers: Planner, wanted: bool | None
+) -> TrainedRanges:
+    """The ranges to start from, or none. `with_layers` measures the model that has them."""
     if wanted is None:
-        applies = budget.quantize == "int8" and budget.limits and weights.has_learned(model)
-        if not (applies and splicing.can_splice(model) and meter.is_worse_exported(model)):
+        applies = planner.budget.quantize == "int8" and planner.limits.resources
+        if not (applies and weights.has_learned(model) and splicing.can_splice(model)):
+            return []
+        judge = planner.meter.judge(model)
+        if not (plain := planner.meter.verdict(model, judge)).is_worse:
             return []
     elif not wanted:
         return []
-    batch = next(Samples(model, meter.samples, _EXAMPLES).nested(_EXAMPLES))
-    ranges = activation_ranges.find(model, batch, everywhere=bool(wanted))
+    batch = next(Samples(model, planner.samples, _EXAMPLES).batches(_EXAMPLES))
+    nest = planner.samples.signature.nest
+    ranges = activation_ranges.find(model, batch, nest, bool(wanted), planner.verbose)
     if wanted and not any(ranges):
         raise ValueError(
             f"`round_activations` found no tensor to round in model {model.name!r}. It does not "
@@ -66,9 +55,13 @@ def _chosen(model: keras.Model, meter: Meter, wanted: bool | None) -> TrainedRan
         )
     if wanted or not any(ranges):
         return ranges
-    from keras_l0.export.weighing import Scale  # It needs TensorFlow.
-
     # Export may round elsewhere, as it does where it keeps the scaling of raw inputs in float32.
-    judge = (plain := Scale(budget.form, batch)).judge(model)
-    clipped = Scale(budget.form, batch).verdict(activation_ranges.applied(model, ranges), judge)
-    return ranges if clipped.loss <= plain.verdict(model).loss else []
+    clipped = with_layers.meter.verdict(activation_ranges.applied(model, ranges), judge)
+    return ranges if clipped.loss <= plain.loss else []
+
+
+def with_ranges(model: keras.Model, ranges: TrainedRanges) -> keras.Model:
+    """The model with layers that round its activations in training, compiled as it is."""
+    result = activation_ranges.applied(model, ranges)
+    compiling.compile_like(result, model, [(weight, weight) for weight in model.weights])
+    return result

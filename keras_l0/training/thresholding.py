@@ -12,7 +12,7 @@ from typing import Any
 
 from keras import ops
 
-from keras_l0.oneshot import weighing
+from keras_l0.budget import weight_cuts
 from keras_l0.pruning.patterns import Block, NofM, Pattern
 
 TINY = 1e-30
@@ -96,7 +96,7 @@ class Thresholding:
         """The values that the network holds, the new steps, and what was measured."""
         scales = ops.maximum(ops.stack([scale(x) for x in latents]), now["floors"])
         prices = ops.convert_to_tensor(self.prices, "float32")
-        factors = ops.unstack(units(scales) * ops.power(prices, weighing.PRICE_POWER))
+        factors = ops.unstack(units(scales) * ops.power(prices, weight_cuts.PRICE_POWER))
         sizes = [_sizes(x, self.pattern, now["left"]) for x in latents]
         threshold = self._moved(now["threshold"], sizes, factors, now["wanted"]) * now["prunes"]
         values = [

@@ -10,7 +10,8 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.budget import Meter, largest_within
+from keras_l0.budget import search
+from keras_l0.budget.planner import Planner
 from keras_l0.export.frontend import converter
 
 X = np.random.default_rng(0).normal(size=(256, 48)).astype("float32")
@@ -47,7 +48,7 @@ def test_the_search_ends_within_the_limit_and_close_to_it(limit, fixed, power, f
     def cost(count):
         return fixed + round(count**power)
 
-    found = largest_within(limit, 1, 10**6, cost, first)
+    found = search.largest(limit, range(1, 10**6 + 1), cost, first)
     if cost(1) > limit:
         assert found is None
     else:
@@ -63,7 +64,8 @@ def test_the_search_looks_beyond_a_bump_in_the_cost(bump, first):
 
     most = max(cost(count) for count in range(5000) if cost(count) <= 4600)
     # Each cost takes seconds, so the search stops within 2% of a jump and does not find its edge.
-    assert min(0.98 * most, 0.92 * 4600) <= cost(largest_within(4600, 1, 5000, cost, first)) <= 4600
+    found = search.largest(4600, range(1, 5001), cost, first)
+    assert min(0.98 * most, 0.92 * 4600) <= cost(found) <= 4600
 
 
 @pytest.mark.parametrize(
@@ -178,20 +180,20 @@ def test_a_budget_counts_int8_ends_and_converts_once_for_single_weights(path, mo
     keras_l0.prune(model, budget=Budget(bytes=10_000, **form), layers=model.layers[:2])
     assert len(calls) == 1  # So mild a cut kills no unit, and every trial has the same shapes.
     assert 9_200 <= keras_l0.export_tflite(model, path, samples=X, **form).bytes <= 10_000
-    with_floats = Budget(bytes=1, **MICRO).file_bytes(model, X)
-    assert Budget(bytes=1, **form).file_bytes(model, X) < with_floats
+    with_floats = Planner(Budget(bytes=1, **MICRO), X).costs(model).bytes
+    assert Planner(Budget(bytes=1, **form), X).costs(model).bytes < with_floats
 
 
 @pytest.mark.parametrize("head", [layers.GlobalMaxPool2D, layers.Flatten])
-def test_a_meter_that_has_seen_other_widths_weighs_as_a_new_one(head):
+def test_a_planner_that_has_seen_other_widths_measures_as_a_new_one(head):
     stack = [layers.Conv2D(12, 3, activation="relu"), layers.DepthwiseConv2D(3), head()]
     stack += [layers.Dense(20, "tanh"), layers.Dense(3)]
     source = keras.Input((6, 8, 1), name="image")  # The file holds this name, and a default varies.
     model, x = randomize(keras.Sequential([source, *stack])), X.reshape(-1, 6, 8, 1)
-    meter = Meter(budget := Budget(bytes=1, **MICRO), x)
-    meter.file_bytes(model)
+    planner = Planner(budget := Budget(bytes=1, **MICRO), x)
+    planner.costs(model)
     small = keras_l0.prune_neurons(model, 0.4, verbose=False)
-    assert meter.file_bytes(small) == budget.file_bytes(small, x)
+    assert planner.costs(small) == Planner(budget, x).costs(small)
 
 
 def test_samples_that_need_a_larger_file_do_not_break_the_budget_in_silence(path):

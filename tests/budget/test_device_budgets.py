@@ -9,10 +9,11 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.budget import Meter
+from keras_l0.budget.for_training import TrainingBudget
+from keras_l0.budget.planner import Planner
+from keras_l0.export import held_limits
 from keras_l0.model.samples import Samples
 from keras_l0.pruning.patterns import SINGLE
-from keras_l0.training.budgets import Fitter
 from keras_l0.training.layer_choice import LayerChoice
 
 X = np.random.default_rng(0).normal(size=(256, 16, 16, 1)).astype("float32")
@@ -91,12 +92,12 @@ def test_channels_go_for_time_where_outputs_have_few_weights(in_c):
 
 def test_export_trades_time_for_ram_to_keep_a_budget_and_no_channel_goes(model, in_c):
     usual, copy = in_c(model), keras_l0.strip(model)
-    meter = Meter(Budget(ram=usual.ram_bytes - 100, **M4), Samples(model, X, 64))
-    fitter = Fitter(meter, LayerChoice(model, None), SINGLE, None, False, None)
-    assert fitter.held_to(copy) is copy
-    traded = in_c(meter.promised(copy))
+    planner = Planner(Budget(ram=usual.ram_bytes - 100, **M4), Samples(model, X, 64))
+    stages = TrainingBudget(planner, LayerChoice(model, None), SINGLE, None)
+    assert stages.held_to(copy) is copy
+    traded = in_c(held_limits.attach(copy, planner.budget))
     assert traded.ram_bytes <= usual.ram_bytes - 100 and traded.is_exact
-    Meter(Budget(ram=50, **M4), X).promised(copy)
+    held_limits.attach(copy, Budget(ram=50, **M4))
     with pytest.raises(keras_l0.ExportError, match=f"ram={usual.ram_bytes:,}, .* is ram=50"):
         in_c(copy)
 
@@ -106,12 +107,12 @@ def test_a_limit_given_to_export_leaves_the_others_of_the_budget_in_force(model,
     keras_l0.prune(pruned := keras_l0.strip(model), sparsity=0.5, samples=X, bits=7, verbose=False)
     usual = in_c(pruned)
     options = {"samples": X[:64], "cpu": "cortex-m4", "ram": 2 * usual.ram_bytes}
-    Meter(Budget(bytes=usual.flash_bytes - 100, **M4), X).promised(pruned)
+    held_limits.attach(pruned, Budget(bytes=usual.flash_bytes - 100, **M4))
     assert (
         keras_l0.export_c(pruned, tmp_path / "m.c", **options).flash_bytes
         <= usual.flash_bytes - 100
     )
-    Meter(Budget(bytes=1_000, **M4), X).promised(pruned)
+    held_limits.attach(pruned, Budget(bytes=1_000, **M4))
     with pytest.raises(keras_l0.ExportError, match="its budget is bytes=1,000"):
         keras_l0.export_c(pruned, tmp_path / "m.c", **options)
 
@@ -123,9 +124,9 @@ def test_a_budget_is_judged_on_its_own_core_whichever_the_export_names(model, in
     options = {"samples": X[:64], "cpu": "cortex-m0plus", "ram": 2 * on_m4.ram_bytes}
     free = keras_l0.export_c(copy, path, **options)
     assert free.flash_bytes != on_m4.flash_bytes
-    Meter(Budget(bytes=on_m4.flash_bytes, **M4), X).promised(copy)
+    held_limits.attach(copy, Budget(bytes=on_m4.flash_bytes, **M4))
     assert keras_l0.export_c(copy, path, **options) == free
-    Meter(Budget(instructions=on_m4.instructions // 2, **M4), X).promised(copy)
+    held_limits.attach(copy, Budget(instructions=on_m4.instructions // 2, **M4))
     with pytest.raises(keras_l0.ExportError, match="its budget is instructions="):
         keras_l0.export_c(copy, path, **options)
 

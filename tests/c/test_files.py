@@ -19,7 +19,7 @@ from keras_l0.c.cpus import CPUS
 from keras_l0.c.measuring import toolchain
 from keras_l0.c.planning import placement
 from keras_l0.costs import Limits
-from keras_l0.export import file_samples
+from keras_l0.export import tflite_source
 from keras_l0.ir import Options, Quantization, Tensor
 from keras_l0.tflite import micro
 
@@ -237,7 +237,7 @@ def test_every_blocker_is_named_and_no_conversion():
 
 def test_samples_for_a_file_are_real_or_int8():
     network = lowering.lower(small())
-    from_samples, x = file_samples.read, np.full((5, 6, 6, 3), 2)
+    from_samples, x = tflite_source.examples, np.full((5, 6, 6, 3), 2)
     assert np.array_equal(from_samples(network, x / 2, 4)[0], np.full((4, 108), 17))
     assert np.array_equal(from_samples(network, x.astype("int8"), 9)[0], np.full((5, 108), 2))
     refused(ValueError, "must have shape", saved(small()), samples=np.zeros((5, 7)))

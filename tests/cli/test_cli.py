@@ -9,7 +9,7 @@ from helpers import X, Y, assert_close, mlp, run_code, run_python, run_tflite, z
 from keras import layers
 
 from keras_l0.cli import arguments
-from keras_l0.export import pipeline
+from keras_l0.export import output_kinds
 
 MODEL = "mon modèle.keras"
 CUSTOM = """
@@ -279,7 +279,9 @@ def test_export_knows_logits_by_the_saved_loss(result, monkeypatch):
     model = keras.Sequential([keras.Input((10,)), keras.layers.Dense(3)])
     model.compile("adam", keras.losses.SparseCategoricalCrossentropy(from_logits=True))
     model.save("logits.keras")
-    found, kinds_of = [], pipeline.kinds_of
-    monkeypatch.setattr(pipeline, "kinds_of", lambda *x: found.append(kinds_of(*x)) or found[-1])
+    found, kinds_of = [], output_kinds.kinds_of
+    monkeypatch.setattr(
+        output_kinds, "kinds_of", lambda *x: found.append(kinds_of(*x)) or found[-1]
+    )
     result("export", "logits.keras", "-o", "logits.tflite")
     assert {kind.name for kinds in found for kind in kinds.values()} == {"LOGITS"}

@@ -10,7 +10,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0._utils import files
-from keras_l0.export.frontend import source
+from keras_l0.export.frontend import float_program
 
 IMAGES = np.random.default_rng(0).random((8, 6, 6, 3), np.float32)
 
@@ -77,7 +77,7 @@ def test_the_optimizer_the_loss_and_the_metrics_are_not_looked_at(path):
 
 def test_a_wrong_copy_never_reaches_the_file(path, monkeypatch):
     other = keras.Sequential([keras.Input((10,)), layers.Dense(4)])
-    monkeypatch.setattr(source, "_without_dead_units", lambda *_: other)
+    monkeypatch.setattr(float_program, "_without_dead_units", lambda *_: other)
     model = mlp()
     assert "Dead units stay" in str(keras_l0.export_tflite(model, path))
     assert_close(run_tflite(path, X), model(X))

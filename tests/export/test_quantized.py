@@ -12,7 +12,7 @@ from helpers import randomize
 from keras import layers
 
 import keras_l0
-from keras_l0.export.frontend import source
+from keras_l0.export.frontend import float_program
 from keras_l0.export.quantization import ranges
 
 pytestmark = pytest.mark.filterwarnings("error:The file's output")
@@ -186,7 +186,7 @@ def test_dynamic_kernels_are_multiplied_as_int8_and_need_no_samples(path):
 
 
 def test_a_long_recurrent_layer_is_not_unrolled_even_when_refused(path, monkeypatch):
-    monkeypatch.setattr(source, "unrolled", lambda *_: pytest.fail("It was unrolled."))
+    monkeypatch.setattr(float_program, "unrolled", lambda *_: pytest.fail("It was unrolled."))
     model = stack((40, 2), layers.GRU(4), layers.Dense(2))
     with pytest.raises(keras_l0.ExportError, match="1e-07 is allowed"):
         keras_l0.export_tflite(model, path, samples=normal(4, 40, 2), tolerance=1e-7, **MICRO)

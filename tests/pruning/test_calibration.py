@@ -1,6 +1,7 @@
 """`prune(samples=)`: judged by the pruned model's own outputs on inputs that it never saw."""
 
 import json
+import re
 import textwrap
 
 import keras
@@ -337,7 +338,7 @@ def test_only_a_long_run_shows_progress(monkeypatch, capsys):
     keras_l0.prune(mlp(), sparsity=0.5, samples=correlated(32, 8), verbose=False)
     assert "Refitting" not in capsys.readouterr().err
     keras_l0.prune(mlp(), sparsity=0.5, samples=correlated(32, 8))
-    assert "Refitting kernels: 2 of 2" in capsys.readouterr().err
+    assert re.search("Refitting kernels: .* 2/2", capsys.readouterr().err)
 
 
 def test_a_curve_with_samples_lies_below_one_without():

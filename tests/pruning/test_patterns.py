@@ -1,13 +1,10 @@
 import keras
 import numpy as np
 import pytest
-from hypothesis import given
-from hypothesis import strategies as st
 from keras import layers
 
 import keras_l0
 from keras_l0 import cli
-from keras_l0.pruning import selection
 
 X = np.random.default_rng(0).normal(size=(64, 4, 4, 3)).astype("float32")
 Y = X.mean((1, 2))
@@ -83,17 +80,6 @@ def test_bad_patterns_change_nothing(options, message):
     with pytest.raises(ValueError, match=message):
         keras_l0.prune(model, **options)
     assert counts(model) == {4}
-
-
-@given(st.lists(st.tuples(st.integers(0, 9), st.integers(0, 9)), max_size=12), st.integers(0, 40))
-def test_the_best_score_per_cost_is_kept_within_a_limit(groups, limit):
-    scores, costs = np.array(groups, float).reshape(-1, 2).T
-    expected, left = np.zeros(len(groups), bool), limit
-    worth = [score / cost if cost else np.inf for score, cost in groups]
-    for index in sorted(range(len(groups)), key=lambda i: -worth[i]):
-        expected[index] = costs[index] <= left
-        left -= costs[index] * expected[index]
-    np.testing.assert_array_equal(selection.best_within(scores, costs, limit), expected)
 
 
 def follow_a_pruner(model, **goal):

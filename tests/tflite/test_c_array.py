@@ -12,8 +12,8 @@ from helpers import ROOT, inputs_for, mlp
 from keras import layers
 
 import keras_l0
-from keras_l0.export.targets import micro
 from keras_l0.tflite import c_array
+from keras_l0.tflite.passes import micro_operators
 
 needs_compilers = pytest.mark.skipif(
     not (shutil.which("cc") and shutil.which("c++")), reason="needs C and C++ compilers"
@@ -172,4 +172,4 @@ def test_the_c_files_may_not_take_the_models_place(tmp_path):
     ],
 )
 def test_operators_have_the_resolvers_names(operator, method):
-    assert operator in micro.OPERATORS and c_array.resolver_method(operator) == method
+    assert operator in micro_operators.OPERATORS and c_array.resolver_method(operator) == method

@@ -7,7 +7,7 @@ import numpy as np
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from keras_l0.ir.codecs import CODECS, csr
+from keras_l0.ir.codecs import bitmask, csr, huffman
 from keras_l0.tflite import int8_weights
 from keras_l0.tflite.passes import fold_columns as folding
 
@@ -51,10 +51,10 @@ def test_the_smallest_encoding_decodes_and_no_other_is_smaller(array):
 
 
 @settings(max_examples=30)
-@given(arrays(), st.sampled_from(sorted(CODECS)), st.sampled_from(["float32", "int8"]))
+@given(arrays(), st.sampled_from([bitmask, csr, huffman]), st.sampled_from(["float32", "int8"]))
 def test_every_codec_gives_its_array_back(array, name, dtype):
     dtype = "int8" if name == "huffman" else dtype
-    codec, array = CODECS[name], (30 * array).clip(-127, 127).astype(dtype)
+    array = (30 * array).clip(-127, 127).astype(dtype)
     encoded = codec.encode(array)
     np.testing.assert_array_equal(codec.decode(encoded, array.shape, array.dtype), array)
     if name == "huffman":  # Within a bit of the entropy, beside its header and tables.

@@ -13,6 +13,7 @@ from helpers import ROOT, Killed, X, Y, fit, flat, kill_at, mlp, run_python
 
 import keras_l0
 from keras_l0 import Budget, cli
+from keras_l0.budget.planner import Planner
 from keras_l0.training import backup
 
 OPTIONS = {"epochs": 6, "batch_size": 8, "shuffle": False, "verbose": 0}
@@ -191,7 +192,7 @@ def test_a_backup_of_release_0_3_resumes(name, stage, goal, epoch):
             np.testing.assert_array_equal(values, stored[f"array_{index}"])
     found = keras_l0.report(small, baseline=model)
     if budget := goal.get("budget"):  # This run lost units, and no single weights.
-        assert found.flops <= budget.flops and budget.file_bytes(small) <= budget.bytes
+        assert found.flops <= budget.flops and not Planner(budget, None).exceeded(small)
     else:
         assert found.compression >= goal["compression"]
     # What release 0.3.0 reached when the same runs were not stopped.

@@ -61,13 +61,18 @@ def made_up(network: Network, count: int) -> list[np.ndarray]:
 
 def from_batches(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]:
     """From real numbers. Those that are not scaled get rounded as the function on floats does."""
-    found = []
-    for end, arrays in zip(network.inputs, zip(*batches, strict=True), strict=True):
-        rows = np.stack(arrays).astype(np.float32).reshape(len(arrays), -1)
-        if not end.scaling:
-            levels = fixed_point.nearest(rows / end.quantization.scales[0])
-            limits = np.iinfo(end.buffer.dtype)
-            stored = np.clip(levels + end.quantization.zero_point, limits.min, limits.max)
-            rows = _giving(network, end, stored.astype(limits.dtype))
-        found.append(rows)
-    return found
+    return [
+        np.concatenate([_row(network, end, array) for array in arrays])
+        for end, arrays in zip(network.inputs, zip(*batches, strict=True), strict=True)
+    ]
+
+
+def _row(network: Network, end: End, array: np.ndarray) -> np.ndarray:
+    """One at a time, as rounding takes several copies in wide types."""
+    row = array.astype(np.float32).reshape(1, -1)
+    if end.scaling:
+        return row
+    levels = fixed_point.nearest(row / end.quantization.scales[0])
+    limits = np.iinfo(end.buffer.dtype)
+    stored = np.clip(levels + end.quantization.zero_point, limits.min, limits.max)
+    return _giving(network, end, stored.astype(limits.dtype))

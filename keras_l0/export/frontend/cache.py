@@ -1,7 +1,7 @@
-"""Converts once for each shape, for a search that weighs many cuts of one model."""
+"""Converts once for each shape, for a search that measures many cuts of one model."""
 
 import itertools
-from collections.abc import Hashable
+from collections.abc import Collection, Hashable
 from dataclasses import dataclass, replace
 
 import keras
@@ -9,12 +9,15 @@ import numpy as np
 
 from keras_l0 import ir
 from keras_l0.agreement.difference import EXACT, compare
+from keras_l0.agreement.judge import Judge
 from keras_l0.errors import ExportError
-from keras_l0.export.frontend import converter
+from keras_l0.export import output_kinds
+from keras_l0.export.frontend import converter, float_program, keras_outputs
+from keras_l0.export.frontend.float_program import FloatProgram
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.verify import expected
 from keras_l0.ir import kernels
 from keras_l0.model import internals, weights
+from keras_l0.surgery import shrinking
 from keras_l0.tflite import litert
 
 _KEPT_BYTES = 2**28
@@ -32,8 +35,8 @@ class _Slot:
         return np.asarray(kernel.transpose(self.order).reshape(shape) * self.factors, np.float32)
 
 
-class Cache:
-    """A `Convert` for models that differ only in their weights and widths.
+class CachedFrontend:
+    """The front end for models that differ only in their weights and widths.
 
     A model of known shapes gets its kernels and biases swapped into the earlier program. So does
     one of other widths, if the result runs and gives what the model gives.
@@ -41,19 +44,35 @@ class Cache:
 
     def __init__(self) -> None:
         self._known: dict[Hashable, tuple[ir.Program, list[np.ndarray]]] = {}
+        self._shrinks_plainly = False
 
-    def __call__(self, model: keras.Model, inputs: Inputs) -> ir.Program:
+    def smallest(self, model: keras.Model, inputs: Inputs, named: Collection[str]) -> FloatProgram:
+        """Once one cut has shrunk plainly, the others need no smaller Keras model."""
+        values = shrinking.live_weights(model) if self._shrinks_plainly else None
+        if values and (program := self._refilled(values, model, inputs)):
+            return FloatProgram(model, program, is_whole=False)
+        found = float_program.smallest(model, inputs, self.convert, named)
+        before, after = ([x.name for x in internals.walk(y)] for y in (model, found.model))
+        self._shrinks_plainly |= not found.is_whole and before == after
+        return found
+
+    def judge(self, model: keras.Model, program: ir.Program, inputs: Inputs) -> Judge:
+        """The float32 program stands for the model here, as LiteRT is much quicker than Keras."""
+        kinds = output_kinds.kinds_of(program.main, model)
+        return Judge(litert.run(program, inputs.batches()), kinds, inputs.are_real, set())
+
+    def convert(self, model: keras.Model, inputs: Inputs) -> ir.Program:
         values = list(map(weights.read, model.weights))
         key = _key(model, values)
         if key in self._known and (found := _swapped(*self._known[key], values)) is not None:
             return found
-        program = self.refilled(values, model, inputs) or converter.convert(model, inputs)
+        program = self._refilled(values, model, inputs) or converter.convert(model, inputs)
         if sum(x.nbytes for _, kept in self._known.values() for x in kept) > _KEPT_BYTES:
             self._known.clear()
         self._known[key] = program, values
         return program
 
-    def refilled(
+    def _refilled(
         self, values: list[np.ndarray], model: keras.Model, inputs: Inputs
     ) -> ir.Program | None:
         """A known program with these weights, if it then computes what `model` does."""
@@ -88,7 +107,7 @@ def _resized(
         for tensor, values in seen.items():
             tensor.shape = values.shape
         got = litert.run(result, few.batches())
-        return result if compare(got, expected.keras_outputs(model, few)).relative < EXACT else None
+        return result if compare(got, keras_outputs.of(model, few)).relative < EXACT else None
     except ExportError:
         return None
 

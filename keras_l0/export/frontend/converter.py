@@ -1,29 +1,26 @@
 """Runs TensorFlow's converter: in float32, and to builtin operators only."""
 
-import gc
-
 import keras
-import tensorflow as tf
 
 from keras_l0 import ir
 from keras_l0._utils import quiet
 from keras_l0.errors import ExportError
-from keras_l0.export.frontend import complex_numbers, failures, names, pooling, tracing
+from keras_l0.export.frontend import (
+    complex_numbers,
+    failures,
+    large_weights,
+    names,
+    pooling,
+    tracing,
+)
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.ir import streaming
 from keras_l0.model import internals
 
-_WORTH_COLLECTING = 2**22
-
 
 def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
     """The model as it is. Its inputs and outputs have their names, and each operator its layers."""
-    if is_large := model.count_params() > _WORTH_COLLECTING:
-        gc.collect()  # Copies of a model and traces hold every weight again, in cycles.
-    content, scopes, output_names = _converted(model, inputs)
-    if is_large:
-        gc.collect()
-    program = ir.read(content)
+    program, scopes, output_names = _converted(model, inputs)
     scopes.label(program)
     pooling.lower(program)
     if not complex_numbers.suits_litert(program):
@@ -39,18 +36,18 @@ def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
     return program
 
 
-def _converted(model: keras.Model, inputs: Inputs) -> tuple[bytes, names.Scopes, list[str]]:
+def _converted(model: keras.Model, inputs: Inputs) -> tuple[ir.Program, names.Scopes, list[str]]:
     scopes = None
     try:
-        function, output_names = tracing.trace(model, inputs)
-        scopes = names.Scopes(function, model.name, {x.name for x in internals.walk(model)[1:]})
+        trace = tracing.trace(model, inputs)
+        scopes = names.Scopes(
+            trace.function, model.name, {x.name for x in internals.walk(model)[1:]}
+        )
         with quiet.converter_silenced():
-            converter = tf.lite.TFLiteConverter.from_concrete_functions([function])
-            converter.allow_custom_ops = True  # We lower some, and name the layers of the rest.
-            content = converter.convert()
+            program = large_weights.converted(trace)
     except Exception as error:
         raise ExportError(failures.explain(model, scopes, str(error))) from error
-    return content, scopes, output_names
+    return program, scopes, trace.output_names
 
 
 def _name_outputs(graph: ir.Graph, output_names: list[str]) -> None:

@@ -68,8 +68,18 @@ class Inputs:
         return replace(self, shapes=shapes, others=[], notes=notes)
 
 
-def describe(model: keras.Model, samples: Any, most: int = MOST_SAMPLES) -> Inputs:
-    """The model's inputs, with `samples` or generated values as the examples."""
+def describe(model: keras.Model, samples: Any, is_static: bool, most: int = MOST_SAMPLES) -> Inputs:
+    """The model's inputs, with `samples` or generated values as the examples.
+
+    For a runtime that `is_static`, every size is fixed.
+    """
+    given = _described(model, samples, most)
+    if is_static and samples is None and given.has_free_sizes:
+        raise ExportError("TFLite Micro needs fixed input sizes. Fix them, or pass `samples`.")
+    return given.with_fixed_sizes() if is_static else given
+
+
+def _described(model: keras.Model, samples: Any, most: int) -> Inputs:
     takes = signature.of_model(model)
     if takes is not None and "string" in takes.dtypes:
         raise ExportError(

@@ -1,14 +1,14 @@
 """A model's inference, as `predict` runs it: eagerly, or as a TensorFlow graph in float32."""
 
 from collections.abc import Iterable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 import tensorflow as tf
 
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.model import internals, signature
+from keras_l0.model import internals, signature, weights
 
 _HALF = (tf.float16.as_datatype_enum, tf.bfloat16.as_datatype_enum)
 _FLOAT = tf.float32.as_datatype_enum
@@ -46,20 +46,34 @@ def half_types(model: keras.Model) -> set[str]:
     return {layer.compute_dtype for layer in internals.walk(model)} & {"float16", "bfloat16"}
 
 
-def trace(model: keras.Model, inputs: Inputs) -> tuple[Any, list[str]]:
-    """A concrete function from flat inputs to flat outputs, and the names of those outputs.
+class Trace(NamedTuple):
+    """A model as a concrete function from flat inputs to flat outputs.
 
     The states of stateful layers follow both its inputs and its outputs.
+
+    Attributes:
+        large: The weights that are its last inputs. TensorFlow would copy them many times over
+            while it freezes the function, if they were constants.
     """
+
+    function: Any
+    output_names: list[str]
+    large: list[Any]
+
+
+def trace(model: keras.Model, inputs: Inputs) -> Trace:
     names: list[str] = []
     # Keras 3 weights enter as constants: the converter trips on them.
     variables = [] if internals.is_keras_2(model) else model.variables
+    large = [x for x in variables if x.dtype == "float32" and weights.size(x) >= _LARGE]
 
     # AutoGraph is for the user's code, and would take a second to read ours.
     @tf.autograph.experimental.do_not_convert
     def arguments(flat: list[Any]) -> tuple[Any, list[Any], list[Any]]:
-        count, constants = len(inputs.shapes), [(x, _as_constant(x)) for x in variables]
-        return inputs.signature.nest(flat[:count]), flat[count:], constants
+        count, end = len(inputs.shapes), len(flat) - len(large)
+        given = dict(zip(map(id, large), flat[end:], strict=True))
+        values = [(x, given[id(x)] if id(x) in given else _as_constant(x)) for x in variables]
+        return inputs.signature.nest(flat[:count]), flat[count:end], values
 
     @tf.autograph.experimental.do_not_convert
     def flattened(outputs: Any, states: list[Any]) -> list[Any]:
@@ -77,18 +91,17 @@ def trace(model: keras.Model, inputs: Inputs) -> tuple[Any, list[str]]:
     specs += [
         tf.TensorSpec(x.shape, x.dtype, f"state_{i}") for i, x in enumerate(first_states(model))
     ]
+    specs += [tf.TensorSpec(x.shape, x.dtype, f"weight_{i}") for i, x in enumerate(large)]
     function = tf.function(forward, input_signature=specs).get_concrete_function()
     if not internals.is_keras_2(model):
         function = _without_side_branches(function, specs)
-    return (_widened(function, specs) if half_types(model) else function), names
+    return Trace(_widened(function, specs) if half_types(model) else function, names, large)
 
 
 def _as_constant(variable: Any) -> Any:
-    """A large one stays outside the graph until it is frozen, which spares several copies of it."""
     with tf.init_scope():
-        values = tf.convert_to_tensor(variable)
-    is_large = values.dtype == tf.float32 and values.shape.num_elements() >= _LARGE
-    return values if is_large else tf.constant(values.numpy())
+        values = tf.convert_to_tensor(variable).numpy()
+    return tf.constant(values)
 
 
 def _without_side_branches(function: Any, specs: list[Any]) -> Any:

@@ -1,1 +1,1 @@
-"""Runs a program in a real runtime, and compares what it gives with the user's model."""
+"""Runs what was built in a real runtime, and compares its outputs with the user's model."""

@@ -1,25 +1,5 @@
-"""Ways to store an array with many zeros or few values. Each is a `Codec`, of pure functions."""
+"""Ways to store an array with many zeros or few values.
 
-from typing import Any, Protocol, TypeVar
-
-import numpy as np
-
-from keras_l0.ir.codecs import bitmask, csr, huffman
-
-Encoded = TypeVar("Encoded")
-
-
-class Codec(Protocol[Encoded]):
-    def encode(self, array: np.ndarray) -> Encoded: ...
-
-    def decode(self, encoded: Encoded, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        """The array again. Raises ValueError if the parts do not belong together."""
-
-    def nbytes(self, encoded: Encoded) -> int:
-        """What it takes in a file, without the operator that expands it."""
-
-    def describe(self, encoded: Encoded) -> str:
-        """The layout, for the report."""
-
-
-CODECS: dict[str, Codec[Any]] = {"bitmask": bitmask, "csr": csr, "huffman": huffman}
+Each is a module of pure functions: `encode` and `decode`, `nbytes` for what an encoded array takes
+in a file, and `describe` for its layout in the report.
+"""

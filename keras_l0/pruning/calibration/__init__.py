@@ -9,9 +9,9 @@ import keras
 import numpy as np
 
 from keras_l0 import few_bits
+from keras_l0._utils import progress
 from keras_l0._utils.arrays import Batch
 from keras_l0._utils.precision import exact_float32
-from keras_l0._utils.progress import Progress
 from keras_l0._utils.spool import Spool
 from keras_l0.agreement import calibration
 from keras_l0.agreement.calibration import Calibration, DenseOutput
@@ -56,7 +56,7 @@ def calibrating(
 ) -> Iterator["Calibrator"]:
     """A `Calibrator`, whose temporary files go at the end."""
     with closing(Spool()) as spool, exact_float32(), np.errstate(over="ignore", invalid="ignore"):
-        yield Calibrator(model, samples, kernels, movable, Progress(verbose), spool, bits)
+        yield Calibrator(model, samples, kernels, movable, verbose, spool, bits)
 
 
 def movable_with(kernels: Sequence[Kernel], layers: Sequence[Any]) -> set[int]:
@@ -87,7 +87,7 @@ class Calibrator:
         samples: Any,
         kernels: Sequence[Kernel],
         movable: Container[int],
-        progress: Progress,
+        verbose: bool,
         spool: Spool,
         bits: int | None = None,
     ) -> None:
@@ -97,7 +97,7 @@ class Calibrator:
                 "`strip_pruning`, and open the file with `keras_l0.load_model`."
             )
         self._model, self._kernels, self._movable = model, kernels, movable
-        self.progress, self._spool, self._bits = progress, spool, bits
+        self._verbose, self._spool, self._bits = verbose, spool, bits
         source = Samples(model, samples, MOST_SAMPLES)
         self._nest, fixed = source.signature.nest, source.signature.shapes[0][0]
         few = itertools.islice(source.batches(fixed or 2), 32)
@@ -126,7 +126,7 @@ class Calibrator:
         recorder = statistics.Recorder(
             self._network, self._uses, weighing, self._fitted.count, self._widest
         )
-        for batch in progress.through(self._fitted.batches, "Running batches"):
+        for batch in progress.bar(self._fitted.batches, "Running batches", self._verbose):
             recorder.add([array() for array in batch], spool)
         self._drawn = recorder.drawn
 
@@ -135,7 +135,7 @@ class Calibrator:
         meter = sensitivity.SensitivitySum(self._network, self._uses, others, self._outputs)
         count = max(self._fitted.count // 8, _ALWAYS_MEASURED) if is_partial else None
         pieces = self._fitted.pieces(self._batch_size, count)
-        for piece in self.progress.through(pieces, "Measuring batches"):
+        for piece in progress.bar(pieces, "Measuring batches", self._verbose):
             meter.add(piece(), self._spool)
         return meter.result
 
@@ -215,7 +215,7 @@ class Calibrator:
         self, stage: str, blocks: Mapping[int, int]
     ) -> Iterator[tuple[int, list[tuple[slice, np.ndarray, np.ndarray]]]]:
         """These kernels' blocks of inputs, with their equations and their scaled weights."""
-        for key in self.progress.through([key for key in self._uses if key in blocks], stage):
+        for key in progress.bar([key for key in self._uses if key in blocks], stage, self._verbose):
             use, systems = self._uses[key], []
             kernel = _matrices(use)
             spans = statistics.blocks(kernel, use.linear.layout.unit, blocks[key])
@@ -254,7 +254,7 @@ class Calibrator:
                 step = few_bits.fit(array, bits)
                 give(key, few_bits.multiples(array, step, bits) * step)
         walk = Walk(self._network.program, self._fitted.batches, self._spool)
-        for key in self.progress.through(list(self._uses), "Refitting kernels"):
+        for key in progress.bar(list(self._uses), "Refitting kernels", self._verbose):
             use = self._uses[key]
             kernel, layout = _matrices(use), use.linear.layout
             keep = (kernel != 0) & (layout.matrices(masks[key]) if key in masks else True)

@@ -16,7 +16,7 @@ from keras_l0.ir import ABSENT, Graph, Op, Program, Quantization, Tensor, kernel
 from keras_l0.ir.codecs import bitmask, huffman
 from keras_l0.ir.codecs.bitmask import DECODE, Strings
 from keras_l0.tflite import arena, litert
-from keras_l0.tflite.passes import Job, slicing
+from keras_l0.tflite.passes import PassContext, slicing
 
 _CODE_BYTES = 18_000
 """What `AddDecode()` links on a Cortex-M4."""
@@ -46,11 +46,11 @@ class _Encoded:
     is_coded: bool
 
 
-def decode_weights(program: Program, job: Job) -> None:
+def decode_weights(program: Program, context: PassContext) -> None:
     """Encodes each kernel that gets smaller by it, and has our own decoder read the file back."""
-    if not job.sparse_kernels:
+    if not context.sparse_kernels:
         return
-    encoded, stored = program.copy(), dict(job.weights)
+    encoded, stored = program.copy(), dict(context.weights)
     for graph in encoded.graphs:
         candidates = (
             _examine(graph, x) for x in graph.tensors() if x.origin in stored and x.is_constant
@@ -72,26 +72,26 @@ def decode_weights(program: Program, job: Job) -> None:
         _decode_before_readers(graph, decoded)
     _drop_what_only_litert_reads(encoded)
     content = ir.write(encoded)
-    if stored == job.weights or (saved := len(ir.write(program)) - len(content)) <= 0:
-        job.notes.append(
+    if stored == context.weights or (saved := len(ir.write(program)) - len(content)) <= 0:
+        context.notes.append(
             "Weights are dense: none has enough zeros or repeats to be smaller encoded."
         )
         return
-    batches = job.inputs.batches(litert.few(program))
+    batches = context.batches(litert.few(program))
     got, wanted = (litert.run(x, batches, delegate=False) for x in (dense_twin(content), program))
     if compare(got, wanted).relative > EXACT:
         raise ExportError(
             "The file with sparse weights does not compute what the dense one does, so nothing "
             "was written. Pass sparse=False."
         )
-    job.twin, job.weights = replace(program), stored
+    context.twin, context.weights = replace(program), stored
     program.graphs, program.has_signature = encoded.graphs, False
     if saved < _CODE_BYTES:
-        job.notes.append(
+        context.notes.append(
             f"sparse=True saves {saved:,} bytes of the file, but its DECODE operator adds about "
             "18 KB of code on a Cortex-M4. Unless the firmware has that anyway, leave it out."
         )
-    job.notes.append("Vela does not compile sparse weights for an Ethos-U: pass sparse=False.")
+    context.notes.append("Vela does not compile sparse weights for an Ethos-U: pass sparse=False.")
 
 
 def dense_twin(content: bytes) -> Program:

@@ -4,10 +4,10 @@ import numpy as np
 
 from keras_l0.ir import Graph, Op, Options, Program, Quantization, Tensor, codes, kernels
 from keras_l0.ir.operators import INTEGER_FORMS
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 
-def flatten_dense_layers(program: Program, job: Job) -> None:
+def flatten_dense_layers(program: Program, context: PassContext) -> None:
     """CMSIS-NN's kernel asserts on an output of more than two axes."""
     for graph, op in program.ops("FULLY_CONNECTED"):
         result = op.output
@@ -17,7 +17,7 @@ def flatten_dense_layers(program: Program, job: Job) -> None:
             graph.reshape(graph.after(op), op.output, result)
 
 
-def convolve_for_channel_scales(program: Program, job: Job) -> None:
+def convolve_for_channel_scales(program: Program, context: PassContext) -> None:
     """Makes a dense layer with a scale for each channel a 1x1 convolution.
 
     Xtensa's dense kernel silently uses the first scale for all. Hexagon's refuses such a layer,

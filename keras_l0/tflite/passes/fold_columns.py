@@ -11,7 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from keras_l0.ir import ABSENT, Program, Quantization, Tensor, codes, kernels
-from keras_l0.tflite.passes import Job, checked
+from keras_l0.tflite.passes import PassContext, checked
 
 _LANES = 16
 """Output channels that a kernel computes at once."""
@@ -32,7 +32,7 @@ class Columns:
 
 
 @checked
-def fold_columns(program: Program, job: Job) -> None:
+def fold_columns(program: Program, context: PassContext) -> None:
     graph = program.main
     for op, kernel in kernels.private(graph, "CONV_2D"):
         options, source, result = op.options, op.inputs[0], op.output

@@ -12,10 +12,10 @@ import numpy as np
 from keras_l0._utils.arrays import Shape
 from keras_l0.errors import ExportError
 from keras_l0.ir import Graph, Op, Program, Tensor
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 
-def use_four_axes(program: Program, job: Job) -> None:
+def use_four_axes(program: Program, context: PassContext) -> None:
     for graph, op in program.ops(*_RULES):
         rank = len(op.output.shape)
         if op.output.quantization is None or rank == 4 or (rank < 4 and op.kind not in _PADS):

@@ -4,23 +4,26 @@ import numpy as np
 
 from keras_l0.ir import Graph, Op, Options, Program, Tensor, codes
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 _TRIAL_SIZE = 7
 
 
-def free_batch(program: Program, job: Job) -> None:
-    if job.inputs.fixed_batch:
+def free_batch(program: Program, context: PassContext) -> None:
+    if context.fixed_batch:
         return
     # Loops carry state of the traced batch size, and their kernels do not check it.
     if len(program.graphs) == 1 and "UNIDIRECTIONAL_SEQUENCE_LSTM" not in program.kinds():
         _free((free := program.copy()).main)
-        batches = job.inputs.batches(size := min(_TRIAL_SIZE, litert.few(program) | 1))
+        size = min(_TRIAL_SIZE, litert.few(program) | 1)
+        reference = context.stored_reference or litert.Reference(program, context.batches(size))
         # XNNPACK forgives shapes that the builtin kernels, and its older versions, do not.
-        if litert.Reference(program, (batches * size)[:size]).matches(free, at_once=True):
+        if reference.matches(free, at_once=size):
             program.graphs = free.graphs
             return
-    job.notes.append("The batch size is fixed at 1: this graph does not run correctly at others.")
+    context.notes.append(
+        "The batch size is fixed at 1: this graph does not run correctly at others."
+    )
 
 
 def _free(graph: Graph) -> None:

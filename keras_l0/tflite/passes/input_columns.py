@@ -5,7 +5,7 @@ import numpy as np
 from keras_l0.ir import Graph, Op, Program, Tensor, kernels
 from keras_l0.ir.codecs import bitmask
 from keras_l0.tflite import kernel_costs
-from keras_l0.tflite.passes import Job, checked
+from keras_l0.tflite.passes import PassContext, checked
 
 _GATHER_BYTES = 128
 """What a GATHER operator and its tensors add to the file, roughly."""
@@ -13,28 +13,30 @@ _CAST_BYTES = 96
 
 
 @checked
-def gather_live_inputs(program: Program, job: Job) -> None:
+def gather_live_inputs(program: Program, context: PassContext) -> None:
     """Drops a dense layer's all-zero columns, which `shrink` cannot where they are inputs."""
-    graph, itemsize = program.main, 1 if job.quantize else 4
+    graph, itemsize = program.main, 1 if context.quantize else 4
     for op, kernel in kernels.private(graph, "FULLY_CONNECTED"):
         live = np.flatnonzero(kernel.any(axis=0)).astype(np.int32)
         before, after = (
-            bitmask.least_bytes(matrix, itemsize) if job.sparse_kernels else matrix.size * itemsize
+            bitmask.least_bytes(matrix, itemsize)
+            if context.sparse_kernels
+            else matrix.size * itemsize
             for matrix in (kernel, kernel[:, live])
         )
         listed = live.nbytes
-        if job.sparse_kernels and kernel.shape[1] <= 2**15 and live.nbytes // 2 > _CAST_BYTES:
+        if context.sparse_kernels and kernel.shape[1] <= 2**15 and live.nbytes // 2 > _CAST_BYTES:
             live, listed = live.astype(np.int16), live.nbytes // 2 + _CAST_BYTES
         worth_it = len(live) > 0 and before - after > listed + _GATHER_BYTES
         gathers = worth_it and op.inputs[0].dtype != np.int16  # TFLite Micro has no such GATHER.
-        if not (gathers and _read_columns(graph, op, kernel, live)) and job.sparse_kernels:
+        if not (gathers and _read_columns(graph, op, kernel, live)) and context.sparse_kernels:
             _skip_flattening(graph, op)
 
 
 @checked
-def realign_blocks(program: Program, job: Job) -> None:
+def realign_blocks(program: Program, context: PassContext) -> None:
     """Restores the blocks of four inputs that the removal of dead units broke up."""
-    if not job.quantize and job.sparse is not False:
+    if not context.quantize and context.sparse is not False:
         for op, kernel in kernels.private(program.main, "FULLY_CONNECTED"):
             if (columns := kernel_costs.realigned(kernel)) is not None:
                 _read_columns(program.main, op, kernel, columns)

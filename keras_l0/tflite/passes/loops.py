@@ -3,14 +3,14 @@
 import numpy as np
 
 from keras_l0.ir import Program, Tensor
-from keras_l0.tflite.passes import Job, checked
+from keras_l0.tflite.passes import PassContext, checked
 
 _FILL_BYTES = 128
 """What a BROADCAST_TO operator and its tensors add to the file, roughly."""
 
 
 @checked
-def compute_zero_states(program: Program, job: Job) -> None:
+def compute_zero_states(program: Program, context: PassContext) -> None:
     """Fills a loop's first state and empty output at run time, instead of storing the zeros."""
     for graph, loop in program.ops("WHILE"):
         for place, state in enumerate(loop.inputs):

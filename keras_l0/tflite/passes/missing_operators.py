@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 
 from keras_l0.ir import Graph, Op, Options, Program, Quantization, Tensor
-from keras_l0.tflite.passes import Job, missing_arithmetic
+from keras_l0.tflite.passes import PassContext, missing_arithmetic
 
 _MOVE_NO_BYTES = "GATHER RESIZE_NEAREST_NEIGHBOR REVERSE_V2 SLICE STRIDED_SLICE TRANSPOSE".split()
 
 
-def move_bytes_as_int8(program: Program, job: Job) -> None:
+def move_bytes_as_int8(program: Program, context: PassContext) -> None:
     """Crops or turns a uint8 image as int8, shifted by 128."""
     for graph, op in program.ops(*_MOVE_NO_BYTES):
         source, result = op.inputs[0], op.output
@@ -26,7 +26,7 @@ def move_bytes_as_int8(program: Program, job: Job) -> None:
         graph.insert(graph.after(op), "QUANTIZE", op.outputs, result)
 
 
-def replace_missing_operators(program: Program, job: Job) -> None:
+def replace_missing_operators(program: Program, context: PassContext) -> None:
     for graph, op in program.ops(*_RULES):
         if _RULES[op.kind](graph, op):
             graph.ops.remove(op)

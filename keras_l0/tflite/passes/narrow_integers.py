@@ -3,7 +3,7 @@
 import numpy as np
 
 from keras_l0.ir import Program, codes
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 _TAKE_INT64 = frozenset(
     """BROADCAST_TO CONCATENATION EQUAL GREATER GREATER_EQUAL LESS LESS_EQUAL MAXIMUM MINIMUM
@@ -12,7 +12,7 @@ _TAKE_INT64 = frozenset(
 _WIDE, _NARROW = np.dtype(np.int64), np.dtype(np.int32)
 
 
-def narrow_integers(program: Program, job: Job) -> None:
+def narrow_integers(program: Program, context: PassContext) -> None:
     # The biases of an int16 file are int64 too, and have scales.
     wide = {
         tensor
@@ -34,6 +34,6 @@ def narrow_integers(program: Program, job: Job) -> None:
             if op.options.get(field) == codes.TYPES[_WIDE]:
                 op.options = op.options.but(**{field: codes.TYPES[_NARROW]})
     if ends := [repr(x.name) for x in program.main.inputs + program.main.outputs if x in wide]:
-        job.notes.append(
+        context.notes.append(
             f"In the file {', '.join(ends)} is int32, as TFLite Micro cannot compute in int64."
         )

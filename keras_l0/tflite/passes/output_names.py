@@ -2,10 +2,10 @@
 
 from keras_l0.ir import Options, Program, Tensor
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 
-def add_named_outputs(program: Program, job: Job) -> None:
+def add_named_outputs(program: Program, context: PassContext) -> None:
     """Each name gets a copy, after the numbered outputs.
 
     LiteRT's `CompiledModel` refuses a signature with two names for one output, and leaves one
@@ -13,7 +13,7 @@ def add_named_outputs(program: Program, job: Job) -> None:
     """
     graph, numbered = program.main, program.copy()
     taken = {tensor.name for tensor in (*graph.inputs, *graph.outputs)}
-    for tensor, name in zip(list(graph.outputs), job.inputs.output_names, strict=False):
+    for tensor, name in zip(list(graph.outputs), context.output_names, strict=False):
         if name is None or name in taken:
             continue
         taken.add(name)
@@ -25,5 +25,5 @@ def add_named_outputs(program: Program, job: Job) -> None:
         copy.name = name
         graph.outputs.append(copy)
     if len(graph.outputs) > len(numbered.main.outputs):
-        litert.run(program, job.inputs.batches(1))  # Raises if it does not.
-        job.twin = numbered
+        litert.run(program, context.batches(1))  # Raises if it does not.
+        context.twin = numbered

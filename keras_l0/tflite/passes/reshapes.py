@@ -1,10 +1,10 @@
 """Spares TFLite Micro the copy that it makes at every RESHAPE."""
 
 from keras_l0.ir import Program
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 
-def merge_reshapes(program: Program, job: Job) -> None:
+def merge_reshapes(program: Program, context: PassContext) -> None:
     for graph, op in program.ops("RESHAPE"):
         if (earlier := graph.producer(op.inputs[0], "RESHAPE")) is not None:
             op.inputs[0] = earlier.inputs[0]

@@ -6,13 +6,13 @@ from dataclasses import replace
 import numpy as np
 
 from keras_l0.ir import ABSENT, Graph, Op, Options, Program, Quantization, Tensor
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 MOST_JOINED = 10
 """The inputs that TFLite Micro's CONCATENATION takes."""
 
 
-def split_grouped_convolutions(program: Program, job: Job) -> None:
+def split_grouped_convolutions(program: Program, context: PassContext) -> None:
     """esp-nn and Xtensa HiFi have no integer kernel for groups."""
     for graph, op in program.ops("CONV_2D"):
         source, kernel = op.inputs[:2]

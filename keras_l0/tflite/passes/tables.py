@@ -4,14 +4,14 @@ import numpy as np
 
 from keras_l0.ir import Graph, Op, Options, Program, Tensor, operators
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 _EVERY_VALUE = np.arange(-128, 128, dtype=np.int8)
 _PARTS = (4, 5, 3, 6, 7, 2)
 _WORTH_SPLITTING = 1024
 
 
-def look_up_curves(program: Program, job: Job) -> None:
+def look_up_curves(program: Program, context: PassContext) -> None:
     """Replaces DEQUANTIZE, a function of one value, and QUANTIZE. No result changes."""
     for graph in program.graphs:
         for root, ops in operators.curves(graph).items():

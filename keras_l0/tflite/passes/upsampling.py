@@ -3,12 +3,12 @@
 import numpy as np
 
 from keras_l0.ir import Graph, Op, Options, Program, Tensor
-from keras_l0.tflite.passes import Job
+from keras_l0.tflite.passes import PassContext
 
 _VERSIONS = {"float32": 3, "int8": 3, "int16": 4}
 
 
-def upsample_by_resizing(program: Program, job: Job) -> None:
+def upsample_by_resizing(program: Program, context: PassContext) -> None:
     for graph, op in reversed(list(program.ops("RESHAPE"))):
         _replace(graph, op)
     for graph in program.graphs:

@@ -12,13 +12,17 @@ from keras_l0.errors import ExportError
 from keras_l0.export.frontend import tracing
 from keras_l0.export.frontend.inputs import Inputs
 
+_VALUES_AT_ONCE = 2**20
+"""Of the inputs. The layers of a network hold many times as many."""
+
 
 @exact_float32()
-def keras_outputs(model: keras.Model, inputs: Inputs) -> Outputs:
+def of(model: keras.Model, inputs: Inputs) -> Outputs:
     """What `predict` gives for the batches that the file will get, in turn after a reset."""
     size = inputs.batch_size
     count = len(inputs.examples[0])
-    chunk = size if inputs.fixed_batch else 32
+    each = sum(x[0].size for x in inputs.examples)
+    chunk = size if inputs.fixed_batch else int(np.clip(_VALUES_AT_ONCE // max(each, 1), 2, 32))
     states, step = tracing.first_states(model), functools.partial(tracing.step, model)
     if states:  # A stream takes a call for every batch, which is slow in eager mode.
         step = tf.function(lambda x, states: tracing.step(model, x, states))

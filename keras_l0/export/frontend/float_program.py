@@ -1,4 +1,4 @@
-"""The user's model as a float32 program: without its dead units, and checked against `predict`."""
+"""The user's model as a float32 program: without its dead units, and with or without loops."""
 
 from collections.abc import Callable, Collection
 from dataclasses import dataclass
@@ -21,7 +21,7 @@ Convert = Callable[[keras.Model, Inputs], ir.Program]
 
 
 @dataclass(frozen=True)
-class Source:
+class FloatProgram:
     """A float32 program, and the model that it was converted from.
 
     Attributes:
@@ -60,7 +60,7 @@ def exportable(model: keras.Model) -> keras.Model:
 
 def smallest(
     model: keras.Model, inputs: Inputs, convert: Convert, named: Collection[str] = ()
-) -> Source:
+) -> FloatProgram:
     """The model without its dead units, or whole if that fails.
 
     Args:
@@ -79,12 +79,12 @@ def smallest(
             if (view := way()) is None:
                 continue
             if (small := _without_dead_units(view)) is not None:
-                return Source(small, convert(small, inputs), False, tuple(notes))
+                return FloatProgram(small, convert(small, inputs), False, tuple(notes))
             break
         except Exception as error:
             cause = str(error).partition("\n")[0]
             notes = notes or [f"{excuse} {cause}"]
-    return Source(model, convert(model, inputs), True, tuple(notes))
+    return FloatProgram(model, convert(model, inputs), True, tuple(notes))
 
 
 def _unfolded(model: keras.Model, inputs: Inputs, named: Collection[str]) -> keras.Model | None:
@@ -106,10 +106,10 @@ def _without_dead_units(model: keras.Model) -> keras.Model | None:
     return small if small is not None and small.count_params() < model.count_params() else None
 
 
-def unrolled(source: Source, inputs: Inputs, convert: Convert) -> ir.Program | None:
+def unrolled(floats: FloatProgram, inputs: Inputs, convert: Convert) -> ir.Program | None:
     """The same with its recurrent layers written out step by step, if they can be."""
     try:
-        return convert(copying.float32_copy(source.model, unroll=True), inputs)
+        return convert(copying.float32_copy(floats.model, unroll=True), inputs)
     except (copying.CopyError, ExportError):
         return None
 

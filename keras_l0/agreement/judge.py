@@ -65,7 +65,7 @@ class Judge:
         kinds: What each of them is, by its name.
         are_real: Whether the inputs are the user's. Made-up ones say nothing of the job.
         half_types: The 16-bit types that the model computes in.
-        strays: For each batch, whether it has a stray input.
+        strays: For each batch, whether it has a stray input. By default none has.
         is_idle: Whether the model hardly responds to its inputs. It then has no job to fail at.
         held: For each batch, whether it set none of the file's ranges.
     """
@@ -74,8 +74,8 @@ class Judge:
     kinds: dict[str, OutputKind]
     are_real: bool
     half_types: set[str]
-    tolerance: float | None
-    strays: np.ndarray
+    tolerance: float | None = None
+    strays: np.ndarray | None = None
     is_idle: bool = False
     held: np.ndarray | None = None
 
@@ -116,13 +116,14 @@ class Judge:
             return Verdict(
                 {}, difference, np.inf, True, "The file's outputs differ from Keras's in shape"
             )
+        strays = np.zeros(len(self.expected[0]), bool) if self.strays is None else self.strays
         for (name, kind), got, wanted in zip(
             self.kinds.items(), outputs, self.expected, strict=True
         ):
             if not wanted.size or wanted.dtype.kind not in "biuf":
                 continue
             found[name], finding = agreement.judge(
-                got, wanted[chosen], kind, self.strays[chosen], self._rounding
+                got, wanted[chosen], kind, strays[chosen], self._rounding
             )
             if self.is_idle and finding.is_useless:
                 found[name] = replace(found[name], verdict="worse")

@@ -1,15 +1,8 @@
-"""LiteRT, on a phone: the smallest file, or the fastest."""
+"""The oldest supported release of a runtime that runs a program."""
 
-from dataclasses import replace
-
-from keras_l0 import ir
-from keras_l0.export.targets.target import Cost, Target
-from keras_l0.tflite.passes.fold_columns import fold_columns
-from keras_l0.tflite.passes.free_batch import free_batch
-from keras_l0.tflite.passes.input_columns import realign_blocks
-from keras_l0.tflite.passes.loops import compute_zero_states
-from keras_l0.tflite.passes.output_names import add_named_outputs
-from keras_l0.tflite.passes.store_weights import StoreWeights
+from keras_l0.ir import Program
+from keras_l0.ir.codecs import huffman
+from keras_l0.ir.codecs.bitmask import DECODE
 
 _RUNTIMES = ("TensorFlow Lite 2.14", "LiteRT 1.4", "LiteRT 2.1.6", "LiteRT 2.4")
 
@@ -53,31 +46,18 @@ _NEWEST = {
     "TRANSPOSE_CONV": (4, 5, 5),
     "UNPACK": (4, 4, 5),
 }
+_SINCE = {DECODE: "2025-10-23", "DYNAMIC_UPDATE_SLICE": "2025-11-10", "REDUCE_ALL": "2026-01-08"}
+_HUFFMAN_SINCE = "2025-10-31"
 
 
-def _oldest(program: ir.Program) -> str:
+def of_litert(program: Program) -> str:
     """Only supported runtimes count, though an older one may load the file too."""
     ages = (sum(x < op.version for x in _NEWEST.get(op.kind, ())) for _, op in program.ops())
     return _RUNTIMES[max(ages, default=0)]
 
 
-SIZE = Target(
-    "size",
-    passes=(compute_zero_states, StoreWeights(), free_batch, add_named_outputs),
-    cost=lambda program: Cost(len(ir.write(program))),
-    oldest_runtime=_oldest,
-    is_sparse_by_default=True,
-)
-LATENCY = replace(
-    SIZE,
-    name="latency",
-    passes=(
-        compute_zero_states,
-        fold_columns,
-        realign_blocks,
-        StoreWeights(for_speed=True),
-        free_batch,
-        add_named_outputs,
-    ),
-    is_sparse_by_default=False,
-)
+def of_micro(program: Program) -> str:
+    dates = [_SINCE[kind] for kind in program.kinds() if kind in _SINCE]
+    tables = (table for _, op in program.ops(DECODE) for table in op.inputs[1::2])
+    dates += [_HUFFMAN_SINCE for table in tables if huffman.is_kind(table.values)]
+    return f"TFLite Micro of {max(dates)}" if dates else "TFLite Micro with these operators"

@@ -20,7 +20,7 @@ PER_OUTPUT = 20
 
 def applies(model: keras.Model, kernels: list[Kernel]) -> bool:
     """Dense layers on one vector lose their idle units in training, so they need no floor."""
-    from keras_l0.c.rules.weighted import FEWEST_PIXELS  # It needs LiteRT.
+    from keras_l0.c import FEWEST_PIXELS  # It needs LiteRT.
 
     uses = flops.kernel_uses(model) or {}
     return any(uses.get(id(kernel.variable), 0) >= FEWEST_PIXELS for kernel in kernels)

@@ -6,7 +6,7 @@ from dataclasses import replace
 import keras
 import numpy as np
 
-from keras_l0.export.candidates import Candidates, Recipe
+from keras_l0.export.candidates import Candidate, Candidates
 from keras_l0.export.quantization.quantizer import Mend
 from keras_l0.model import weights
 from keras_l0.regularizers import L0L2, Attached
@@ -40,7 +40,7 @@ def if_never_cut(model: keras.Model) -> list[str]:
     ]
 
 
-def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, float]) -> str:
+def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str, float]) -> str:
     """Whole sentences, to follow the figure."""
     quantizer, sentences = candidates.quantizer, []
     inputs = {tensor.name for tensor in quantizer.floats.main.inputs}
@@ -48,17 +48,17 @@ def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, floa
     if suspects:
         place = "at input" if suspects[0] in inputs else "in layer"
         sentences.append(f"Most of the error arises {place} {suspects[0]!r}.")
-    if Mend.CLIP_STRAYS in quantizer.mends(recipe.form.quantize):
+    if Mend.CLIP_STRAYS in quantizer.mends(candidate.form.quantize):
         seen = quantizer.observed
         sentences.append(
             f"{seen.strays.sum():,} of the samples have values far beyond the others at input "
             f"{seen.stray_input!r}: if those are faults, leave them out."
         )
-    if remedy := recipe.form.target.only_remedy:
+    if remedy := candidate.form.target.only_remedy:
         return " ".join([*sentences, remedy])
     layers = [name.rpartition("/")[2] for name in suspects if name not in inputs][:_SUSPECTS]
     helping = []
-    for text, others in _remedies(recipe, layers):
+    for text, others in _remedies(candidate, layers):
         for other in others:
             if not candidates.trial(candidates.mended(other)).is_worse:
                 helping.append(text or f"keep_float={sorted(other.kept)!r}")
@@ -72,18 +72,18 @@ def explain(candidates: Candidates, recipe: Recipe, layer_errors: dict[str, floa
     return " ".join([*sentences, f"On these samples it is cured by {', or by '.join(helping)}."])
 
 
-def _remedies(recipe: Recipe, layers: list[str]) -> Iterator[tuple[str, list[Recipe]]]:
-    """What to say, and recipes of which the first that helps will do. The cheapest come first."""
-    form = recipe.form
+def _remedies(candidate: Candidate, layers: list[str]) -> Iterator[tuple[str, list[Candidate]]]:
+    """What to say, and candidates of which any that helps will do. The cheapest come first."""
+    form = candidate.form
     if form.int8_io:
         text = (
             "leaving out `int8_io`, which lets the scaling at the ends run in float32 (to keep "
             "int8 ends, move that scaling out of the model and into the firmware)"
         )
-        yield text, [replace(recipe, form=replace(form, int8_io=False))]
+        yield text, [replace(candidate, form=replace(form, int8_io=False))]
     counts = range(1, len(layers) + 1)
-    yield "", [replace(recipe, kept=recipe.kept | set(layers[:count])) for count in counts]
+    yield "", [replace(candidate, kept=candidate.kept | set(layers[:count])) for count in counts]
     for quantize in _FINER.get(form.quantize or "", ()):
         if quantize not in form.target.refuses:
             text = f"quantize={quantize!r}" + " without `int8_io`" * form.int8_io
-            yield text, [replace(recipe, form=replace(form, quantize=quantize, int8_io=False))]
+            yield text, [replace(candidate, form=replace(form, quantize=quantize, int8_io=False))]

@@ -1,24 +1,20 @@
 """`Budget`: the limits of a device."""
 
-import warnings
 from dataclasses import dataclass
-from numbers import Real
 from typing import TYPE_CHECKING, Any
 
-import keras
-
+from keras_l0._utils.checks import is_number
+from keras_l0.costs import RESOURCES, Limits
 from keras_l0.export import requirements
+from keras_l0.surgery.narrowing import NO_OVERHEAD, Overhead
 
 if TYPE_CHECKING:
     from keras_l0.export.form import Form
 
-MEASURED = ("ram", "instructions", "bytes")
-"""The limits that are measured on the exported model."""
-
 
 @dataclass(frozen=True, kw_only=True)
 class Budget:
-    """The most that a model may cost. It is a promise: the result is measured against it.
+    """The most that a model may cost. The result is measured against it, and held to it.
 
     Attributes:
         flops: The FLOPs of one example, as `report` counts them at the stored shapes.
@@ -47,7 +43,7 @@ class Budget:
     cpu: str | None = None
 
     def __post_init__(self) -> None:
-        given = [name for name in ("flops", *MEASURED) if getattr(self, name) is not None]
+        given = [name for name in ("flops", *RESOURCES) if getattr(self, name) is not None]
         if not given:
             raise ValueError(
                 "A `Budget` needs a limit: pass `flops`, `bytes`, `ram` or `instructions`."
@@ -60,7 +56,7 @@ class Budget:
                 )
             object.__setattr__(self, name, int(float(limit)))
         choices = self.target, self.quantize, self.sparse, self.int8_io, self.cpu
-        if not self.limits and choices == ("size", None, None, False, None):
+        if not self.limits.resources and choices == ("size", None, None, False, None):
             return  # A limit in FLOPs alone works without TensorFlow.
         requirements.require("A budget for a file")
         if self.target == "c":
@@ -74,7 +70,7 @@ class Budget:
             raise ValueError("`ram` needs a runtime that plans it: pass target='micro' or 'c'.")
 
     def _check_for_c(self) -> None:
-        from keras_l0.c.measuring import toolchain
+        from keras_l0 import c  # It needs LiteRT.
 
         if self.quantize not in (None, "int8") or self.sparse is not None or self.int8_io:
             raise ValueError(
@@ -82,25 +78,24 @@ class Budget:
                 "`quantize`, `sparse` and `int8_io`."
             )
         if self.cpu is not None:
-            toolchain.require_cpu(self.cpu)
+            c.require_cpu(self.cpu)
         elif self.instructions:
             raise ValueError("`instructions` needs a `cpu` to count them on, such as 'cortex-m4'.")
 
     @property
     def form(self) -> "Form":
-        """It needs TensorFlow, which a budget without `limits` does not."""
+        """It needs TensorFlow, which a budget in FLOPs alone does not."""
         requirements.require("A budget for a file")
-        from keras_l0.export.form import Form
-        from keras_l0.export.targets.c import C
+        from keras_l0.export.form import C_FORM, Form
 
-        if self.target == C.name:
-            return Form(C, "int8", False, int8_io=True)
+        if self.target == "c":
+            return C_FORM
         return Form.of(self.target, self.quantize, self.sparse, self.int8_io)
 
     @property
-    def limits(self) -> dict[str, int]:
-        """Those of `MEASURED` that it has."""
-        return {name: limit for name in MEASURED if (limit := getattr(self, name))}
+    def limits(self) -> Limits:
+        """Those that are measured on the exported model, which is all but `flops`."""
+        return Limits(self.bytes, self.ram, self.instructions, self.cpu)
 
     @property
     def stores_zeros(self) -> bool:
@@ -110,14 +105,16 @@ class Budget:
     @property
     def by_weights(self) -> list[str]:
         """The limits that single weights can meet. The others take channels."""
-        return [name for name in self.limits if name != "ram" and not self.stores_zeros]
+        return [name for name in self.limits.resources if name != "ram" and not self.stores_zeros]
 
-    def file_bytes(self, model: keras.Model, samples: Any = None) -> int:
-        """The most bytes that the model's file has. It makes the file in memory."""
-        from keras_l0.budget.meter import Meter  # That needs this class.
-
-        requirements.require("`file_bytes`")
-        return Meter(self, samples).file_bytes(model)
+    @property
+    def overhead(self) -> Overhead:
+        """What its runtime keeps in RAM that grows with the model's widths."""
+        if not self.limits.resources:
+            return NO_OVERHEAD
+        form, target = self.form, self.form.target
+        expands = form.has_sparse_kernels and target.has_bitmasks
+        return Overhead(target.ram_per_channel * form.is_calibrated, expands)
 
     @property
     def setting(self) -> str:
@@ -127,19 +124,9 @@ class Budget:
         return str(self.form)
 
 
-def is_number(value: Any) -> bool:
-    return isinstance(value, Real) and not isinstance(value, bool)
-
-
 def require_budget(budget: Any) -> None:
     if not isinstance(budget, Budget):
         raise TypeError(
             "`budget` must be a `keras_l0.Budget`, such as `Budget(flops=2_000_000)`. "
             f"Received: budget={budget!r}."
         )
-
-
-def warn_of_no_need(model: keras.Model) -> None:
-    warnings.warn(
-        f"Model {model.name!r} is within the budget as it is, so nothing was removed.", stacklevel=3
-    )

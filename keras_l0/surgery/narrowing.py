@@ -1,30 +1,29 @@
 """Reads a model's channels for `widths`, and builds the narrower model that it chooses."""
 
-import math
+import sys
 from collections.abc import Callable, Mapping, Sequence
-from functools import cached_property, lru_cache
-from typing import TYPE_CHECKING, NamedTuple
+from functools import cached_property
+from typing import Any, NamedTuple
 
 import keras
 import numpy as np
 
-from keras_l0.budget import Meter
+from keras_l0._utils.tables import printable
 from keras_l0.measure import flops
 from keras_l0.model import internals, weights
+from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Kernel
-from keras_l0.pruning import calibration
+from keras_l0.pruning import calibration, held_zeros
 from keras_l0.structure import activations, liveness, tracing, widths
 from keras_l0.structure.channels import State
 from keras_l0.structure.rebuilding import Removal
 
-if TYPE_CHECKING:
-    from keras_l0.export.form import Form
-
 Refit = Callable[[np.ndarray], Mapping[int, np.ndarray]]
 """From the groups to keep, new values for some weights."""
 
-_WHY = "`print(keras_l0.surgery.explain(model))` says which layers keep their channels."
-_CAP_FOR = {"ram": "values", "instructions": "flops", "bytes": "entries"}
+WHY_CHANNELS_STAY = (
+    "`print(keras_l0.surgery.explain(model))` says which layers keep their channels."
+)
 
 
 class Caps(NamedTuple):
@@ -35,12 +34,26 @@ class Caps(NamedTuple):
     values: int | None = None
 
 
+class Overhead(NamedTuple):
+    """What a runtime holds in memory beside the model's own values.
+
+    Attributes:
+        per_channel: The bytes that it keeps for each output of each kernel.
+        expands_kernels: Whether a kernel takes its dense size while its layer runs.
+    """
+
+    per_channel: int = 0
+    expands_kernels: bool = False
+
+
+NO_OVERHEAD = Overhead()
+
+
 class Narrower:
     """Narrows the layers of a graph model that hold `kernels`. The model is only read.
 
     Units are ranked by their l2 norms, until `rank_by` gives something better. `for_training` says
     that the result will be trained, so it keeps the model's classes and more of its capacity.
-    `form` is that of a budget's file, whose runtime takes memory of its own.
     """
 
     _layers: list[widths.EqualBlocks]
@@ -51,9 +64,9 @@ class Narrower:
         kernels: Sequence[Kernel],
         multiple: int = 1,
         for_training: bool = False,
-        form: "Form | None" = None,
+        overhead: Overhead = NO_OVERHEAD,
     ) -> None:
-        self._for_training, self._form = for_training, form
+        self._for_training, self._overhead = for_training, overhead
         self.graph = graph = tracing.trace(model)
         self._model, self._multiple = model, multiple
         self._selected = {id(kernel.variable) for kernel in kernels}
@@ -101,7 +114,8 @@ class Narrower:
         if flops is not None and (least := self.flops(self.narrowest())) > flops:
             rounding = f" at multiple_of={self._multiple}" if self._multiple > 1 else ""
             raise ValueError(
-                f"flops={flops:,} cannot be reached: the least{rounding} is {least:,.0f}. " + _WHY
+                f"flops={flops:,} cannot be reached: the least{rounding} is {least:,.0f}. "
+                + WHY_CHANNELS_STAY
             )
 
     def by_fraction(self, fraction: float) -> np.ndarray:
@@ -120,9 +134,7 @@ class Narrower:
     def values(self) -> widths.Peak:
         """Counts the values that are in memory at once."""
         live, steps = activations.live_values(self._model, self.graph)
-        form = self._form
-        per_channel = form.target.ram_per_channel if form and form.is_calibrated else 0
-        expands = form and form.has_sparse_kernels and form.target.has_bitmasks
+        per_channel, expands = self._overhead
         return widths.Peak(self.graph, live, per_channel, steps if expands else {})
 
     def within(self, caps: Caps) -> np.ndarray:
@@ -137,54 +149,6 @@ class Narrower:
         keep = widths.within(self.graph, self._layers, loss, cost, self._multiple)
         # Where grouped convolutions overlap, one ranking can end wider than the narrowest.
         return keep if cost(keep) <= 1 else self.narrowest()
-
-    def within_budget(
-        self,
-        meter: Meter,
-        refit: Refit | None,
-        names: Sequence[str],
-        caps: Caps,
-        thin: Callable[[keras.Model], None] | None = None,
-    ) -> np.ndarray:
-        """The groups to keep within `caps`, and within these of a budget's limits.
-
-        Args:
-            meter: Has the budget.
-            refit: Other values can need other scales, so the search ends with these.
-            names: Each gets a cap of its own, beside the earlier ones.
-            caps: Those that hold anyway.
-            thin: Cuts single weights from a trial, before it is measured.
-        """
-        for place, name in enumerate(names):
-            field, budget = _CAP_FOR[name], meter.budget
-            cost, first = getattr(self, field), None
-            low, high = (math.ceil(cost(x)) for x in (self.narrowest(), self.within(caps)))
-            if name == "bytes":
-                first = budget.limits[name] // budget.form.value_bytes
-            for values in dict.fromkeys([None, refit if name == names[-1] else None]):
-                trials = self._trials(caps, field, values, thin)
-                first = meter.largest(names[: place + 1], range(low, high + 1), trials, first, _WHY)
-            caps = caps._replace(**{field: first})
-        return self.within(caps)
-
-    def _trials(
-        self,
-        caps: Caps,
-        field: str,
-        refit: Refit | None,
-        thin: Callable[[keras.Model], None] | None,
-    ) -> Callable[[int], keras.Model]:
-        """The model for each value of one cap. Neighbouring values often give the same."""
-
-        @lru_cache(4)
-        def built(groups: bytes) -> keras.Model:
-            keep = np.frombuffer(groups, bool)
-            trial = self.trial(keep, refit(keep) if refit else {})
-            if thin is not None:
-                thin(trial)
-            return trial
-
-        return lambda cap: built(self.within(caps._replace(**{field: cap})).tobytes())
 
     def rebuilt(self, keep: np.ndarray, values: Mapping[int, np.ndarray] = {}) -> keras.Model:
         """The model with the groups to `keep`, and with these values for some of its weights."""
@@ -230,3 +194,33 @@ class Narrower:
                 result[id(kernel.variable)] = mask = np.zeros(places.shape, bool)
                 mask.flat[left.ravel()] = True
         return result
+
+
+def narrowed(
+    model: keras.Model,
+    narrower: Narrower,
+    choose: Callable[[Refit | None], np.ndarray],
+    source: Samples | None,
+    verbose: bool,
+) -> tuple[keras.Model, np.ndarray]:
+    """The smaller model and the groups that it keeps. With samples, they rank and refit."""
+    if source is None:
+        return narrower.rebuilt(keep := choose(None)), keep
+    judged, movable = narrower.refittable(model)
+    grids = held_zeros.held_steps(model)
+    with calibration.calibrating(model, source, judged, movable, verbose) as calibrator:
+        narrower.rank_by(calibrator.channel_losses(narrower.readers(), narrower.graph.groups))
+        latest: dict[bytes, Any] = {}
+
+        def refit(keep: np.ndarray) -> Any:
+            if keep.tobytes() not in latest:
+                latest.clear()
+                values = calibrator.refit(narrower.masks(keep, judged), {})
+                latest[keep.tobytes()] = held_zeros.on_steps(values, grids)
+            return latest[keep.tobytes()]
+
+        small = narrower.rebuilt(keep := choose(refit), refit(keep))
+        small.calibration = calibrator.outcome(small)
+    for line in small.calibration.lines() if verbose else ():
+        print(printable(line), file=sys.stderr)
+    return small, keep

@@ -1,13 +1,44 @@
-"""Reads the user's samples for a `.tflite` file, which has no Keras model to read them for."""
+"""A user's `.tflite` file as the source of C: lowers it, and reads samples with no Keras model."""
 
+from pathlib import Path
 from typing import Any
 
 import keras
 import numpy as np
 
 from keras_l0 import c
-from keras_l0.ir import Program, Tensor
+from keras_l0._utils.tables import printable
+from keras_l0.errors import ExportError
+from keras_l0.ir import Program, Tensor, kernels
 from keras_l0.model.samples import Samples
+from keras_l0.tflite.passes import micro_operators
+
+_KERAS_SUFFIXES = (".keras", ".h5", ".hdf5")
+
+
+def lowered(path: Path) -> c.Network:
+    name = printable(str(path))
+    if path.suffix.lower() in _KERAS_SUFFIXES or path.is_dir():
+        raise ValueError(
+            f"'{name}' is not a .tflite file. For a Keras model, pass `keras_l0.load_model(path)`."
+        )
+    program = c.read(path.read_bytes(), name)
+    try:
+        return c.lower(program)
+    except c.Refused as error:
+        raise ExportError(f"{error.causes} {_way_out(program)}") from None
+
+
+def _way_out(program: Program) -> str:
+    """For a file that cannot be compiled."""
+    pairs = (op.inputs[:2] for _, op in program.ops(*kernels.AFFINE) if len(op.inputs) > 1)
+    # TFLite Micro has neither uint8 weights nor dynamic quantization.
+    is_odd = any(y.dtype == np.uint8 or x.is_float != y.is_float for x, y in pairs)
+    fits_micro = program.kinds() <= micro_operators.OPERATORS and not is_odd
+    way_out = f"Run the file in {'TFLite Micro or ' * fits_micro}LiteRT."
+    if "VAR_HANDLE" in program.kinds():  # A Keras model with a state is refused too.
+        return way_out
+    return f"{way_out} Or try its Keras model, which export quantizes and partly rewrites."
 
 
 def stand_in(program: Program) -> keras.Model:
@@ -24,7 +55,7 @@ def _inputs(program: Program) -> dict[str, Tensor]:
     return dict(zip(names, program.main.inputs, strict=True))
 
 
-def read(network: c.Network, samples: Any, most: int) -> list[np.ndarray]:
+def examples(network: c.Network, samples: Any, most: int) -> list[np.ndarray]:
     """As the C takes them. Arrays of int8 are taken to be quantized already."""
     sizes = [end.shape[0] if end.shape else 1 for end in network.inputs]
     arrays = Samples(stand_in(network.program), samples, most * max(sizes)).arrays()

@@ -1,0 +1,156 @@
+"""`build`: from a Keras model to the program for one form of file.
+
+An export verifies what this gives, and a budget's search measures it.
+"""
+
+from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import dataclass, replace
+
+import keras
+
+from keras_l0._utils import quiet
+from keras_l0.errors import ExportError
+from keras_l0.export.candidates import Candidate, Candidates, has_layer
+from keras_l0.export.form import Form
+from keras_l0.export.frontend import float_program
+from keras_l0.export.frontend.cache import CachedFrontend
+from keras_l0.export.frontend.checked import CheckedFrontend
+from keras_l0.export.frontend.float_program import Convert, FloatProgram
+from keras_l0.export.frontend.inputs import Inputs
+from keras_l0.export.quantization.quantizer import CLIPS
+from keras_l0.export.targets import C, Finished
+from keras_l0.ir import Program
+
+RETRACING = "triggered tf.function retracing"
+"""Keras traces a grouped convolution anew for each call, and TensorFlow logs that."""
+_LONG_LOOP = 32
+"""Converting takes about a second for each few steps of an unrolled layer."""
+
+
+@dataclass(frozen=True)
+class BuildOptions:
+    """The user's choices.
+
+    Attributes:
+        kept: The names of the layers that stay in float32.
+        most_bytes: A more exact file is given up where only a plainer one is within these.
+    """
+
+    form: Form
+    kept: frozenset[str] = frozenset()
+    tolerance: float | None = None
+    most_bytes: int | None = None
+
+
+@dataclass(frozen=True)
+class Build:
+    """The finished program, and how it came about.
+
+    Attributes:
+        floats: The float32 program that it was made from.
+        candidates: Makes and judges the other files that this could have become.
+        chosen: The one of those that it is.
+        forgone_bytes: The size of a more exact file that `most_bytes` had no room for.
+    """
+
+    finished: Finished
+    floats: FloatProgram
+    candidates: Candidates
+    chosen: Candidate
+    forgone_bytes: int | None = None
+
+    @property
+    def program(self) -> Program:
+        return self.finished.program
+
+
+def build(
+    model: keras.Model, inputs: Inputs, options: BuildOptions, cache: CachedFrontend | None = None
+) -> Build:
+    """Shrinks, converts, calibrates, quantizes, and runs the target's passes.
+
+    A poor result is not refused here: a search tries cuts that leave a model dead.
+
+    Raises:
+        ExportError: If the model does not convert, or the target lacks one of its operators.
+    """
+    with quiet.logs_dropped("tensorflow", RETRACING):
+        model = float_program.exportable(model)
+        frontend = cache or CheckedFrontend(model, inputs, options.tolerance)
+        floats = frontend.smallest(model, inputs, options.kept)
+        _require_present(floats.program, options.kept)
+        failures: list[Build | ExportError] = []
+        for program, is_only in _with_and_without_loops(floats, inputs, options, frontend.convert):
+            try:
+                judge = frontend.judge(model, program, inputs)
+                result = _chosen(Candidates(program, inputs, judge, options.form), floats, options)
+                if is_only or _works(result):
+                    return result
+                failures.append(result)
+            except ExportError as error:
+                failures.append(error)
+    if isinstance(failures[0], ExportError):
+        raise failures[0]
+    return failures[0]
+
+
+def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
+    """The fewest mends that make a good file, as far as the limit in bytes has room for them."""
+    target, limit = options.form.target, options.most_bytes
+    chosen = candidates.mended(Candidate(options.form, options.kept))
+    if target is C and candidates.trial(chosen).is_worse:
+        chosen = _with_scaled_ends_if_better(candidates, chosen)
+    result = Build(candidates.finished(chosen), floats, candidates, chosen)
+    if limit is None or not chosen.mends - CLIPS:
+        return result
+    if (size := target.estimate(result.finished).bytes) > limit:
+        plain = candidates.mended(chosen, among=CLIPS)
+        finished = candidates.finished(plain)
+        if target.estimate(finished).bytes <= limit and not candidates.trial(plain).is_refused:
+            return Build(finished, floats, candidates, plain, forgone_bytes=size)
+    return result
+
+
+def _with_scaled_ends_if_better(candidates: Candidates, chosen: Candidate) -> Candidate:
+    """One int8 scale may be too coarse for raw inputs or outputs. C then scales them as floats."""
+    other = candidates.mended(replace(chosen, form=replace(chosen.form, int8_io=False)))
+    if candidates.trial(other).is_better_than(candidates.trial(chosen)):
+        with suppress(ExportError):
+            candidates.finished(other)
+            return other
+    return chosen
+
+
+def _with_and_without_loops(
+    floats: FloatProgram, inputs: Inputs, options: BuildOptions, convert: Convert
+) -> Iterator[tuple[Program, bool]]:
+    """Recurrent layers as loops and unrolled, the better way first, and whether it is the only."""
+    form, steps = options.form, float_program.longest_loop(floats.program)
+    is_short = steps is not None and 0 < steps <= _LONG_LOOP
+    gains = form.target.is_static or form.is_calibrated or (inputs.is_stream and steps == 1)
+    may_unroll = is_short and not inputs.has_free_sizes and gains
+    # In LiteRT an unrolled int8 layer is faster, and its batch size is free.
+    is_loop_first = not may_unroll or (steps or 0) > form.target.most_unrolled
+    if is_loop_first:
+        yield floats.program, not may_unroll
+    if may_unroll and (unrolled := float_program.unrolled(floats, inputs, convert)) is not None:
+        yield unrolled, False
+    if not is_loop_first:
+        yield floats.program, False
+
+
+def _works(result: Build) -> bool:
+    """Whether the file does the model's job. It raises if the file's own runtime cannot run it."""
+    if measure := result.chosen.form.target.measure:
+        measure(result.finished, result.candidates.inputs.batches(1)[0], None)
+    return not result.candidates.verdict(result.chosen).is_refused
+
+
+def _require_present(program: Program, kept: frozenset[str]) -> None:
+    if kept and not any(has_layer(op, kept) for _, op in program.ops()):
+        present = list(dict.fromkeys(op.layer for _, op in program.ops()))
+        raise ExportError(
+            f"`keep_float` names {sorted(kept)}, and the file has no operator of those: they do "
+            f"nothing at inference, or are folded into a neighbour. Name one of {present[:20]}."
+        )
