@@ -26,7 +26,8 @@ class ChannelCuts:
         self._refit, self._thin = refit, thin
         count = getattr(narrower, self._field)
         low, high = (math.ceil(count(x)) for x in (narrower.narrowest(), narrower.within(caps)))
-        self.counts = range(low, high + 1)
+        # Below its least, a cap gives the narrowest model, also where the count sees no gain.
+        self.counts = range(max(low - 1, 1), high + 1)
         self._narrowed = lru_cache(4)(self._rebuilt)  # Neighbouring counts often give the same.
 
     def caps(self, count: int) -> Caps:

@@ -138,8 +138,6 @@ class TrainingBudget:
         """The trained model, cut a little more if training has taken it over a limit."""
         planner, budget = self.planner, self.planner.budget
         if resources := [x for x in planner.exceeded(model) if x not in budget.by_weights]:
-            if planner.export_can_trade(model):  # Nothing would repair a cut of channels now.
-                return model
             narrower = self._narrower(model)
 
             def choose(refit: Refit | None) -> np.ndarray:

@@ -5,7 +5,6 @@ from typing import Any
 
 import keras
 
-from keras_l0 import c
 from keras_l0.agreement.judge import Judge, Verdict
 from keras_l0.costs import Costs, Limits
 from keras_l0.export import requirements
@@ -13,7 +12,6 @@ from keras_l0.export.build import Build, BuildOptions, build
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import inputs
 from keras_l0.export.frontend.cache import CachedFrontend
-from keras_l0.export.targets import C
 from keras_l0.model import weights
 from keras_l0.tflite import litert
 
@@ -24,9 +22,9 @@ _EXAMPLES = 128
 class Meter:
     """It knows a model by its weights, so all that it is shown must have the same layers."""
 
-    def __init__(self, form: Form, cpu: str | None, samples: Any) -> None:
+    def __init__(self, form: Form, limits: Limits, samples: Any) -> None:
         requirements.require_backend("A limit in bytes, RAM or instructions")
-        self._form, self._cpu, self._samples = form, cpu, samples
+        self._form, self._limits, self._samples = form, limits, samples
         self._cache = CachedFrontend()
         self._inputs: inputs.Inputs | None = None
         self._estimated: dict[bytes, Costs] = {}
@@ -36,7 +34,8 @@ class Meter:
     def estimated(self, model: keras.Model) -> Costs:
         """Without running the file."""
         if (key := _digest(model)) not in self._estimated:
-            self._estimated[key] = self._form.target.estimate(self._built(model, key).finished)
+            finished = self._built(model, key).finished
+            self._estimated[key] = self._form.target.estimate(finished, self._limits)
         return self._estimated[key]
 
     def measured(self, model: keras.Model) -> Costs:
@@ -46,18 +45,8 @@ class Meter:
         if (key := _digest(model)) not in self._measured:
             built = self._built(model, key)
             (batch,) = built.candidates.inputs.batches(1)
-            self._measured[key] = measure(built.finished, batch, self._cpu)
+            self._measured[key] = measure(built.finished, self._limits, batch)
         return self._measured[key]
-
-    def can_trade(self, model: keras.Model, limits: Limits) -> bool:
-        """Whether the C can be within these limits, if it trades one of its costs for another."""
-        if self._form.target is not C:
-            return False
-        try:
-            c.compile(self._built(model, _digest(model)).finished.network, limits)
-        except c.OverLimit:
-            return False
-        return True
 
     def judge(self, model: keras.Model) -> Judge:
         """What holds a file against the float32 outputs of this model."""

@@ -47,7 +47,7 @@ class Planner:
     def meter(self) -> "Meter":
         from keras_l0.budget.meter import Meter  # It needs TensorFlow, and FLOPs do not.
 
-        return Meter(self.budget.form, self.budget.cpu, self.samples)
+        return Meter(self.budget.form, self.limits, self.samples)
 
     def weights(self, cuts: WeightCuts, first: int | None = None) -> int:
         """The most kernel entries that can stay. `first` is a guess.
@@ -138,13 +138,6 @@ class Planner:
 
     def exceeded(self, model: keras.Model, resources: Sequence[str] | None = None) -> list[str]:
         return self.limits.exceeded_by(self.costs(model, resources))
-
-    def export_can_trade(self, model: keras.Model) -> bool:
-        """Whether export can meet every limit by itself, though its usual choices do not."""
-        tighter: dict[str, Any] = {
-            x: int(self.limits[x] / (1 + _CALIBRATION_MARGIN)) for x in self.limits.resources
-        }
-        return self.meter.can_trade(model, replace(self.limits, **tighter))
 
     def unreachable(self, least: keras.Model, resources: Sequence[str], way_out: str) -> ValueError:
         """The refusal, given the model that comes closest."""

@@ -4,6 +4,7 @@
 `docs/c-compiler.md` follows each of them.
 """
 
+from keras_l0.c.budget_costs import budget_costs
 from keras_l0.c.compiler import Compiled, OverLimit, compile, files, measure
 from keras_l0.c.lowering import lower
 from keras_l0.c.measuring.end_values import from_batches as inputs_from
@@ -23,6 +24,7 @@ __all__ = [
     "Network",
     "OverLimit",
     "Refused",
+    "budget_costs",
     "compile",
     "files",
     "inputs_from",

@@ -10,6 +10,7 @@ from keras_l0.c.measuring.emulator import Measurement
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network
 from keras_l0.c.work import Work, total
+from keras_l0.costs import Costs
 
 _CALL_BYTES = 32
 """The code of a step's function and of its call."""
@@ -57,6 +58,14 @@ class Breakdown:
     @property
     def ram_bytes(self) -> int:
         return self.arena_bytes + self.stack_bytes + self.state_bytes
+
+    @property
+    def costs(self) -> Costs:
+        busiest = {
+            "ram": max(self.layers, key=lambda x: x.ram_bytes).name,
+            "instructions": max(self.layers, key=lambda x: x.instructions or 0).name,
+        }
+        return Costs(self.flash_bytes, self.ram_bytes, self.instructions, busiest)
 
 
 def estimated(plan: Plan, cpu: Cpu) -> Breakdown:

@@ -42,12 +42,7 @@ class Compiled:
 
     @property
     def costs(self) -> Costs:
-        found = self.breakdown
-        busiest = {
-            "ram": max(found.layers, key=lambda x: x.ram_bytes).name,
-            "instructions": max(found.layers, key=lambda x: x.instructions or 0).name,
-        }
-        return Costs(found.flash_bytes, found.ram_bytes, found.instructions, busiest)
+        return self.breakdown.costs
 
 
 def compile(

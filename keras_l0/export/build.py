@@ -10,6 +10,7 @@ from dataclasses import dataclass, replace
 import keras
 
 from keras_l0._utils import quiet
+from keras_l0.costs import Limits
 from keras_l0.errors import ExportError
 from keras_l0.export.candidates import Candidate, Candidates, has_layer
 from keras_l0.export.form import Form
@@ -104,10 +105,13 @@ def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions)
     result = Build(candidates.finished(chosen), floats, candidates, chosen)
     if limit is None or not chosen.mends - CLIPS:
         return result
-    if (size := target.estimate(result.finished).bytes) > limit:
+    if (size := target.estimate(result.finished, Limits()).bytes) > limit:
         plain = candidates.mended(chosen, among=CLIPS)
         finished = candidates.finished(plain)
-        if target.estimate(finished).bytes <= limit and not candidates.trial(plain).is_refused:
+        if (
+            target.estimate(finished, Limits()).bytes <= limit
+            and not candidates.trial(plain).is_refused
+        ):
             return Build(finished, floats, candidates, plain, forgone_bytes=size)
     return result
 
@@ -143,7 +147,7 @@ def _with_and_without_loops(
 def _works(result: Build) -> bool:
     """Whether the file does the model's job. It raises if the file's own runtime cannot run it."""
     if measure := result.chosen.form.target.measure:
-        measure(result.finished, result.candidates.inputs.batches(1)[0], None)
+        measure(result.finished, Limits(), result.candidates.inputs.batches(1)[0])
     return not result.candidates.verdict(result.chosen).is_refused
 
 

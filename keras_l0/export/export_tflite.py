@@ -10,7 +10,7 @@ import keras
 
 from keras_l0 import ir
 from keras_l0._utils import files, quiet
-from keras_l0.costs import Costs
+from keras_l0.costs import Costs, Limits
 from keras_l0.export import held_limits, requirements
 from keras_l0.export.budget import Budget, require_budget
 from keras_l0.export.build import RETRACING, Build, BuildOptions, build
@@ -104,7 +104,7 @@ def export_tflite(
 
     content = ir.write(program)
     arena = ran.arena_bytes or (
-        MICRO.estimate(built.finished).ram if form.target is MICRO else None
+        MICRO.estimate(built.finished, Limits()).ram if form.target is MICRO else None
     )
     if held.exceeded_by(costs := Costs(len(content), arena)):
         raise held_limits.refusal(held, costs)

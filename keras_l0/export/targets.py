@@ -56,7 +56,8 @@ class Target:
     Attributes:
         passes: The rewrites of a quantized program, in order. They include its codec.
         estimate: What a finished program takes on the device, without running it. RAM is ample.
-        measure: The same from a run on a batch, and on a `cpu` if one is named. None if there is no
+            The C can trade one cost for another, so it is told the limits.
+        measure: The same from a run on a batch, and on the limits' `cpu`. None if there is no
             more to know.
         oldest_runtime: The oldest release that runs a finished program.
         refuses: For each `quantize` that it lacks, the message.
@@ -73,9 +74,9 @@ class Target:
 
     name: str
     passes: tuple[Pass, ...] = field(repr=False)
-    estimate: Callable[[Finished], Costs] = field(repr=False)
+    estimate: Callable[[Finished, Limits], Costs] = field(repr=False)
     oldest_runtime: Callable[[Program], str] = field(repr=False)
-    measure: Callable[[Finished, Batch, str | None], Costs] | None = field(default=None, repr=False)
+    measure: Callable[[Finished, Limits, Batch], Costs] | None = field(default=None, repr=False)
     refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
     float_only: frozenset[str] = frozenset()
     barred_mends: Callable[[Graph], Mends] = field(default=lambda graph: frozenset(), repr=False)
@@ -91,7 +92,7 @@ class Target:
 SIZE = Target(
     "size",
     passes=(compute_zero_states, StoreWeights(), free_batch, add_named_outputs),
-    estimate=lambda finished: Costs(len(ir.write(finished.program))),
+    estimate=lambda finished, limits: Costs(len(ir.write(finished.program))),
     oldest_runtime=oldest_runtimes.of_litert,
     is_sparse_by_default=True,
 )
@@ -128,8 +129,8 @@ MICRO = Target(
         StoreWeights(in_litert=False),
         decode_weights,
     ),
-    estimate=lambda finished: micro_costs.estimated(finished.program),
-    measure=lambda finished, batch, cpu: micro_costs.measured(finished.program, batch),
+    estimate=lambda finished, limits: micro_costs.estimated(finished.program),
+    measure=lambda finished, limits, batch: micro_costs.measured(finished.program, batch),
     oldest_runtime=oldest_runtimes.of_micro,
     refuses={
         "float16": "TFLite Micro has no float16. Use quantize='int8', or None.",
@@ -168,9 +169,9 @@ C = Target(
         dense_layers.convolve_for_channel_scales,
         merge_reshapes,
     ),
-    estimate=lambda finished: c.compile(finished.network, Limits()).costs,
+    estimate=lambda finished, limits: c.budget_costs(finished.network, replace(limits, cpu=None)),
     oldest_runtime=lambda program: "a C99 compiler",
-    measure=lambda finished, batch, cpu: c.compile(finished.network, Limits(cpu=cpu)).costs,
+    measure=lambda finished, limits, batch: c.budget_costs(finished.network, limits),
     barred_mends=_mends_beyond_c,
     only_remedy=(
         'C is int8 throughout: `export_tflite` with target="micro" has finer forms, and says which '

@@ -126,7 +126,7 @@ class CompressRun:
     def _narrowed(self, planner: Planner) -> keras.Model:
         saved = self._folder.load("channels") if self._folder and self._resumes else None
         model, keep = self._stages(planner).narrowed(self.model, self._bits, saved)
-        if self._folder is not None and keep is not None:
+        if self._folder is not None and keep is not None and saved is None:
             self._folder.save("channels", keep)
         return model
 

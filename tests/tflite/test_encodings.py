@@ -52,12 +52,12 @@ def test_the_smallest_encoding_decodes_and_no_other_is_smaller(array):
 
 @settings(max_examples=30)
 @given(arrays(), st.sampled_from([bitmask, csr, huffman]), st.sampled_from(["float32", "int8"]))
-def test_every_codec_gives_its_array_back(array, name, dtype):
-    dtype = "int8" if name == "huffman" else dtype
+def test_every_codec_gives_its_array_back(array, codec, dtype):
+    dtype = "int8" if codec is huffman else dtype
     array = (30 * array).clip(-127, 127).astype(dtype)
     encoded = codec.encode(array)
     np.testing.assert_array_equal(codec.decode(encoded, array.shape, array.dtype), array)
-    if name == "huffman":  # Within a bit of the entropy, beside its header and tables.
+    if codec is huffman:  # Within a bit of the entropy, beside its header and tables.
         counts = np.unique(array, return_counts=True)[1]
         entropy = -counts @ np.log2(counts / array.size) / 8
         assert entropy < codec.nbytes(encoded) <= entropy + array.size / 8 + 4 * len(counts) + 24

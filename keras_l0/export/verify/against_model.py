@@ -7,6 +7,7 @@ import keras
 
 from keras_l0._utils.arrays import Outputs
 from keras_l0.agreement.judge import Verdict
+from keras_l0.costs import Limits
 from keras_l0.errors import ExportError
 from keras_l0.export.build import Build
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
@@ -96,7 +97,7 @@ def _on_mends(built: Build) -> list[str]:
     if chosen.mends - CLIPS:
         plain = candidates.finished(candidates.mended(chosen, among=CLIPS))
         estimate = chosen.form.target.estimate
-        if (more := estimate(built.finished).bytes - estimate(plain).bytes) > 0:
+        if (more := estimate(built.finished, Limits()).bytes - estimate(plain, Limits()).bytes) > 0:
             notes.append(f"That takes {more:,} more bytes, which a `Budget` may not have counted.")
     return notes
 

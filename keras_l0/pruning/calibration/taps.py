@@ -48,18 +48,12 @@ def as_array(tensor: Any) -> np.ndarray:
 
 
 class Taps:
-    """Routes every dense, convolution and attention kernel of `twin` through a listener.
-
-    Attributes:
-        linears: Those kernels, by their `id`.
-    """
+    """Routes every dense, convolution and attention kernel of `twin` through a listener."""
 
     def __init__(self, twin: keras.Model) -> None:
-        self.linears: dict[int, Linear] = {}
         self._listener: Listener | None = None
         for layer in internals.walk(twin):
             if stages := _stages(layer):
-                self.linears |= {id(linear.kernel): linear for linear, _ in stages}
                 self._reroute(layer, stages)
 
     @contextmanager
