@@ -1,7 +1,6 @@
-"""The flash, the RAM and the instructions that a plan takes, by layer: estimated, or measured."""
+"""The flash, the RAM and the time that a plan takes, by layer: estimated, or measured."""
 
 import itertools
-from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keras_l0.c import kernel_files
@@ -11,11 +10,9 @@ from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network
 from keras_l0.c.work import Work, total
 
-_CALL_BYTES = 32
-"""The code of a step's function and of its call."""
 _FLOAT_BYTES, _FLOAT_STACK = 1400, 80
 """The routines for float32 that a compiler links where no FPU is used, and their callers."""
-_SOFTMAX_BYTES = 600
+_SOFTMAX_BYTES, _SWEEP_STACK = 600, 32
 _FLOAT_OPERATIONS = {"+": "add", "*": "multiply", "/": "divide", ">": "compare", "<": "compare"}
 
 
@@ -27,6 +24,7 @@ class LayerCost:
         kind: What it computes, and how its weights are stored.
         flash_bytes: Its weights, scales and tables, without the kernels that layers share.
         ram_bytes: The bytes of the arena that are in use while it runs.
+        sweep: Layers with the same number here run together, a few rows at a time.
     """
 
     name: str
@@ -36,6 +34,8 @@ class LayerCost:
     flash_bytes: int
     ram_bytes: int
     instructions: int | None
+    cycles: int | None
+    sweep: int | None
 
 
 @dataclass(frozen=True)
@@ -61,40 +61,42 @@ class Breakdown:
 
 def estimated(plan: Plan, cpu: Cpu) -> Breakdown:
     """Needs no compiler."""
-    layers = _layers(plan, [cpu.instructions.of(way.work) for way in plan.ways])
-    code = kernel_files.code_bytes(plan.kernels, plan.macros)
-    code += _CALL_BYTES * sum(len(way.calls) for way in plan.ways)
     float_bytes, float_work = _of_floats(plan.network)
-    return Breakdown(
-        layers,
-        code + float_bytes + sum(layer.flash_bytes for layer in layers),
-        plan.arena_bytes,
-        ample_stack(plan),
-        round(plan.time(cpu.instructions) + cpu.instructions.of(float_work)),
-        state_bytes=plan.state_bytes,
+    instructions, cycles = (
+        [round(prices.of(work)) for work in (*plan.works, float_work)]
+        for prices in (cpu.instructions, cpu.time)
     )
+    flash = plan.flash_bytes + float_bytes
+    return _breakdown(plan, flash, ample_stack(plan), instructions, cycles if cpu.timing else None)
 
 
 def measured(plan: Plan, run: Measurement) -> Breakdown:
-    sizes = run.flash_bytes, plan.arena_bytes, run.stack_bytes
-    layers = _layers(plan, run.steps)
-    return Breakdown(layers, *sizes, run.instructions, run.cycles, plan.state_bytes)
+    return _breakdown(plan, run.flash_bytes, run.stack_bytes, run.instructions, run.cycles)
 
 
 def ample_stack(plan: Plan) -> int:
     """No less than any tested compiler takes at -O2, on any of the processors."""
     loops = max(sum(x > 1 for x in call.loops) for way in plan.ways for call in way.calls)
     pointers, floats = len(plan.network.ends), _FLOAT_STACK * plan.network.is_scaled
-    return kernel_files.stack_bytes(plan.kernels) + 16 * loops + 8 * pointers + floats
+    return (
+        kernel_files.stack_bytes(plan.kernels)
+        + 16 * loops
+        + 8 * pointers
+        + floats
+        + _SWEEP_STACK * bool(plan.sweeps)
+    )
 
 
-def _layers(plan: Plan, instructions: Sequence[float]) -> list[LayerCost]:
-    """A layer that takes several steps gets one entry."""
-    found, steps = [], plan.network.steps
+def _breakdown(
+    plan: Plan, flash: int, stack: int, instructions: list[int], cycles: list[int] | None
+) -> Breakdown:
+    """The times are those of each step, and last what is outside the steps."""
+    layers, steps = [], plan.network.steps
     for name, group in itertools.groupby(range(len(steps)), lambda at: steps[at].layer):
-        indices = list(group)
+        indices = list(group)  # A layer that takes several steps gets one entry.
         weights = [x for at in indices if (x := steps[at].weights)]
-        found.append(
+        sweeps = (plan.sweeps.index(x) + 1 for x in map(plan.sweep_at, indices) if x)
+        layers.append(
             LayerCost(
                 name,
                 "; ".join(dict.fromkeys(plan.ways[at].kind or steps[at].kind for at in indices)),
@@ -102,10 +104,13 @@ def _layers(plan: Plan, instructions: Sequence[float]) -> list[LayerCost]:
                 sum(x.nonzero for x in weights),
                 sum(plan.ways[at].constant_bytes for at in indices),
                 max(plan.in_use[at] for at in indices),
-                round(sum(instructions[at] for at in indices)),
+                sum(instructions[at] for at in indices),
+                sum(cycles[at] for at in indices) if cycles else None,
+                next(sweeps, None),
             )
         )
-    return found
+    times = sum(instructions), sum(cycles) if cycles else None
+    return Breakdown(layers, flash, plan.arena_bytes, stack, *times, plan.state_bytes)
 
 
 def _of_floats(network: Network) -> tuple[int, Work]:

@@ -1,6 +1,5 @@
 """Finds the plan for a network within its limits, has it measured, and writes it."""
 
-import sys
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,8 +9,8 @@ from keras_l0._utils.tables import printable
 from keras_l0.c import breakdown, cpus
 from keras_l0.c.breakdown import Breakdown
 from keras_l0.c.measuring import emulator, end_values, toolchain
-from keras_l0.c.planning import weight_forms
 from keras_l0.c.planning.arena import Plan
+from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
 from keras_l0.c.steps import Network
 from keras_l0.c.writing import emitter, header
@@ -20,6 +19,9 @@ from keras_l0.errors import ExportError
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
+_TIMES = ("instructions", "cycles")
+_RATES = [1e9, *(2 ** (power / 2) for power in range(24, -1, -1)), 1e-9]
+"""The multiply-adds that a byte is worth: at first only flash counts, and at last only time."""
 
 
 class OverLimit(ExportError):
@@ -53,7 +55,7 @@ class Compiled:
 def compile(
     network: Network, limits: Limits, inputs: Sequence[np.ndarray] | None = None
 ) -> Compiled:
-    """The fastest plan within `ram`, and the least flash within `instructions` or `bytes`.
+    """The fastest plan within `ram`, and the least flash within the limits on time or `bytes`.
 
     With no limit it is the usual balance of the three. With a `cpu` it is compiled and measured on
     `inputs`, or on noise, which takes seconds. Without, its costs are estimated.
@@ -62,10 +64,7 @@ def compile(
         OverLimit: No plan is within the limits.
     """
     search = _Search(network, limits, end_values.made_up(network, 1) if inputs is None else inputs)
-    if limits.instructions or limits.bytes:
-        found = search.least_flash(limits.instructions or sys.maxsize)
-    else:
-        found = search.scheduled(weight_forms.usual(network, search.prices))
+    found = search.least_flash() if search.times or limits.bytes else search.usual()
     if limits.bytes and found.costs.bytes > limits.bytes:
         raise OverLimit(
             f"The model needs at least {found.costs.bytes:,} bytes of flash.", found.breakdown
@@ -78,7 +77,7 @@ def measure(plan: Plan, cpu: str | None, inputs: Sequence[np.ndarray]) -> Compil
     if cpu is None:
         return Compiled(plan, breakdown.estimated(plan, cpus.USUAL))
     core = cpus.CPUS[cpu]
-    built = toolchain.build_for(plan, core, compiler := toolchain.cross_compiler())
+    built = toolchain.build_for(plan, core, compiler := toolchain.cross_compiler(core))
     run = emulator.measure(built, plan, core, [x[:_EMULATED] for x in inputs])
     return Compiled(plan, breakdown.measured(plan, run), core, f"{compiler.name} -O2", run.outputs)
 
@@ -93,49 +92,60 @@ class _Search:
     """Tries plans until one is within the limits as measured, and not only as estimated."""
 
     def __init__(self, network: Network, limits: Limits, inputs: Sequence[np.ndarray]) -> None:
-        self._network, self._limits, self._inputs = network, limits, inputs
-        self.prices = (cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL).instructions
+        self._limits, self._inputs = limits, inputs
+        self.times = {x: limit for x in _TIMES if (limit := getattr(limits, x, None))}
+        """The limits on time."""
+        cpu = cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL
+        self._prices = cpu.instructions if list(self.times) == ["instructions"] else cpu.time
+        self._menu = Menu(network, self._prices)
+        self._measured: dict[tuple[object, ...], Compiled] = {}
 
-    def least_flash(self, limit: int) -> Compiled:
-        """Within a limit of instructions. It bisects, as a try may be emulated."""
-        choices = weight_forms.ladder(self._network, self.prices)
-        low, high, at, best = 0, len(choices), 0, None
+    def usual(self) -> Compiled:
+        """With no limit on time or on flash."""
+        scheduler, ram = Scheduler(self._menu), self._limits.ram
+        return self._within(scheduler, ram) if ram else self._tried(scheduler.usual())
+
+    def least_flash(self) -> Compiled:
+        """Within the limits on time. It bisects the rates, as a try may be emulated."""
+        low, high, at, fitting = 0, len(_RATES), 0, []
         while low < high:
-            try:
-                found = self.scheduled(choices[at], limit)
-            except OverLimit:
-                if best is None and at == len(choices) - 1:
-                    raise
-                found = None
-            if found is not None and found.breakdown.instructions <= limit:
-                best, high = found, at
+            if self._excess(found := self._at_rate(_RATES[at])) <= 1:
+                fitting.append(found)
+                high = at
             else:
                 low = at + 1
             at = (low + high) // 2
-        if best is not None:
-            return best
-        assert found is not None
-        slowest = max(found.breakdown.layers, key=lambda layer: layer.instructions or 0)
+        if high and self._excess(usual := self._at_rate(None)) <= 1:
+            fitting.append(usual)
+        if fitting:
+            return min(fitting, key=lambda x: x.breakdown.flash_bytes)
+        costs = min(found, usual, key=self._excess).breakdown
+        unit = max(self.times, key=lambda x: getattr(costs, x) / self.times[x])
+        slowest = max(costs.layers, key=lambda layer: getattr(layer, unit))
         raise OverLimit(
-            f"The model needs at least {found.breakdown.instructions:,} instructions, and "
-            f"`instructions` is {limit:,}. Layer '{printable(slowest.name)}' takes the most. Allow "
-            "that many, or prune the model further.",
-            found.breakdown,
+            f"The model needs at least {getattr(costs, unit):,} {unit}, and `{unit}` is "
+            f"{self.times[unit]:,}. Layer '{printable(slowest.name)}' takes the most. Allow that "
+            "many, or prune the model further.",
+            costs,
         )
 
-    def scheduled(self, forms: weight_forms.Forms, limit: int | None = None) -> Compiled:
-        """With these forms of the weights, and within a limit of instructions if that can be."""
-        scheduler = Scheduler(weight_forms.applied(self._network, forms, self.prices), self.prices)
-        if self._limits.ram is not None:
+    def _at_rate(self, rate: float | None) -> Compiled:
+        """Within the limits on time, if that can be."""
+        scheduler = Scheduler(self._menu, rate)
+        if self._limits.ram:
             return self._within(scheduler, self._limits.ram)
-        found = self._tried(scheduler.usual())
-        for share in (0.995, 0):  # RAM has no limit, so it is spent first: enough, and then all.
-            if limit is None or found.breakdown.instructions <= limit:
-                break
-            wanted = share * limit * found.plan.time(self.prices) / found.breakdown.instructions
-            if (plan := scheduler.as_fast_as(wanted)) is not found.plan:
-                found = min(found, self._tried(plan), key=lambda x: x.breakdown.instructions)
+        # RAM has no limit, so it is spent first: no sweep takes flash, and then strips grow.
+        found = self._tried(scheduler.usual(may_sweep=False))
+        for share in (0.995, 0):
+            if (excess := self._excess(found)) > 1:
+                plan = scheduler.as_fast_as(share * found.plan.time(self._prices) / excess)
+                found = min(found, self._tried(plan), key=self._excess)
         return found
+
+    def _excess(self, found: Compiled) -> float:
+        """Its time as a share of the tightest limit."""
+        shares = (getattr(found.breakdown, unit) / limit for unit, limit in self.times.items())
+        return max(shares, default=0)
 
     def _within(self, scheduler: Scheduler, ram: int) -> Compiled:
         """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
@@ -155,4 +165,6 @@ class _Search:
         )
 
     def _tried(self, plan: Plan) -> Compiled:
-        return measure(plan, self._limits.cpu, self._inputs)
+        if (key := (*plan.ways, *plan.sweeps)) not in self._measured:
+            self._measured[key] = measure(plan, self._limits.cpu, self._inputs)
+        return self._measured[key]

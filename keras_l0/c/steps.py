@@ -159,15 +159,30 @@ class Way:
         return constants + arrays + records
 
 
+@dataclass(frozen=True)
+class Pace:
+    """In turn t, a step computes the `height` rows from `top + t * height` on, if it has them."""
+
+    top: int
+    height: int
+
+    def ranges(self, count: int) -> list[tuple[int, int]]:
+        """How a step's `count` rows are cut: each number of rows, and in how many turns."""
+        first = min(self.top % self.height, count)
+        full, last = divmod(count - first, self.height)
+        return [x for x in ((first, 1), (self.height, full), (last, 1)) if all(x)]
+
+
 @dataclass(frozen=True, eq=False)
 class WeightForm:
     """One form that a layer's weights can take in flash.
 
     Attributes:
-        kind: The step's kind with it.
-        kernels: The files that read it.
-        work: What it usually takes, by which the forms of one layer are compared.
+        kind: The step's kind with it, unless a way has its own.
+        kernels: The files that its ways need.
+        work: About the least that any of its ways takes, so that hopeless forms are not tried.
         ways: Lists the step's ways with it that are worth trying at these prices.
+        paced: The same for when the step computes a few rows at a time. None if it cannot.
     """
 
     kind: str
@@ -175,6 +190,7 @@ class WeightForm:
     nbytes: int
     work: Work
     ways: Callable[[Prices], list[Way]]
+    paced: Callable[[Prices, Pace], list[Way]] | None = None
 
 
 @dataclass(frozen=True)
@@ -182,8 +198,8 @@ class Weights:
     """A step's weights.
 
     Attributes:
-        forms: What they can be stored as. The chosen one gives the step its kind and its ways.
-        rate: The time that a byte of them is worth, unless time has a limit.
+        forms: What they can be stored as. Each has its own ways, which the step has none of.
+        rate: The time that a byte of them is worth, in multiply-adds of a convolution.
         has_few_bits: Whether each output's weights are small multiples of one number.
     """
 
@@ -228,11 +244,16 @@ class Rows:
         reads: The inputs that are read so. Any other is needed whole.
         is_looped: Whether the outermost loop of each call runs over the rows. If not, the calls
             have a `Range` among their arguments.
+        ways: Those for a range, if the step's own are only for the whole.
+        totals: Where it keeps running sums from one range to the next. It then has no rows of
+            output: it writes all of that after the last of its input.
     """
 
     axis: Axis
     reads: tuple[Buffer, ...]
     is_looped: bool = False
+    ways: tuple[Way, ...] = ()
+    totals: Buffer | None = None
 
 
 @dataclass(eq=False)
@@ -242,7 +263,7 @@ class Step:
     Attributes:
         kind: What it computes and how it stores its weights, in words.
         reads: Its inputs. State that it updates is among both these and `writes`.
-        ways: With `weights`, it has none until their form is chosen.
+        ways: With `weights`, it has none but those of their forms.
         whole: Inputs that are read again and again, which no output may overlap.
         rows: None if it can only run as a whole.
     """

@@ -346,6 +346,8 @@ WEIGHTED = {
     "depthwise": depthwise,
     "dense": dense,
     "live_inputs": live_inputs,
+    "mild_conv_2d": lambda d, x: mild("CONV_2D", d, x),
+    "mild_depthwise_conv_2d": lambda d, x: mild("DEPTHWISE_CONV_2D", d, x),
 }
 _MOVES = concatenation, transpose, plain_slice, strided_slice, gather, upsampling, split, stack
 LAYERS = {
@@ -381,6 +383,84 @@ def side_by_side(names, count, seed):
             y = reverse(d, LAYERS[name](d, reverse(d, x))) if case % 4 else LAYERS[name](d, x)
             y.name = f"{name}_{case}"
             d.graph.outputs.append(y)
+    return d.program()
+
+
+def mild_weights(d, x, shape, axis):
+    """Like those of a trained layer, which every kernel can take. Also the output's scale."""
+    most, count = d.pick(127, 127, 7, 2), shape[axis]
+    values = d.random.integers(-most, most + 1, shape) * (d.random.random(shape) < d.pick(1, 1, 0.4))
+    matrix = np.moveaxis(values, axis, 0).reshape(count, -1)
+    factors = np.minimum(d.random.uniform(0.3, 1.5, count) / (np.linalg.norm(matrix, axis=1) + 1), 0.4)
+    before, after = x.quantization, Quantization.of(0.05, d.pick(-128, -20, 0, 30))
+    scales = factors * after.scale / before.scale
+    bias = (d.random.normal(size=count) * 30 + 0.3 * (10 - after.zero_point)) / factors
+    bias = (bias + before.zero_point * matrix.sum(axis=1)).astype("i4")
+    kernel = Tensor(shape, np.int8, "", Quantization.of(scales, axis=axis), values.astype(np.int8))
+    return kernel, Tensor((count,), np.int32, "", Quantization.of(scales * before.scale), bias), after
+
+
+def mild(kind, d, x, taps=None, outputs=None):
+    """A convolution or a depthwise one. With `taps` it keeps the size of the image."""
+    if taps:
+        sizes, fields = x.shape[1:3], {"padding": codes.SAME, "strideH": 1, "strideW": 1}
+    else:
+        taps, sizes, fields = window(d, x, True)
+    fields["fusedActivationFunction"] = codes.ACTIVATIONS[d.pick("NONE", "RELU")]
+    if kind == "CONV_2D":
+        outputs, options = outputs or d.between(2, 13), "Conv2D"
+        *constants, after = mild_weights(d, x, (outputs, *taps, x.shape[3]), 0)
+    else:
+        outputs, options, fields["depthMultiplier"] = x.shape[3], "DepthwiseConv2D", 1
+        *constants, after = mild_weights(d, x, (1, *taps, outputs), 3)
+    return d.add(kind, [x, *constants], (x.shape[0], *sizes, outputs), after, options, **fields)
+
+
+def tower(seed, length=7):
+    """A network that can run a few rows at a time: on an image or a sequence, and with skips."""
+    d = Draft(seed)
+    sizes = d.pick((d.between(14, 40), d.between(3, 12)), (24, 8), (1, d.between(40, 150)))
+    x = d.input((1, *sizes, d.between(1, 6)), Quantization.of(0.05, d.between(-20, 20)))
+
+    def same(y, outputs=None):
+        return mild("CONV_2D", d, y, d.pick((1, 1), (3, 3), (5, 2)), outputs)
+
+    def residual(y):
+        z = same(mild("DEPTHWISE_CONV_2D", d, same(y), (3, 3)), y.shape[3])
+        return d.add("ADD", [y, z], y.shape, Quantization.of(0.08, 3), "Add")
+
+    def long_skip(y):
+        if y.shape[1] % 2 or y.shape[2] % 2:
+            return residual(y)
+        fields = {"filterHeight": 2, "filterWidth": 2, "strideH": 2, "strideW": 2, "padding": 1}
+        half = (1, y.shape[1] // 2, y.shape[2] // 2, y.shape[3])
+        z = same(d.add("MAX_POOL_2D", [y], half, None, "Pool2D", **fields))
+        z = d.add("QUANTIZE", [z], z.shape, y.quantization)
+        inputs, shape = [z, ints(y.shape[1:3])], (*y.shape[:3], z.shape[3])
+        z = d.add("RESIZE_NEAREST_NEIGHBOR", inputs, shape, None, "ResizeNearestNeighbor")
+        shape = (*y.shape[:3], y.shape[3] + z.shape[3])
+        return d.add("CONCATENATION", [z, y], shape, None, "Concatenation", axis=3)
+
+    names = "mild_conv_2d mild_depthwise_conv_2d max_pool_2d average_pool_2d padv2 pad".split()
+    names += "convolution grouped transposed prelu hard_swish plain_slice".split()
+    layers = [same, residual, long_skip, *(functools.partial(LAYERS[name], d) for name in names)]
+    for _ in range(length):
+        before = len(d.graph.ops)
+        y = d.pick(*layers[:5], *layers)(x)
+        if 60 < y.size < 6000:
+            x = y
+        else:
+            del d.graph.ops[before:]
+    fields = {"filterHeight": x.shape[1], "filterWidth": x.shape[2], "strideH": 1, "strideW": 1}
+    pooled, last = (1, 1, 1, x.shape[3]), seed % 6
+    if last < 2:
+        x = dense(d, x, length=x.size, density=[1, 0.1][last])
+    elif last < 4:
+        kind = ["AVERAGE_POOL_2D", "MAX_POOL_2D"][last - 2]
+        x = d.add(kind, [x], pooled, None, "Pool2D", padding=codes.VALID, **fields)
+    elif last == 4:
+        x = d.add("MEAN", [x, ints([1, 2])], pooled, None, "Reducer", keepDims=True)
+    d.graph.outputs.append(x)
     return d.program()
 
 

@@ -5,6 +5,7 @@ import os
 import re
 import shutil
 import subprocess
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -13,12 +14,13 @@ from keras_l0 import ir
 from keras_l0.c import cpus as known
 from keras_l0.c import lowering
 from keras_l0.c.measuring import emulator, toolchain
-from keras_l0.c.planning import weight_forms
+from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
+from keras_l0.c.steps import Pace
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
-PRICES = known.USUAL.instructions
+PRICES = known.USUAL.time
 _MODULES = ("tflite_micro", "unicorn", "ziglang")
 
 
@@ -52,28 +54,40 @@ def in_micro(content, inputs):
     return list(map(np.stack, zip(*results, strict=True)))
 
 
-def scheduler_of(program, pick=None):
-    """With the form that `pick` takes from those of each layer, or else with the usual ones."""
+def menu_of(program, kinds=None):
+    """`kinds` has the kind of the form that each layer with weights must take."""
     network = lowering.lower(ir.read(ir.write(program)))
-    if pick:
-        forms = tuple(pick(step.weights.forms) for step in network.steps if step.weights)
-    else:
-        forms = weight_forms.usual(network, PRICES)
-    return Scheduler(weight_forms.applied(network, forms, PRICES), PRICES)
+    for step, kind in zip([x for x in network.steps if x.weights], kinds or (), strict=bool(kinds)):
+        forms = [form for form in step.weights.forms if form.kind == kind][:1]
+        step.weights = replace(step.weights, forms=tuple(forms))
+    return Menu(network, PRICES)
 
 
-def any_plan(program, seed):
-    """With each form, way and sweep picked at random, so that the slow and lean ones run too."""
-    random = np.random.default_rng(seed)
-    lifetimes = scheduler_of(program, lambda forms: forms[random.integers(len(forms))]).lifetimes
-    steps, sweeps, at = lifetimes.network.steps, [], 0
-    while at < len(steps):
-        ends = range(min(at + random.choice([0, 3, 6, 20]), len(steps)), at + 1, -1)
-        size = int(random.choice([1, 1, 2, 3, 7]))
-        sweep = next(filter(None, (lifetimes.sweep(range(at, end), size) for end in ends)), None)
-        sweeps += [sweep] * bool(sweep)
-        at = sweep.span.stop if sweep else at + 1
-    return lifetimes.lay_out([x.ways[random.integers(len(x.ways))] for x in steps], sweeps)
+def scheduler_of(program, kinds=None):
+    return Scheduler(menu_of(program, kinds))
+
+
+def any_plan(program, seed, kinds=None, lengths=(0, 3, 6, 20)):
+    """With each sweep, form and way picked at random, so that the slow and lean ones run too."""
+    random, menu = np.random.default_rng(seed), menu_of(program, kinds)
+    count, sweeps, ways = len(menu.network.steps), [], []
+
+    def pick(options):
+        return options[random.integers(len(options))]
+
+    def any_way(at, pace):
+        forms = (menu.of_form(at, form, pace) for form in menu.forms(at))
+        return pick(pick([options for options in forms if options])).way
+
+    while (at := len(ways)) < count:
+        spans = (range(at, end) for end in range(min(at + pick(lengths), count), at + 1, -1))
+        size = pick([1, 1, 2, 3, 7])
+        if sweep := next(filter(None, (menu.lifetimes.sweep(x, size) for x in spans)), None):
+            sweeps.append(sweep)
+            ways += map(any_way, sweep.span, sweep.paces)
+        else:
+            ways.append(any_way(at, None))
+    return menu.lifetimes.lay_out(ways, sweeps)
 
 
 def on_host(plan, inputs):
@@ -83,8 +97,8 @@ def on_host(plan, inputs):
 
 
 def on_core(plan, inputs, cpu, flags=("-O2",), compiler=None):
-    need("unicorn", *[] if compiler else ["arm-none-eabi-gcc"])
-    core, compiler = known.CPUS[cpu], compiler or toolchain.cross_compiler()
+    need("unicorn", *[] if compiler else ["ziglang" if cpu == "rv32imc" else "arm-none-eabi-gcc"])
+    core, compiler = known.CPUS[cpu], compiler or toolchain.cross_compiler(known.CPUS[cpu])
     built = toolchain.build_for(plan, core, compiler, [*WARNINGS, *flags])
     return emulator.measure(built, plan, core, inputs)
 

@@ -53,21 +53,25 @@ L0_INLINE int8_t *l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *
             continue;
         }
 #endif
-        job->rounding = (int32_t)((uint32_t)(2 * conv->out_zero + 1) << (job->shift - 1));
+        job->rounding = l0_rounding(conv->out_zero, job->shift);
         job->output = output;
         L0_LIST_S8(job, planes);
     } while (++output != last);
     return output;
 }
 
-/* The scratch space has the planes, the offsets, the list, the blocks, a pixel of padding and any
- * totals. The output may trail the input in the same bytes. */
-L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *output, int32_t *scratch)
+/* Computes `left` rows from `top` on. The input starts at the first row that they read. The scratch
+ * space has the planes, the offsets, the list, the blocks, a pixel of padding and any totals. The
+ * output may trail the input in the same bytes. */
+L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *output, int32_t *scratch,
+                         int32_t top, int32_t left)
 {
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
     const int32_t group_words =
         (int32_t)conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;
-    int32_t top = 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
+    const int32_t origin = top * conv->y.stride - conv->y.padding;
+    const uint32_t height = (uint32_t)(conv->in_height - (origin < 0 ? 0 : origin));
+    int32_t y = origin < 0 ? origin : 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
     l0_cursor cursor;
     l0_job job;
     cursor.tables = conv->tables;
@@ -76,8 +80,8 @@ L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *outpu
     while (word--);
     job.list = l0_conv_offsets(conv, scratch + conv->offsets_at);
     do {
-        const int32_t left = conv->out_height - top, *planes = scratch;
-        int8_t *to = output + top * conv->out_width * conv->out_channels;
+        const int32_t *planes = scratch;
+        int8_t *to = output;
         int32_t in = 0, staged = 0;
         cursor.stream = conv->weights;
         cursor.at = 0;
@@ -89,12 +93,13 @@ L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *outpu
             if (in == staged) {
                 staged += conv->staged_channels;
                 if (staged > conv->in_channels) staged = conv->in_channels;
-                l0_conv_stage(conv, input + in, (const int8_t *)blank, top, rows, staged - in,
-                              scratch);
+                l0_conv_stage(conv, input + in, height, (const int8_t *)blank, y, rows,
+                              staged - in, scratch);
                 planes = scratch;
             }
             to = l0_conv_group(conv, &cursor, &job, planes, to, rows * conv->out_width, scratch);
             planes += group_words;
         } while ((in += conv->group_inputs) < conv->in_channels);
-    } while ((top += rows) < conv->out_height);
+        output += rows * conv->out_width * conv->out_channels, y += rows * conv->y.stride;
+    } while (left -= rows);
 }

@@ -1,9 +1,9 @@
 // flash: 610
 #ifdef L0_DSP
-/* Runs a list over every block: eight instructions for a weight and eight pixels. The list's
- * first hop includes the planes' address. It needs all 14 registers, so it is a whole function.
+/* Runs a list over every block: 14 cycles for a weight and eight pixels. The list's first hop
+ * includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
- * The frame: 0 the sums' start, 32 list, 36 end, 40 entry to the loop, 44 bias, 48 multiplier,
+ * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
 L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs that alignment. */
     const l0_job *job __attribute__((unused)))
@@ -23,9 +23,14 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         /* The loop is eight weights long, and is entered so that it ends with the list. */
         "subs r2, r0, r1\n"
         "ubfx r2, r2, #3, #3\n"
-        "rsb r2, r2, r2, lsl #4\n"
+        "movs r7, #30\n"
+        "muls r2, r7, r2\n"
         "adr.w r7, 1f + 1\n"
-        "add r2, r7, r2, lsl #1\n"
+        "add r2, r7\n"
+        /* No hop is odd, so a hop of 1 marks the end. */
+        "movs r7, #1\n"
+        "str r7, [r1]\n"
+        "ldr r1, [r0], #4\n"
         "push {r0-r6, r12}\n"
         "mov r0, #0x80000000\n"
         "mov r1, #0x400000\n"
@@ -36,17 +41,17 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         "b 6f\n"
 
         "1:\n"
-        ".rept 8\n" /* 30 bytes each */
-        "ldrd r8, r10, [r11], #8\n"
-        "add lr, r8\n"
+        ".rept 8\n" /* 30 bytes each. No load comes straight after what gives its address. */
+        "ldrd r10, r12, [r11], #8\n"
         "ldrd r8, r9, [lr]\n"
         "smlal r0, r1, r8, r10\n"
         "smlal r2, r3, r9, r10\n"
         "ldrd r8, r9, [lr, #8]\n"
+        "add lr, r12\n"
         "smlal r4, r5, r8, r10\n"
         "smlal r6, r7, r9, r10\n"
         ".endr\n"
-        "cmp r11, r12\n"
+        "cmp r12, #1\n"
         "bne 1b\n"
         "add lr, sp, #44\n"
         "ldm lr, {r8-r12, pc}\n"
@@ -94,9 +99,11 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         "strb r0, [lr, r11]\n"
 
         "6: ldr lr, [r12], #4\n"
+        "ldr r8, [sp, #36]\n"
         "str r12, [sp, #60]\n"
         "cmp lr, #0\n"
         "blt 7f\n"
+        "add lr, r8\n"
         "ldm sp, {r0-r7, r11, r12, pc}\n"
         "7: add sp, #72\n"
         "pop {r4-r11, pc}\n"

@@ -65,9 +65,11 @@ L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, 
     }
 }
 
-/* Stages `count` channels for the output rows from `top` on. `blank` is a pixel of padding. */
-L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8_t *blank,
-                            int32_t top, int32_t rows, int32_t count, int32_t *planes)
+/* Stages `count` channels for `rows` output rows, whose first window starts at row `top` of the
+ * input's `in_height`. `blank` is a pixel of padding. */
+L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, uint32_t in_height,
+                            const int8_t *blank, int32_t top, int32_t rows, int32_t count,
+                            int32_t *planes)
 {
     const int32_t pitch = conv->pitch;
     const int32_t apart = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
@@ -78,11 +80,10 @@ L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, const int8
     const uint32_t row = (uint32_t)(conv->in_width * channels);
     int32_t y_phase = 0, x_phase = 0, line = 0;
     do { /* One loop over the phases and their lines is less code than three. */
-        const int32_t first = y_phase * conv->y.phase_gap - conv->y.padding;
-        const int32_t y = first + (top + line) * conv->y.stride;
+        const int32_t y = top + y_phase * conv->y.phase_gap + line * conv->y.stride;
         /* A row outside the input has no bytes. As unsigned, so is a negative place. */
-        const uint32_t a_bytes = (uint32_t)y < (uint32_t)conv->in_height ? row : 0;
-        const uint32_t b_bytes = (uint32_t)(y + down) < (uint32_t)conv->in_height ? row : 0;
+        const uint32_t a_bytes = (uint32_t)y < in_height ? row : 0;
+        const uint32_t b_bytes = (uint32_t)(y + down) < in_height ? row : 0;
         const int8_t *const a = input + (uint32_t)y * a_bytes;
         const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
         int32_t x = (x_phase * conv->x.phase_gap - conv->x.padding) * channels;

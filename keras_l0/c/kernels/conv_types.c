@@ -17,7 +17,7 @@
 #define L0_WEIGHT(w) (w)
 #define L0_ADVANCE 16 /* Its loads move on by a block, which the next hop takes back. */
 #else
-#define L0_PAIR(a, b) ((a) + 128 + (b) * 0x100)
+#define L0_PAIR(a, b) ((a) + (b) * (int32_t)0x10000)
 #define L0_WEIGHT(w) (w)
 #define L0_ADVANCE 0
 #endif
@@ -35,7 +35,7 @@ enum { L0_RECTIFIED, L0_SIGNED, L0_TOTALS };
 /* One list to run over a strip. The assembly knows this order. */
 typedef struct {
     int32_t *list;
-    const int32_t *end;
+    int32_t *end; /* The word there is free. */
     int32_t ending;
     uint32_t bias;
     int32_t multiplier;
@@ -88,7 +88,7 @@ typedef struct {
     uint8_t ending;       /* L0_RECTIFIED if outputs below out_zero get clamped, or L0_SIGNED */
     uint16_t in_channels, out_channels, group_inputs, group_outputs;
     uint16_t staged_channels;
-    l0_size in_height, in_width, out_height, out_width;
+    l0_size in_height, in_width, out_width;
     l0_size strip_rows;
     l0_size pitch, plane; /* words in a row of a plane, and in a plane */
     l0_size offsets_at, blocks_end; /* words into the scratch space */

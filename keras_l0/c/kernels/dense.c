@@ -1,62 +1,56 @@
-// needs: rescale
-// flash: 250
-/* A dense layer. Each output has a bias, a multiplier, a shift, and its weights, four to a word
- * and padded to eight. The DSP loop first widens the input to 16 bits, in the scratch space. */
-L0_APART void l0_dense_s8(const uint32_t *words, const int8_t *input, int32_t inputs,
-                          int8_t *output, int32_t outputs, int32_t zero, uint32_t *scratch)
+// needs: rescale packed
+// flash: 330
+/* A dense layer, two outputs at a time. Each output has a bias, a multiplier, a shift, and its
+ * weights, four to a word and padded to eight.
+ *
+ * It takes the `count` inputs from `top` on, and keeps `totals` unless those are all. It first
+ * widens them in the scratch space, with zeros up to a multiple of eight on both sides. Of each
+ * four the even ones come first, as the DSP instructions unpack weights. */
+L0_APART void l0_dense_s8(const uint32_t *words, int32_t inputs, int32_t outputs, int32_t zero,
+                          const int8_t *input, int8_t *output, int16_t *wide, uint32_t *totals,
+                          int32_t top, int32_t count)
 {
-    const int8_t *const last = output + outputs;
-    const int32_t length = (inputs + 7) >> 3 << 1;
-#ifdef L0_DSP
-    uint32_t *wide = scratch;
+    const int32_t stride = 3 + ((inputs + 7) >> 3 << 1), skipped = top & 7;
+    const int32_t length = (skipped + count + 7) & ~7;
     int32_t i;
-    for (i = 0; i + 4 <= inputs; i += 4, wide += 2) {
-        wide[0] = (uint16_t)input[i] | (uint32_t)input[i + 2] << 16;
-        wide[1] = (uint16_t)input[i + 1] | (uint32_t)input[i + 3] << 16;
+#define L0_INPUT(at) (int16_t)((uint32_t)(at) < (uint32_t)count ? input[at] : 0)
+    for (i = 0; i < length; i += 4) {
+        wide[i] = L0_INPUT(i - skipped), wide[i + 1] = L0_INPUT(i - skipped + 2);
+        wide[i + 2] = L0_INPUT(i - skipped + 1), wide[i + 3] = L0_INPUT(i - skipped + 3);
     }
-    if (i < inputs) { /* Whatever lies beyond the input meets weights of zero. */
-        wide[0] = (uint16_t)input[i] | (uint32_t)input[i + 2 < inputs ? i + 2 : i] << 16;
-        wide[1] = (uint32_t)input[i + 1 < inputs ? i + 1 : i] & 0xFFFF;
-    }
-#else
-    (void)scratch;
-#endif
-    do {
-        const uint32_t *const head = words, *const end = words + 3 + length;
-        uint32_t sum = head[0];
+    for (i = 0; i < outputs; i += 2) {
+        const int32_t j = i + (i + 1 < outputs); /* A last single output is computed twice. */
+        const uint32_t *const first = words + i * stride, *const second = words + j * stride;
+        const uint32_t *v = first + 3 + (top >> 3 << 1), *w = second + 3 + (top >> 3 << 1);
+        const int16_t *x = wide, *const end = wide + length;
+        uint32_t a = top ? totals[i] : first[0], b = top ? totals[j] : second[0];
 #ifdef L0_DSP
-        const void *x = scratch;
-        uint32_t first, second, even, a, b;
-        words += 3;
-        __asm__("1: ldrd %[first], %[second], [%[words]], #8\n"
-                "ldrd %[a], %[b], [%[x]], #8\n"
-                "sxtb16 %[even], %[first]\n"
-                "sxtb16 %[first], %[first], ror #8\n"
-                "smlad %[sum], %[even], %[a], %[sum]\n"
-                "smlad %[sum], %[first], %[b], %[sum]\n"
-                "ldrd %[a], %[b], [%[x]], #8\n"
-                "sxtb16 %[even], %[second]\n"
-                "sxtb16 %[second], %[second], ror #8\n"
-                "smlad %[sum], %[even], %[a], %[sum]\n"
-                "smlad %[sum], %[second], %[b], %[sum]\n"
-                "cmp %[words], %[end]\n"
-                "bne 1b\n"
-                : [sum] "+&r"(sum), [words] "+&r"(words), [x] "+&r"(x), [first] "=&r"(first),
-                  [second] "=&r"(second), [even] "=&r"(even), [a] "=&r"(a), [b] "=&r"(b)
+        uint32_t four, other, even, low, high;
+#define L0_FOUR_INPUTS                                                                   \
+    "ldr %[four], [%[v]], #4\n ldr %[other], [%[w]], #4\n"                               \
+    "ldr %[high], [%[x], #4]\n ldr %[low], [%[x]], #8\n"                                 \
+    "sxtb16 %[even], %[four]\n sxtb16 %[four], %[four], ror #8\n"                        \
+    "smlad %[a], %[even], %[low], %[a]\n smlad %[a], %[four], %[high], %[a]\n"           \
+    "sxtb16 %[even], %[other]\n sxtb16 %[other], %[other], ror #8\n"                     \
+    "smlad %[b], %[even], %[low], %[b]\n smlad %[b], %[other], %[high], %[b]\n"
+        __asm__("1:" L0_FOUR_INPUTS L0_FOUR_INPUTS "cmp %[x], %[end]\n bne 1b\n"
+                : [a] "+&r"(a), [b] "+&r"(b), [v] "+&r"(v), [w] "+&r"(w), [x] "+&r"(x),
+                  [four] "=&r"(four), [other] "=&r"(other), [even] "=&r"(even), [low] "=&r"(low),
+                  [high] "=&r"(high)
                 : [end] "r"(end)
                 : "cc", "memory");
 #else
-        const int8_t *x = input, *const whole = input + (inputs & ~3);
-        int32_t i;
-        for (words += 3; x != whole; x += 4) {
-            const uint32_t four = *words++;
-            const int32_t first = (int8_t)four * x[0]; /* An int may hold only one product. */
-            sum += (uint32_t)(first + (int8_t)(four >> 8) * x[1] +
-                              (int8_t)(four >> 16) * x[2] + (int8_t)(four >> 24) * x[3]);
-        }
-        for (i = 0; i < (inputs & 3); i++) sum += (uint32_t)((int8_t)(*words >> 8 * i) * x[i]);
-        words = end;
+#define L0_FOUR_PRODUCTS(word)                                      \
+    (uint32_t)(l0_byte(word, 0) * x[0] + l0_byte(word, 2) * x[1] + \
+               l0_byte(word, 1) * x[2] + l0_byte(word, 3) * x[3])
+        do a += L0_FOUR_PRODUCTS(v), b += L0_FOUR_PRODUCTS(w), v++, w++;
+        while ((x += 4) != end);
 #endif
-        *output++ = l0_requantize(sum, (int32_t)head[1], (int32_t)head[2], zero);
-    } while (output != last);
+        if (top + count < inputs) {
+            totals[i] = a, totals[j] = b;
+            continue;
+        }
+        output[i] = l0_requantize(a, (int32_t)first[1], (int32_t)first[2], zero);
+        output[j] = l0_requantize(b, (int32_t)second[1], (int32_t)second[2], zero);
+    }
 }

@@ -14,27 +14,28 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
         words += 3;
 #ifdef L0_DSP
         {
-            uint32_t hops, odd, even, value;
+            uint32_t hops, odd, even, a, b, c;
+            /* The four addresses come first, so that the loads can overlap. */
             __asm__("1: ldrd %[hops], %[odd], [%[words]], #8\n"
+                    "uxtab %[a], %[x], %[hops]\n"
+                    "uxtab %[b], %[a], %[hops], ror #8\n"
+                    "uxtab %[c], %[b], %[hops], ror #16\n"
+                    "uxtab %[x], %[c], %[hops], ror #24\n"
                     "sxtb16 %[even], %[odd]\n"
                     "sxtb16 %[odd], %[odd], ror #8\n"
-                    "uxtab %[x], %[x], %[hops]\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabb %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #8\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabb %[sum], %[value], %[odd], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #16\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabt %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #24\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabt %[sum], %[value], %[odd], %[sum]\n"
+                    "ldrsb %[a], [%[a]]\n"
+                    "ldrsb %[b], [%[b]]\n"
+                    "ldrsb %[c], [%[c]]\n"
+                    "ldrsb %[hops], [%[x]]\n"
+                    "smlabb %[sum], %[a], %[even], %[sum]\n"
+                    "smlabb %[sum], %[b], %[odd], %[sum]\n"
+                    "smlabt %[sum], %[c], %[even], %[sum]\n"
+                    "smlabt %[sum], %[hops], %[odd], %[sum]\n"
                     "subs %[pairs], %[pairs], #1\n"
                     "bne 1b\n"
                     : [sum] "+r"(sum), [words] "+r"(words), [x] "+r"(x), [pairs] "+r"(pairs),
-                      [hops] "=&r"(hops), [odd] "=&r"(odd), [even] "=&r"(even),
-                      [value] "=&r"(value)
+                      [hops] "=&r"(hops), [odd] "=&r"(odd), [even] "=&r"(even), [a] "=&r"(a),
+                      [b] "=&r"(b), [c] "=&r"(c)
                     :
                     : "cc", "memory");
         }

@@ -31,3 +31,24 @@ L0_INLINE int8_t l0_requantize(uint32_t sum, int32_t m, int32_t shift, int32_t z
 {
     return l0_saturate((int32_t)((uint32_t)l0_rescale((int32_t)sum, m, shift) + (uint32_t)zero));
 }
+
+/* The same with less work, for a shift from 1 to 22 and a sum within 2^28. `rounding` is half of
+ * the last place and the zero point, before the shift. */
+L0_INLINE int8_t l0_quick_requantize(int32_t sum, int32_t m, int32_t rounding, int32_t shift)
+{
+    int32_t x = rounding + (sum >> 31);
+#if defined(L0_DSP)
+    __asm__("smmlar %0, %1, %2, %0" : "+r"(x) : "r"(2 * sum), "r"(m));
+#elif defined(L0_M0)
+    x += l0_multiply(sum, m);
+#else
+    const int64_t product = (int64_t)(2 * sum) * m;
+    x += (int32_t)(product >> 32) + (int32_t)((uint32_t)product >> 31);
+#endif
+    return l0_saturate(x >> shift);
+}
+
+L0_INLINE int32_t l0_rounding(int32_t zero, int32_t shift)
+{
+    return (int32_t)((uint32_t)(2 * zero + 1) << (shift - 1));
+}

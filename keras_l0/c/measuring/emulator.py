@@ -1,14 +1,15 @@
-"""Runs a built model on an emulated Cortex-M, and counts its instructions and its stack."""
+"""Runs a built model on an emulated core, and counts its instructions, cycles and stack."""
 
+import functools
+import importlib
 import itertools
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from keras_l0.c import thumb
 from keras_l0.c.cpus import Cpu
 from keras_l0.c.measuring import elf, end_values
 from keras_l0.c.planning.arena import Plan
@@ -25,16 +26,15 @@ class Measurement:
 
     Attributes:
         outputs: A matrix for each output, with a row for each example.
-        steps: The instructions of each step.
-        cycles: An estimate from the instructions, for the cores that allow one.
+        instructions: Those of each step, and last those before the first step.
+        cycles: The same for an estimate from the instructions, on the cores that allow one.
     """
 
     outputs: list[np.ndarray]
     flash_bytes: int
     stack_bytes: int
-    instructions: int
-    steps: list[int]
-    cycles: int | None
+    instructions: list[int]
+    cycles: list[int] | None
 
 
 def _pages(size: int) -> int:
@@ -46,12 +46,16 @@ class _Machine:
 
     def __init__(self, image: elf.Image, plan: Plan, cpu: Cpu) -> None:
         import unicorn
-        from unicorn import arm_const
 
-        self.image, self.arm = image, arm_const
-        # In its mode for M-class cores, Unicorn ignores the model and runs any instruction.
-        self.core = unicorn.Uc(unicorn.UC_ARCH_ARM, unicorn.UC_MODE_THUMB)
-        self.core.ctl_set_cpu_model(getattr(arm_const, cpu.emulated))
+        self.image, self.family = image, (family := cpu.architecture)
+        self._names = importlib.import_module(f"unicorn.{family.name.lower()}_const")
+        kind = (
+            getattr(unicorn, f"UC_ARCH_{family.name}"),
+            getattr(unicorn, f"UC_MODE_{family.mode}"),
+        )
+        self.core = unicorn.Uc(*kind)
+        self.core.ctl_set_cpu_model(getattr(self._names, f"UC_CPU_{cpu.emulated}"))
+        self.stack_pointer = self._register(family.stack_pointer)
         flash = _pages(image.start + len(image.content))
         self.core.mem_map(0, flash, unicorn.UC_PROT_READ | unicorn.UC_PROT_EXEC)
         self.core.mem_write(image.start, image.content)
@@ -64,22 +68,22 @@ class _Machine:
         self.core.mem_map(
             _RAM, _pages(self.end - _RAM), unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE
         )
-        self.stack = _RAM + _STACK_BYTES - 8 * len(self.places)
+        self.stack = _RAM + _STACK_BYTES - 16 * len(self.places)
 
     def run(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
         """The outputs' bytes for one example, and the bytes of stack that were written."""
-        core, arm = self.core, self.arm
+        core, family = self.core, self.family
         core.mem_write(_RAM, _PAINT * (self.end - _RAM))
         for place, values in zip(self.places, inputs, strict=False):
             core.mem_write(place, values.tobytes())
         if self.state:
             core.mem_write(self.places[-1], self.state)
-        for register, place in enumerate(self.places[:4]):
-            core.reg_write(arm.UC_ARM_REG_R0 + register, place)
-        core.mem_write(self.stack, np.array(self.places[4:], "<u4").tobytes())
-        core.reg_write(arm.UC_ARM_REG_SP, self.stack)
-        core.reg_write(arm.UC_ARM_REG_LR, _RETURN | 1)
-        core.emu_start(self.entry | 1, _RETURN)
+        for name, place in zip(family.arguments, self.places, strict=False):
+            core.reg_write(self._register(name), place)
+        core.mem_write(self.stack, np.array(self.places[len(family.arguments) :], "<u4").tobytes())
+        core.reg_write(self.stack_pointer, self.stack)
+        core.reg_write(self._register(family.return_address), _RETURN + family.code_mark)
+        core.emu_start(self.entry + family.code_mark, _RETURN)
         for place, size in zip(self.places, self.sizes, strict=True):
             if core.mem_read(place - _GUARD, _GUARD) + core.mem_read(place + size, _GUARD) != (
                 2 * _GUARD * _PAINT
@@ -91,6 +95,9 @@ class _Machine:
         outputs = b"".join(core.mem_read(*end) for end in ends)
         return np.frombuffer(outputs, np.int8), -(-written // 4) * 4
 
+    def _register(self, name: str) -> int:
+        return int(getattr(self._names, f"UC_{self.family.name}_REG_{name}"))
+
 
 class _Tally:
     """Counts how often each block of code follows each other one, anew at each call of a step."""
@@ -99,7 +106,7 @@ class _Tally:
         names = machine.image.functions.items()
         entries = {address for name, address in names if step_functions.PREFIX in name}
         self.steps: list[Counter[tuple[int, int, bool]]] = [Counter()]
-        self.lowest = machine.stack
+        self._image, self.lowest = machine.image, machine.stack
         counts, expected = self.steps[0], 0
 
         def on_block(core: Any, address: int, size: int, _: Any) -> None:
@@ -108,23 +115,21 @@ class _Tally:
                 self.steps.append(counts := Counter())
             key = address, size, address != expected
             if key not in counts:  # A frame may be deeper than what is written in it.
-                self.lowest = min(self.lowest, core.reg_read(machine.arm.UC_ARM_REG_SP))
+                self.lowest = min(self.lowest, core.reg_read(machine.stack_pointer))
             counts[key] += 1
             expected = address + size
 
         self.on_block = on_block
 
-    def totals(self, image: elf.Image, cpu: Cpu) -> tuple[list[int], int]:
-        """The instructions before the first step and in each call of one, and the cycles of all."""
-        instructions, cycles, timing = [], 0, cpu.timing or thumb.M4
-        for counts in self.steps:
-            instructions.append(0)
+    def totals(self, plan: Plan, cost: Callable[[bytes], int], taken_branch: int) -> list[int]:
+        """For each step, and last for what comes before the first."""
+        found, of_block = [0] * (len(plan.ways) + 1), functools.cache(cost)
+        for index, counts in zip([-1, *plan.order], self.steps, strict=True):
             for (address, size, jumped), times in counts.items():
-                at = address - image.start
-                count, time = thumb.cost(image.content[at : at + size], timing)
-                instructions[-1] += times * count
-                cycles += times * (time + jumped * timing.taken_branch)
-        return instructions, cycles
+                at = address - self._image.start
+                each = of_block(self._image.content[at : at + size]) + jumped * taken_branch
+                found[index] += times * each
+        return found
 
 
 def _initial_state(plan: Plan) -> bytes:
@@ -151,13 +156,11 @@ def measure(program: bytes, plan: Plan, cpu: Cpu, inputs: Sequence[np.ndarray]) 
     except unicorn.UcError as error:
         message = f"The C failed on the emulated {cpu.name}: {error}. Please report this as a bug."
         raise ExportError(message) from None
-    instructions, cycles = tally.totals(image, cpu)
-    steps = np.bincount(plan.order, instructions[1:]).astype(int).tolist()
+    rules = cpu.timing
     return Measurement(
         outputs=end_values.outputs_in(plan.network, np.stack([outputs for outputs, _ in runs])),
         flash_bytes=len(image.content),
         stack_bytes=max(counted.stack - tally.lowest, *(written for _, written in runs)),
-        instructions=sum(instructions),
-        steps=steps,
-        cycles=cycles if cpu.timing else None,
+        instructions=tally.totals(plan, cpu.architecture.count, 0),
+        cycles=tally.totals(plan, rules.cycles, rules.taken_branch) if rules else None,
     )

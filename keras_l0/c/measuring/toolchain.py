@@ -1,4 +1,4 @@
-"""Finds compilers, and builds the generated C for this computer and for a Cortex-M."""
+"""Finds compilers, and builds the generated C for this computer and for a microcontroller."""
 
 import functools
 import importlib.util
@@ -23,8 +23,8 @@ from keras_l0.errors import ExportError
 _EXTRA = "Install it with: pip install 'keras-l0[arm]'"
 _LINKER_SCRIPT = """SECTIONS {
     . = 0x1000;
-    .text : { *(.text*) *(.rodata*) }
-    /DISCARD/ : { *(.ARM.exidx*) *(.ARM.extab*) }
+    .text : { *(.text*) *(.rodata*) *(.srodata*) }
+    /DISCARD/ : { *(.ARM.exidx*) *(.ARM.extab*) *(.eh_frame*) }
 }
 """
 # zig has these two functions for a bare processor, and no header for them.
@@ -111,16 +111,16 @@ def host_compiler() -> Compiler | None:
     return compiler if (compiler := zig()) and _works(compiler.command) else None
 
 
-def cross_compiler() -> Compiler:
-    """arm-none-eabi-gcc if it is on the path and has its C library, or else zig."""
-    if found := shutil.which("arm-none-eabi-gcc"):
+def cross_compiler(cpu: Cpu) -> Compiler:
+    """arm-none-eabi-gcc if it is on the path, has its C library and suits, or else zig."""
+    if cpu.gcc_flags and (found := shutil.which("arm-none-eabi-gcc")):
         found = os.path.abspath(found)
         if os.path.isabs(_run([found, "-print-file-name=libc.a"], None, found).strip()):
             version = _run([found, "-dumpversion"], None, found).strip()
             return Compiler((found,), f"arm-none-eabi-gcc {version}")
     if compiler := zig():
         return compiler
-    raise ExportError(f"`cpu` needs a compiler for Arm, and none was found. {_EXTRA}")
+    raise ExportError(f"`cpu` needs a compiler for {cpu.name}, and none was found. {_EXTRA}")
 
 
 def require_cpu(cpu: str) -> None:
@@ -129,7 +129,7 @@ def require_cpu(cpu: str) -> None:
         raise ValueError(f"`cpu` must be one of {', '.join(CPUS)}. Received: cpu={cpu!r}.")
     if importlib.util.find_spec("unicorn") is None:
         raise ExportError(f"`cpu` needs the emulator Unicorn, which is missing. {_EXTRA}")
-    cross_compiler()
+    cross_compiler(CPUS[cpu])
 
 
 def _write(plan: Plan, folder: Path) -> None:
@@ -178,7 +178,7 @@ def build_for(plan: Plan, cpu: Cpu, compiler: Compiler, flags: Sequence[str] = (
         target = [*cpu.zig_flags, "-I."]
         target += ["-fno-sanitize=undefined", "-fomit-frame-pointer", "-fno-unwind-tables"]
     else:
-        target = [*cpu.gcc_flags, "-nostartfiles"]
+        target = [*(cpu.gcc_flags or ()), "-nostartfiles"]
     entry = header.entry("model", plan.network)
     linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-T,link.ld", f"-Wl,-e,{entry}"]
     with tempfile.TemporaryDirectory() as name:

@@ -3,12 +3,17 @@
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 
+from keras_l0.c import kernel_files
 from keras_l0.c.planning import placement, sweeps
 from keras_l0.c.planning.placement import aligned
 from keras_l0.c.planning.sweeps import Sweep
 from keras_l0.c.steps import Buffer, Network, Step, Way
-from keras_l0.c.work import Prices
+from keras_l0.c.work import Prices, Work, total
+
+_CALL_BYTES = 32
+"""The code of a step's function and of its call."""
 
 
 @dataclass(frozen=True)
@@ -78,8 +83,22 @@ class Plan:
     def sweep_at(self, index: int) -> Sweep | None:
         return next((sweep for sweep in self.sweeps if index in sweep.span), None)
 
+    @property
+    def works(self) -> list[Work]:
+        """That of each step, with what a sweep adds to it."""
+        extra = {at: y for x in self.sweeps for at, y in zip(x.span, x.works, strict=True)}
+        return [total(way.work, extra.get(at, {})) for at, way in enumerate(self.ways)]
+
+    @property
+    def flash_bytes(self) -> int:
+        """An estimate, without the function on floats."""
+        calls = _CALL_BYTES * sum(len(way.calls) for way in self.ways)
+        code = kernel_files.code_bytes(self.kernels, self.macros) + calls
+        code += sum(sweep.code_bytes for sweep in self.sweeps)
+        return code + sum(way.constant_bytes for way in self.ways)
+
     def time(self, prices: Prices) -> float:
-        return sum(prices.of(way.work) for way in self.ways)
+        return sum(map(prices.of, self.works))
 
 
 @dataclass(frozen=True)
@@ -93,6 +112,15 @@ class Occupancy:
 
     running: list[Buffer]
     copying: tuple[list[Buffer], ...] = ()
+
+    @cached_property
+    def running_bytes(self) -> int:
+        return _bytes(self.running)
+
+    @cached_property
+    def least_bytes(self) -> int:
+        """What the step needs even with no scratch space."""
+        return max(map(_bytes, (self.running, *self.copying)))
 
 
 class Lifetimes:
@@ -111,9 +139,14 @@ class Lifetimes:
             for at in range(born, self._dies[buffer] + 1):
                 self._live[at].append(buffer)
 
+    def cuts(self) -> list[int]:
+        """The bytes that are held before each step, and after the last."""
+        held = ([x for x in live if self._dies[x] > at] for at, live in enumerate(self._live))
+        return [0, *(sum(x.nbytes for x in buffers) for buffers in held)]
+
     def need(self, at: int, way: Way) -> int:
         """The bytes of arena that a step needs if it runs as a whole, in this way."""
-        live = sum(aligned(buffer.nbytes) for buffer in self._live[at])
+        live = _bytes(self._live[at])
         shared, written = 0, aligned(self.network.steps[at].writes[0].nbytes)
         if way.lead is not None and (dying := self._overlappable(at)):
             largest = max(aligned(buffer.nbytes) for buffer in dying)
@@ -132,6 +165,7 @@ class Lifetimes:
         seen = dict.fromkeys(x for at in sweep.span for x in self._live[at])
         always = [x for x in seen if x not in windows]
         always += [x.held for x in windows.values() if x.is_permanent]
+        always += [x.rows.totals for x in sweep.steps if x.rows and x.rows.totals]
         passing = {buffer: x for buffer, x in windows.items() if not x.is_permanent}
         for at in sweep.span:
             held = [x.held for buffer, x in passing.items() if buffer in self._live[at]]
@@ -161,9 +195,7 @@ class Lifetimes:
                 for a in buffers:
                     apart = dict.fromkeys((b for b in buffers if b is not a), aligned(a.nbytes))
                     clear.setdefault(a, {}).update(apart)
-                need = (
-                    sum(aligned(x.nbytes) for x in buffers) if at in swept else self.need(at, way)
-                )
+                need = _bytes(buffers) if at in swept else self.need(at, way)
                 bound = max(bound, need)
         for at, way in enumerate(ways):
             if at not in swept and way.lead is not None:
@@ -181,6 +213,10 @@ class Lifetimes:
             return []
         dying = (x for x in step.reads if x in self._born and self._dies[x] == at)
         return [x for x in dying if x not in step.whole + step.writes]
+
+
+def _bytes(buffers: Sequence[Buffer]) -> int:
+    return sum(aligned(buffer.nbytes) for buffer in buffers)
 
 
 def _in_eights(size: int) -> int:

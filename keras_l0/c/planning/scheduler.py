@@ -1,80 +1,221 @@
-"""Chooses a way for each step, which trades RAM against time."""
+"""Chooses the sweeps, and each step's form of weights and way, within an amount of RAM.
 
+A schedule costs its bytes of flash, and its time at a rate. A level is the most bytes of arena that
+any one step may need. For each level there is a cheapest schedule, and lower levels cost more.
+"""
+
+import functools
 import math
+from collections.abc import Iterator
+from dataclasses import dataclass
 
-from keras_l0.c.planning.arena import Lifetimes, Plan
-from keras_l0.c.steps import Network, Way
-from keras_l0.c.work import Prices
+from keras_l0.c import kernel_files
+from keras_l0.c.planning.arena import Plan
+from keras_l0.c.planning.options import Menu, Option, SweepOption
+from keras_l0.c.planning.sweeps import Sweep
+from keras_l0.c.steps import Pace, WeightForm
 
-_TIME_FOR_RAM, _WITH_FEW_BITS = 5, 2.5
-"""With no limit given, 1% more time is worth it for this many percent less RAM. Coded weights make
-short strips dearer, and a model of few bits is for a device with little memory."""
+_RATE, _FEW_BITS_RATE = 100, 400
+"""The multiply-adds that a byte is worth. Whoever rounds weights to few bits is short of flash."""
+_TIME_FOR_RAM, _FLASH_FOR_RAM = 5, 3
+"""With no limit given, 1% more time or flash is worth it for this many percent less RAM."""
 _LITTLE_RAM = 1024
-_MOST_PLANS = 10
+_COARSE, _FINE = 1.04, 1.01
+"""How far apart the levels are that are tried, without a limit and with one."""
+_HOPELESS = 0.3
+"""Once a level is this much worse than the best one, no lower one is tried."""
+_FINALISTS, _SIZES_TRIED = 3, 4
+
+Kernels = frozenset[str]
+
+
+@dataclass(frozen=True)
+class _Schedule:
+    """For the steps up to some point. `cost` and `nbytes` leave out the kernels' code."""
+
+    cost: float = 0
+    time: float = 0
+    nbytes: int = 0
+    need: int = 0
+    options: tuple[Option, ...] = ()
+    sweeps: tuple[Sweep, ...] = ()
+
+    def then(self, other: "_Schedule") -> "_Schedule":
+        sums = self.cost + other.cost, self.time + other.time, self.nbytes + other.nbytes
+        rest = self.options + other.options, self.sweeps + other.sweeps
+        return _Schedule(*sums, max(self.need, other.need), *rest)
+
+    @property
+    def kernels(self) -> Kernels:
+        """Those that read weights."""
+        return frozenset(kernel for option in self.options for kernel in option.kernels)
+
+    @property
+    def code_bytes(self) -> int:
+        macros = {macro for option in self.options for macro in option.way.macros}
+        return kernel_files.code_bytes(self.kernels, macros)
 
 
 class Scheduler:
-    """Makes plans for a network whose weights have their forms.
+    """Makes plans at one rate of time for flash, or else at each step's own."""
 
-    A level is the most bytes that any one step may need.
-    """
-
-    def __init__(self, network: Network, prices: Prices) -> None:
-        self.network, self.prices, self.lifetimes = network, prices, Lifetimes(network)
-        self._options = [
-            sorted(
-                ((prices.of(way.work), self.lifetimes.need(at, way), way) for way in step.ways),
-                key=lambda option: option[0],
-            )
-            for at, step in enumerate(network.steps)
+    def __init__(self, menu: Menu, rate: float | None = None) -> None:
+        self._menu, steps = menu, menu.network.steps
+        has_few_bits = any(step.weights and step.weights.has_few_bits for step in steps)
+        multiply_add = menu.prices.of({"conv_entry": 1 / 8})
+        self._worth = multiply_add * (rate or (_FEW_BITS_RATE if has_few_bits else _RATE))
+        """The time that a byte is worth outside the steps with weights."""
+        self._worths = [
+            multiply_add * (rate or (_FEW_BITS_RATE if x.has_few_bits else x.rate))
+            if (x := step.weights)
+            else self._worth
+            for step in steps
         ]
-        needs = [[need for _, need, _ in options] for options in self._options]
-        floor = max(map(min, needs))
-        self._levels = [floor]
-        """From the highest to the lowest, at least a hundredth apart."""
-        for level in sorted(need for row in needs for need in row):
-            if level > 1.01 * self._levels[0]:
-                self._levels.insert(0, level)
-        self._plans: dict[int, Plan] = {}
+        self._forms = [self._ranked(at) for at in range(len(steps))]
+        self._all = frozenset(y for forms in self._forms for _, x in forms for y in x.kernels)
+        self._cheapest = functools.cache(self._find_cheapest)
+        self._plans: dict[tuple[int, ...], Plan] = {}
 
-    def usual(self) -> Plan:
-        """The plan for when there is no limit, which gives up a little time for much RAM."""
-        has_few_bits = any(x.weights and x.weights.has_few_bits for x in self.network.steps)
-        weight = _WITH_FEW_BITS if has_few_bits else _TIME_FOR_RAM
+    def usual(self, may_sweep: bool = True) -> Plan:
+        """The plan for when there is no limit, which gives up a little else for much RAM."""
 
-        def price(arena: int, level: int) -> float:
-            return math.log(arena + _LITTLE_RAM) + weight * math.log(self._time(level))
+        def price(arena: float, x: _Schedule) -> float:
+            time, flash = math.log(x.time), math.log(x.nbytes + x.code_bytes + _LITTLE_RAM)
+            return math.log(arena + _LITTLE_RAM) + _TIME_FOR_RAM * time + _FLASH_FOR_RAM * flash
 
-        best, *others = sorted(self._levels, key=lambda level: price(level, level))[:_MOST_PLANS]
-        for level in others:  # Gaps can make an arena larger than its level.
-            if price(level, level) < price(self._plan(best).arena, best):
-                best = min(best, level, key=lambda x: price(self._plan(x).arena, x))
+        tried, level = [], math.inf
+        while found := self._search(level, self._all, may_sweep):
+            tried.append((price(found.need, found), found.need))
+            if tried[-1][0] > min(tried)[0] + _HOPELESS:
+                break
+            level = (found.need - 1) / _COARSE
+        levels = [level for _, level in sorted(tried)[:_FINALISTS]]
+        finalists = filter(None, (self._at(level, may_sweep) for level in (*levels, math.inf)))
+        best, *others = sorted(finalists, key=lambda x: price(x.need, x))
+        for other in others:  # Gaps can make an arena larger than its level.
+            if price(other.need, other) < price(self._plan(best).arena, best):
+                best = min(best, other, key=lambda x: price(self._plan(x).arena, x))
         return self._plan(best)
 
     def as_fast_as(self, time: float) -> Plan:
-        """The plan with the least RAM that is estimated to be so fast, or else the fastest."""
-        fast = (level for level in self._levels if self._time(level) <= time)
-        return self._plan(min(fast, default=self._levels[0]))
+        """The plan with no sweep and the least RAM that should be so fast, or else the fastest."""
+        fastest, *others = self._downwards(math.inf, may_sweep=False, longest=time)
+        return self._plan([fastest, *(x for x in others if x.time <= time)][-1])
 
     def within(self, arena: int) -> Plan | None:
-        """The fastest plan with an arena of at most this size."""
-        plans = (self._plan(level) for level in self._levels if level <= arena)
+        """The cheapest plan with an arena of at most this size."""
+        plans = map(self._plan, self._downwards(_rung(arena)))
         return next((plan for plan in plans if plan.arena <= arena), None)
 
     def least(self) -> Plan:
         """The plan with the smallest arena."""
-        best = self._plan(self._levels[-1])
+        low, found = -1, self._search(math.inf, self._all, True)
+        assert found is not None
+        while low + 1 < found.need:
+            level = (low + found.need) // 2
+            if lower := self._search(level, self._all, True):
+                found = lower
+            else:
+                low = level
+        best = self._plan(self._at(found.need, True) or found)
         while smaller := self.within(best.arena - 1):
             best = smaller
         return self.within(best.arena) or best
 
-    def _fastest(self, level: int) -> list[tuple[float, int, Way]]:
-        return [next(x for x in options if x[1] <= level) for options in self._options]
+    def _downwards(
+        self, level: float, may_sweep: bool = True, longest: float = math.inf
+    ) -> Iterator[_Schedule]:
+        """Schedules that need ever less RAM, up to the first that takes longer than `longest`."""
+        while found := self._at(level, may_sweep):
+            yield found
+            if found.time > longest:
+                return
+            level = _rung(found.need - 1)
 
-    def _time(self, level: int) -> float:
-        return sum(time for time, _, _ in self._fastest(level))
+    def _at(self, level: float, may_sweep: bool) -> _Schedule | None:
+        """Layers share a kernel, so each one in use is dropped in turn while that pays."""
+        best, allowed = self._search(level, self._all, may_sweep), self._all
+        while best:
+            tries = [
+                (found.cost + found.code_bytes, kernel, found)
+                for kernel in sorted(best.kernels)
+                for rest in {best.kernels - {kernel}, allowed - {kernel}}
+                if (found := self._search(level, rest, may_sweep))
+            ]
+            if (
+                not tries
+                or (first := min(tries, key=lambda x: x[:2]))[0] >= best.cost + best.code_bytes
+            ):
+                break
+            best, allowed = first[2], allowed - {first[1]}
+        return best
 
-    def _plan(self, level: int) -> Plan:
-        if level not in self._plans:
-            self._plans[level] = self.lifetimes.lay_out([way for *_, way in self._fastest(level)])
-        return self._plans[level]
+    def _search(self, level: float, allowed: Kernels, may_sweep: bool) -> _Schedule | None:
+        """The cheapest schedule for the first n steps ends in a step or a sweep, for n in turn."""
+        best: list[_Schedule | None] = [_Schedule()]
+        floors = [0.0]  # What the steps so far cost with no limit on RAM.
+        for at in range(len(self._forms)):
+            if (free := self._cheapest(at, None, math.inf, allowed)) is None:
+                return None
+            floors.append(floors[-1] + free.cost)
+            whole = free if free.need <= level else self._cheapest(at, None, level, allowed)
+            found = before.then(whole) if whole and (before := best[at]) else None
+            for span in self._menu.spans[at + 1] if may_sweep else ():
+                if (before := best[span.start]) is None:
+                    continue
+                floor = before.cost + floors[-1] - floors[span.start]
+                if found and floor >= found.cost - 1:
+                    continue
+                for option in self._menu.sweeps(span, level)[:_SIZES_TRIED]:
+                    if found and floor + self._overhead(option) >= found.cost:
+                        continue
+                    swept = self._swept(option, level, allowed)
+                    if swept and (not found or before.cost + swept.cost < found.cost):
+                        found = before.then(swept)
+            best.append(found)
+        return best[-1]
+
+    def _overhead(self, option: SweepOption) -> float:
+        return option.sweep.code_bytes + option.time / self._worth
+
+    def _swept(self, option: SweepOption, level: float, allowed: Kernels) -> _Schedule | None:
+        sweep, need = option.sweep, option.need
+        found = _Schedule(self._overhead(option), option.time, sweep.code_bytes, sweeps=(sweep,))
+        for at, pace, occupancy in zip(sweep.span, sweep.paces, option.occupancies, strict=True):
+            # All that matters of a pace is where it cuts the rows.
+            pace, held = Pace(pace.top % pace.height, pace.height), occupancy.running_bytes
+            if (step := self._cheapest(at, pace, level - held, allowed)) is None:
+                return None
+            found, need = found.then(step), max(need, held + step.need)
+        return found.then(_Schedule(need=need))
+
+    def _find_cheapest(
+        self, at: int, pace: Pace | None, room: float, allowed: Kernels
+    ) -> _Schedule | None:
+        best = None
+        for floor, form in self._forms[at]:
+            if best and floor >= best.cost:
+                break
+            options = self._menu.of_form(at, form, pace) if allowed.issuperset(form.kernels) else ()
+            if x := next((option for option in options if option.need <= room), None):
+                cost = x.nbytes + x.time / self._worths[at]
+                if not best or cost < best.cost:
+                    best = _Schedule(cost, x.time, x.nbytes, x.need, (x,))
+        return best
+
+    def _ranked(self, at: int) -> list[tuple[float, WeightForm]]:
+        """A step's forms, by the least that each can cost."""
+        time, forms = self._menu.prices.of, self._menu.forms(at)
+        floors = [(x.nbytes + time(x.work) / self._worths[at], x) for x in forms]
+        return sorted(floors, key=lambda pair: pair[0])
+
+    def _plan(self, schedule: _Schedule) -> Plan:
+        ways = [option.way for option in schedule.options]
+        if (key := tuple(map(id, (*ways, *schedule.sweeps)))) not in self._plans:
+            self._plans[key] = self._menu.lifetimes.lay_out(ways, schedule.sweeps)
+        return self._plans[key]
+
+
+def _rung(size: int) -> float:
+    """The highest of a fixed ladder of levels that is within a size."""
+    return min(size, math.ceil(_FINE ** math.floor(math.log(size, _FINE)))) if size > 0 else size

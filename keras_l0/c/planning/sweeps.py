@@ -12,18 +12,14 @@ import math
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
+from functools import cached_property
 
-from keras_l0.c.steps import Buffer, Call, Function, Place, Rows, Step
+from keras_l0.c.steps import Buffer, Call, Function, Pace, Place, Rows, Step
+from keras_l0.c.work import Work, times
 
 _MEMCPY = Function("memcpy")
-
-
-@dataclass(frozen=True)
-class Pace:
-    """In turn t, a step computes the `height` rows from `top + t * height` on, if it has them."""
-
-    top: int
-    height: int
+_LOOP_BYTES, _STEP_BYTES, _COPY_BYTES = 16, 52, 18
+"""The code of a sweep's loop, what it adds to each step's, and that of each copy."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +76,24 @@ class Sweep:
     paces: list[Pace]
     windows: dict[Buffer, Window]
 
+    @cached_property
+    def works(self) -> list[Work]:
+        """What it adds to the work of each step."""
+        found: list[Work] = []
+        for step in self.steps:
+            copies = [(math.prod(x.loops), x.arguments[-1]) for x in self._copies(step)]
+            size = sum(count * size for count, size in copies if isinstance(size, int))
+            each = {"sweep_turn": 1, "call": sum(count for count, _ in copies), "memcpy_byte": size}
+            if totals := _rows(step).totals:
+                each |= {"load": 2 * totals.size, "store": totals.size, "branch": 2 * totals.size}
+            found.append(times(self.turns, each))
+        return found
+
+    @cached_property
+    def code_bytes(self) -> int:
+        copies = sum(len(self._copies(step)) for step in self.steps)
+        return _LOOP_BYTES + _STEP_BYTES * len(self.steps) + _COPY_BYTES * copies
+
     def last_reader(self, buffer: Buffer) -> Step:
         return next(step for step in reversed(self.steps) if buffer in step.reads + step.writes)
 
@@ -90,6 +104,9 @@ class Sweep:
     def after(self, step: Step) -> list[Call]:
         seen = (x for x in dict.fromkeys(step.reads + step.writes) if x in self.windows)
         return [x for y in seen if self.last_reader(y) is step for x in self.windows[y].saving()]
+
+    def _copies(self, step: Step) -> list[Call]:
+        return self.before(step) + self.after(step)
 
 
 def sweep(
@@ -111,7 +128,7 @@ def sweep(
     turns = max(-((x.top - count) // x.height) for x, count in zip(paces, counts, strict=True))
     windows = {}
     for step, pace in zip(members, paces, strict=True):
-        for buffer in (x for x in step.writes if x not in seen_later):
+        for buffer in (x for x in step.writes if x not in seen_later and not _rows(step).totals):
             row = written_row(step, buffer)
             advance, new = pace.height * row, pace.top * row
             start = min(extents.get(buffer, math.inf) + first * advance, new)
@@ -130,7 +147,7 @@ def fewest_rows(steps: Sequence[Step]) -> list[int] | None:
     ratios: dict[Step, list[tuple[Step, Fraction]]] = {step: [] for step in steps}
     for step in steps:
         for buffer in (x for x in step.reads if x in writers):
-            if buffer not in _rows(step).reads:
+            if buffer not in _rows(step).reads or _rows(writers[buffer]).totals:
                 return None
             writer, values = writers[buffer], _rows(step).axis.stride * read_row(step, buffer)
             ratio = Fraction(values, written_row(writer, buffer))

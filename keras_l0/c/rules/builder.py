@@ -102,7 +102,7 @@ class Builder:
         rate: float,
         rows: Rows | None = None,
     ) -> Buffer:
-        """The step gets its kind and its ways once every layer's forms are known."""
+        """Adds a step whose kind and ways are those of the form that its weights will get."""
         nonzero, sizes = int(np.count_nonzero(weights)), np.abs(weights.astype(np.int16))
         is_coarse = sizes.max(axis=1) <= _FEW_LEVELS * np.gcd.reduce(sizes, axis=1)
         has_few_bits = bool(is_coarse.all()) and nonzero > 2 * len(weights)
@@ -158,11 +158,18 @@ def _looped_rows(step: Step) -> Rows | None:
     if any(way.scratch for way in step.ways) or any(x.is_state for x in step.reads + step.writes):
         return None
     places = [x for call in calls for x in call.arguments if isinstance(x, Place)]
-    moving = {x.buffer for x in places if x.strides[0]}
-    if any(x.buffer in moving and x.strides[0] * count != x.buffer.size for x in places):
+    moving = {x.buffer: x.strides[0] for x in places if x.strides[0]}
+    if any(x.strides[0] != moving.get(x.buffer, 0) for x in places):
+        return None
+    if any(moving.get(buffer, 0) * count != buffer.size for buffer in step.writes):
         return None
     reads = tuple(buffer for buffer in step.reads if buffer in moving)
-    return Rows(Axis(count, count), reads, True) if moving.issuperset(step.writes) else None
+    heights = {divmod(buffer.size, moving[buffer]) for buffer in reads} or {(count, 0)}
+    height, rest = heights.pop()
+    if heights or rest or height < count:
+        return None
+    # A crop has more rows of input. Each turn is then within a window that spans the excess.
+    return Rows(Axis(height, count, height - count + 1), reads, is_looped=True)
 
 
 def merged(

@@ -10,7 +10,7 @@ from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import operands
 from keras_l0.c.rules.builder import Builder, Padded, merged
 from keras_l0.c.rules.operands import axis_of, integers, operand
-from keras_l0.c.steps import Array, Buffer, Call, Function, Place, Way
+from keras_l0.c.steps import Array, Axis, Buffer, Call, Function, Place, Range, Record, Rows, Way
 from keras_l0.ir import ABSENT, Op, Tensor
 
 _SHORTEST_MEMCPY = 8
@@ -34,11 +34,17 @@ def _copy(source: Buffer, read: np.ndarray, result: Buffer, written: np.ndarray)
 
 
 def _step(
-    builder: Builder, kind: str, reads: list[Buffer], writes: list[Buffer], *calls: Call
+    builder: Builder,
+    kind: str,
+    reads: list[Buffer],
+    writes: list[Buffer],
+    *calls: Call,
+    rows: Rows | None = None,
 ) -> Buffer:
-    turns = sum(math.prod(call.loops) for call in calls)
-    work = {"copied_value": sum(buffer.size for buffer in writes), "call": turns}
-    return builder.add(kind, reads, writes, [Way(calls, work)])
+    turns, size = sum(math.prod(call.loops) for call in calls), sum(x.size for x in writes)
+    is_bytewise = any(call.function.kernel for call in calls)
+    work = {"copied_value" if is_bytewise else "memcpy_byte": size, "call": turns}
+    return builder.add(kind, reads, writes, [Way(calls, work)], rows=rows)
 
 
 def copied(builder: Builder, kind: str, source: Buffer, view: np.ndarray) -> Buffer:
@@ -179,8 +185,29 @@ def _padded(builder: Builder, padding: Padded) -> tuple[Buffer, np.ndarray]:
     )
     fill = Call(Function("memset"), (Place(result), padding.value, result.size))
     builder.paddings[result] = padding
-    copy = _copy(source, blank(shape), result, inside)
-    return _step(builder, "pad", [source], [result], fill, copy), whole
+    copy, rows = _copy(source, blank(shape), result, inside), _padded_rows(padding, result)
+    return _step(builder, "pad", [source], [result], fill, copy, rows=rows), whole
+
+
+def _padded_rows(padding: Padded, result: Buffer) -> Rows | None:
+    """How to pad an image or a sequence a few rows at a time."""
+    axes = [(n, *x) for n, x in zip(padding.shape, padding.widths.tolist(), strict=True)]
+    axes = [axis for axis in axes if axis != (1, 0, 0)]
+    if not 0 < len(axes) <= 3:
+        return None
+    (height, above, below), *inner = axes
+    (width, left, right), (depth, front, back) = [(1, 0, 0)] * (2 - len(inner)) + inner
+    pixel = front + depth + back
+    row, margin = (left + width + right) * pixel, left * pixel + front
+    if pixel == depth:  # A row is then copied in one piece.
+        width, depth = 1, width * depth
+    fields = {"above": above, "height": height, "width": width, "in_pixel": depth}
+    fields |= {"out_pixel": pixel, "out_row": row, "margin": margin, "value": padding.value}
+    places = Place(padding.source), Place(result)
+    arguments = Record("l0_padding", fields, 32), *places, Range.TOP, Range.ROWS
+    work = {"memcpy_byte": 2 * result.size, "call": height * width}
+    way = Way((Call(Function("l0_pad_s8", "pad"), arguments),), work)
+    return Rows(Axis(height, above + height + below, padding=above), (padding.source,), ways=(way,))
 
 
 def _pad(builder: Builder, op: Op) -> None:
@@ -264,7 +291,14 @@ def _resize(builder: Builder, op: Op) -> None:
         centres = np.arange(new, dtype=np.float32) + bool(op.options.get("halfPixelCenters")) / 2
         at = centres * (np.float32(old - less) / np.float32(new - less))
         indices = fixed_point.nearest(at) if corners else at.astype(np.int64)
-        source = _taken(builder, "upsampling", source, shape, axis, np.minimum(indices, old - 1))
+        indices = np.minimum(indices, old - 1)
+        if axis == 1 and np.array_equal(indices, np.arange(old).repeat(new // old)):
+            # Whole rows that are repeated can be copied a few at a time.
+            rows = blank((shape[0] * old, 1, shape[2] * shape[3]))
+            repeated = np.broadcast_to(rows, (len(rows), new // old, rows.shape[2]))
+            source = viewed(builder, "upsampling", source, repeated)
+        else:
+            source = _taken(builder, "upsampling", source, shape, axis, indices)
     builder.bind(op.output, source)
 
 

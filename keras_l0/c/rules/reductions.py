@@ -7,44 +7,61 @@ import numpy as np
 from keras_l0.c import fixed_point, refusals
 from keras_l0.c.rules import movement, operands, windows
 from keras_l0.c.rules.builder import EVERY_VALUE, Builder
-from keras_l0.c.steps import Axis, Buffer, Call, Function, Place, Record, Way
+from keras_l0.c.steps import Argument, Axis, Buffer, Call, Function, Place, Range, Record, Rows, Way
 from keras_l0.c.work import times, total
 from keras_l0.ir import Op
 
 _LARGEST = Function("l0_pool_max_s8", "pool_max")
 _AVERAGE = Function("l0_pool_average_s8", "pool_average")
+_TOTALS = np.dtype(np.int32)
 
 
-def _lead(y: Axis, x: Axis, channels: int) -> int:
-    """Each output pixel must end before the first input that it or a later one reads."""
-    tops, lefts = (np.maximum(np.arange(a.outputs) * a.stride - a.padding, 0) for a in (y, x))
-    firsts = (tops[:, None] * x.inputs + lefts).ravel()
-    due = np.minimum.accumulate(firsts[::-1])[::-1]
-    return int((np.arange(1, len(due) + 1) - due).max()) * channels
+def _reduction(
+    kernel: str, source: Buffer, result: Buffer, rows: int, columns: int, **settings: int
+) -> tuple[Way, Rows | None]:
+    """The way for whole matrices, and if there is just one, how to take it a few rows at a time."""
+    fields = {"rows": rows, "columns": columns, "start": 0, "multiplier": 0, "shift": 0, "zero": 0}
+    places = Place(source, 0, (rows * columns,)), Place(result, 0, (columns,))
+    arguments = Record("l0_reduction", fields | settings, 24), *places
+    function = Function(f"l0_{kernel}_s8", kernel)
+    work = {"reduction_value": source.size, "reduction_output": result.size}
+    call = Call(function, (*arguments, 0, 0, rows), (result.size // columns,))
+    whole, totals = Way((call,), work, lead=0), Buffer(columns, _TOTALS)
+    running = Way((Call(function, (*arguments, Place(totals), Range.TOP, Range.ROWS)),), work)
+    ranges = Rows(Axis(rows, rows), (source,), ways=(running,), totals=totals)
+    return whole, ranges if result.size == columns else None
 
 
 def _slide(
     builder: Builder, window: Function, source: Buffer, y: Axis, x: Axis, channels: int
 ) -> Buffer:
+    if y.inputs == 1 and y.is_plain:  # A sequence has its rows along its length.
+        y, x = x, Axis(1, 1)
     before, after = y.inputs * x.inputs * channels, y.outputs * x.outputs * channels
-    batch = source.size // before
+    batch, kind = source.size // before, "maximum" if window is _LARGEST else "average"
     result = Buffer(batch * after)
     fields = {
-        **{"in_height": y.inputs, "in_width": x.inputs},
-        **{"out_height": y.outputs, "out_width": x.outputs, "channels": channels},
-        **{"height": y.taps, "width": x.taps, "y_stride": y.stride, "x_stride": x.stride},
+        **{"in_height": y.inputs, "in_width": x.inputs, "out_width": x.outputs},
+        **{"channels": channels, "height": y.taps, "width": x.taps},
+        **{"y_stride": y.stride, "x_stride": x.stride},
         **{"y_padding": y.padding, "x_padding": x.padding},
     }
+    is_global = all(a.outputs == 1 and a.taps - a.padding >= a.inputs for a in (y, x))
+    rows = Rows(y, (source,)) if batch == 1 and not is_global else None
     places = Place(source, 0, (before,)), Place(result, 0, (after,))
-    arguments = (Record("l0_pool", fields, 44), window, *places)
-    kind = "maximum" if window is _LARGEST else "average"
+    taken: tuple[Argument, ...] = (Range.TOP, Range.ROWS) if rows else (0, y.outputs)
+    arguments = Record("l0_pool", fields, 40), window, *places, *taken
     each = {f"{kind}_value": y.taps * x.taps, f"{kind}_line": y.taps, f"{kind}_output": 1}
     way = Way(
         (Call(Function("l0_pool_s8", "pool"), arguments, (batch,)),),
         total(times(result.size, each), {"pool_pixel": result.size // channels}),
-        lead=_lead(y, x, channels),
+        lead=windows.lead(y, x, channels, channels),
     )
-    return builder.add(kind, [source], [result], [way])
+    if is_global and window is _LARGEST:  # As a whole, the pool takes four channels at a time.
+        _, rows = _reduction("largest", source, result, y.inputs * x.inputs, channels, start=-128)
+    elif is_global:
+        way, rows = _reduction("average", source, result, y.inputs * x.inputs, channels)
+    return builder.add(kind, [source], [result], [way], rows=rows)
 
 
 def _pool(builder: Builder, op: Op) -> None:
@@ -90,15 +107,10 @@ def _sum(builder: Builder, op: Op) -> None:
         extra = min(rows.bit_length() - 1, 31 - shift)
         multiplier, shift = (multiplier << extra) // rows, shift + extra
     result = Buffer(source.size // rows)
-    fields = {"rows": rows, "columns": columns, "bias": -before.zero_point * rows}
-    fields |= {"multiplier": multiplier, "shift": shift, "zero": after.zero_point}
-    places = Place(source, 0, (rows * columns,)), Place(result, 0, (columns,))
-    arguments = (Record("l0_reduction", fields, 24), *places)
-    call = Call(Function("l0_sum_s8", "sum"), arguments, (result.size // columns,))
-    adding = times(source.size, load=1, arithmetic=2, branch=1)
-    ending = times(result.size, rescale=1, saturate=1, store=1, arithmetic=7, branch=1)
-    way = Way((call,), total(adding, ending), lead=0)
-    builder.bind(op.output, builder.add(op.kind.lower(), [source], [result], [way]))
+    settings = {"multiplier": multiplier, "shift": shift, "zero": after.zero_point}
+    settings["start"] = -before.zero_point * rows
+    way, ranges = _reduction("sum", source, result, rows, columns, **settings)
+    builder.bind(op.output, builder.add(op.kind.lower(), [source], [result], [way], rows=ranges))
 
 
 def _softmax(builder: Builder, op: Op) -> None:

@@ -1,61 +1,103 @@
-"""The ways to cut a convolution into strips, with the RAM and the work that each takes."""
+"""The forms of a convolution that skip its zeros, and the ways to cut it into strips for them."""
 
 import functools
 import itertools
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import Any
 
 import numpy as np
 
-from keras_l0.c.steps import Array, Axis, Function, Record
+from keras_l0.c.rules.windows import Convolution
+from keras_l0.c.steps import (
+    Array,
+    Axis,
+    Buffer,
+    Call,
+    Function,
+    Pace,
+    Place,
+    Record,
+    Scratch,
+    Way,
+    WeightForm,
+)
 from keras_l0.c.weights.encodings import EncodedWeights
 from keras_l0.c.work import Prices, Work, times, total
 
 _MOST_PIXELS = 1024  # A longer strip saves next to nothing.
-_BLOCK_WORDS = 9
+_BLOCK_WORDS, _RECORD_BYTES = 9, 60
+_FUNCTION, _SCRATCH = Function("l0_conv_s8", "conv"), Scratch(np.dtype(np.int32))
 
 
-@dataclass(frozen=True)
-class Convolution:
-    """All of one but its weights. It is `rectified` if it has no output below its zero point."""
-
-    y: Axis
-    x: Axis
-    in_channels: int
-    out_channels: int
-    groups: int
-    in_zero: int
-    out_zero: int
-    rectified: bool
-
-    @property
-    def row_length(self) -> int:
-        return self.y.taps * self.x.taps * self.in_channels // self.groups
-
-
-class Strips(NamedTuple):
-    """One way to cut it, as the settings of `l0_conv_s8`, with what `Way` needs to know."""
-
-    record: Record
-    work: Work
-    scratch: int
-    lead: int
-    macros: tuple[str, ...]
+def form(conv: Convolution, weights: EncodedWeights, source: Buffer, result: Buffer) -> WeightForm:
+    encoding, pixels = weights.encoding, conv.y.outputs * conv.x.outputs
+    is_depthwise = 1 < conv.groups == conv.in_channels
+    kind = f"{'depthwise' if is_depthwise else 'convolution'}, {encoding.words}"
+    blocks = {"conv_entry": weights.entries, _ending(conv): weights.parts}
+    least = times(conv.batch, total(weights.decoding, times(pixels / 8, blocks)))
+    ways = functools.partial(_ways, conv, weights, conv.places(source, result))
+    return WeightForm(
+        kind,
+        ("conv", f"weights_{encoding.name}"),
+        weights.nbytes + _RECORD_BYTES,
+        least,
+        lambda prices: ways(prices, Pace(0, conv.y.outputs)),
+        ways,
+    )
 
 
-def choices(conv: Convolution, weights: EncodedWeights, prices: Prices) -> list[Strips]:
+def _ways(
+    conv: Convolution, weights: EncodedWeights, places: list[Place], prices: Prices, pace: Pace
+) -> list[Way]:
     """Those that no other beats in both time and RAM, with an overlap or without. Fastest first."""
-    cuts = _Cuts(conv)
-    work, scratch = cuts.work(weights), cuts.scratch(weights)
+    cuts = _cuts(replace(conv, in_zero=0, out_zero=0), min(pace.height, conv.y.outputs))
+    work, scratch = cuts.work(weights, pace), cuts.scratch(weights)
     order = np.argsort(prices.of(work), kind="stable")
     is_kept = _is_record_low(scratch[order]) | _is_record_low((scratch + cuts.lead)[order])
-    found = []
-    for at in order[is_kept]:
-        record, is_large = cuts.record(at, weights)
+    ends, found = cuts.blocks_end(weights), []
+    for at in order[is_kept].tolist():
+        record, is_large = _record(conv, weights, cuts, at, int(ends[at]))
         macros = ("L0_UNUSUAL_ROWS",) * bool(weights.unusual) + ("L0_LARGE_LAYERS",) * is_large
-        own = {name: int(count[at]) for name, count in work.items()}
-        found.append(Strips(record, own, int(scratch[at]), int(cuts.lead[at]), macros))
+        call = Call(_FUNCTION, (record, *places, _SCRATCH, *conv.range), (conv.batch,))
+        own = {name: conv.batch * int(counts[at]) for name, counts in work.items()}
+        lead = int(cuts.lead[at]) if conv.batch == 1 else None
+        found.append(Way((call,), own, int(scratch[at]), lead, macros=macros))
     return found
+
+
+def _record(
+    conv: Convolution, weights: EncodedWeights, cuts: "_Cuts", at: int, blocks_end: int
+) -> tuple[Record, bool]:
+    """A cut's settings, and whether they need the wide types of `l0_conv`."""
+    name = weights.encoding.name
+    y, x = cuts.y.fields(at), cuts.x.fields(at)
+    fields: dict[str, int | tuple[int, ...] | Array | Function] = {
+        "tables": Array("tables", weights.tables),
+        "weights": Array("weights", weights.data),
+        "decode": Function(f"l0_decode_{name}", f"weights_{name}"),
+        "y": y,
+        "x": x,
+        "in_zero": conv.in_zero,
+        "out_zero": conv.out_zero,
+        "side_by_side": int(cuts.side_by_side[at]),
+        "ending": int(not conv.rectified),
+        "in_channels": conv.in_channels,
+        "out_channels": conv.out_channels,
+        "group_inputs": conv.in_channels // conv.groups,
+        "group_outputs": conv.out_channels // conv.groups,
+        "staged_channels": int(cuts.channels[at]),
+        "in_height": conv.y.inputs,
+        "in_width": conv.x.inputs,
+        "out_width": conv.x.outputs,
+        "strip_rows": int(cuts.rows[at]),
+        "pitch": int(cuts.pitch[at]),
+        "plane": int(cuts.plane[at]),
+        "offsets_at": int(cuts.offsets_at[at]),
+        "blocks_end": blocks_end,
+    }
+    sizes = conv.y.inputs, conv.x.inputs, conv.x.outputs, blocks_end
+    is_large = max(sizes) >= 2**16 or max(*y, *x) >= 2**8
+    return Record("l0_conv", fields, 92 if is_large else _RECORD_BYTES), is_large
 
 
 class _Phases:
@@ -79,11 +121,13 @@ class _Cuts:
     `staged` groups at a time.
     """
 
-    def __init__(self, conv: Convolution) -> None:
+    def __init__(self, conv: Convolution, height: int) -> None:
         self.conv, y, x = conv, conv.y, conv.x
         staged = sorted({min(2**power, conv.groups) for power in range(17)})
         both = (range(1 + (size > 1)) for size in (x.outputs, y.taps, x.taps))
-        table = np.array(list(itertools.product(_row_counts(conv), *both, staged)), np.int64)
+        table = np.array(
+            list(itertools.product(_row_counts(conv, height), *both, staged)), np.int64
+        )
         self.rows, self.side_by_side, y_per_tap, x_per_tap, self.staged = table.T
         self.y, self.x = _Phases(y, y_per_tap), _Phases(x, x_per_tap)
         self.width = _ceil(x.outputs, 1 + self.side_by_side)
@@ -97,49 +141,20 @@ class _Cuts:
 
     def scratch(self, weights: EncodedWeights) -> np.ndarray:
         totals = 8 * self.blocks * bool(weights.unusual)
-        return np.asarray(4 * (self._blocks_end(weights) + _ceil(self.channels, 4) + totals))
+        return np.asarray(4 * (self.blocks_end(weights) + _ceil(self.channels, 4) + totals))
 
-    def work(self, weights: EncodedWeights) -> Work:
-        whole, rest = np.divmod(self.conv.y.outputs, self.rows)
-        tables = self.blocks + self._blocks(rest)
-        return total(
-            {"conv_table_block": tables, "conv_tap": np.full_like(tables, self.conv.row_length)},
-            times(whole, self._strip(self.rows, weights)),
-            times(rest > 0, self._strip(rest, weights)),
-        )
-
-    def record(self, at: int, weights: EncodedWeights) -> tuple[Record, bool]:
-        """Its settings, and whether they need the wide types of `l0_conv`."""
-        conv, name, blocks_end = self.conv, weights.encoding.name, self._blocks_end(weights)[at]
-        y, x = self.y.fields(at), self.x.fields(at)
-        fields: dict[str, int | tuple[int, ...] | Array | Function] = {
-            "tables": Array("tables", weights.tables),
-            "weights": Array("weights", weights.data),
-            "decode": Function(f"l0_decode_{name}", f"weights_{name}"),
-            "y": y,
-            "x": x,
-            "in_zero": conv.in_zero,
-            "out_zero": conv.out_zero,
-            "side_by_side": int(self.side_by_side[at]),
-            "ending": int(not conv.rectified),
-            "in_channels": conv.in_channels,
-            "out_channels": conv.out_channels,
-            "group_inputs": conv.in_channels // conv.groups,
-            "group_outputs": conv.out_channels // conv.groups,
-            "staged_channels": int(self.channels[at]),
-            "in_height": conv.y.inputs,
-            "in_width": conv.x.inputs,
-            "out_height": conv.y.outputs,
-            "out_width": conv.x.outputs,
-            "strip_rows": int(self.rows[at]),
-            "pitch": int(self.pitch[at]),
-            "plane": int(self.plane[at]),
-            "offsets_at": int(self.offsets_at[at]),
-            "blocks_end": int(blocks_end),
-        }
-        sizes = conv.y.inputs, conv.x.inputs, conv.y.outputs, conv.x.outputs, int(blocks_end)
-        is_large = max(sizes) >= 2**16 or max(*y, *x) >= 2**8
-        return Record("l0_conv", fields, 96 if is_large else 60), is_large
+    def work(self, weights: EncodedWeights, pace: Pace) -> Work:
+        works = []
+        for rows, calls in pace.ranges(self.conv.y.outputs):
+            whole, rest = np.divmod(rows, self.rows)
+            tables = self.blocks * (whole > 0) + self._blocks(rest)
+            each = {"conv_call": 1, "conv_tap": self.conv.row_length}
+            works += [
+                times(np.full_like(rest, calls), each | {"conv_table_block": tables}),
+                times(calls * whole, self._strip(self.rows, weights)),
+                times(calls * (rest > 0), self._strip(rest, weights)),
+            ]
+        return total(*works)
 
     def _height(self, rows: np.ndarray) -> np.ndarray:
         return np.where(self.side_by_side, rows, _ceil(rows, 2))
@@ -151,9 +166,9 @@ class _Cuts:
         sizes = (x.tolist() for x in (self._height(rows), self.width, self.pitch))
         return np.array(list(map(_blocks, *sizes)))
 
-    def _blocks_end(self, weights: EncodedWeights) -> np.ndarray:
+    def blocks_end(self, weights: EncodedWeights) -> np.ndarray:
         lists = self.conv.row_length + 2 * weights.longest
-        return np.asarray(self.offsets_at + _BLOCK_WORDS * self.blocks + (lists + 1))
+        return np.asarray(self.offsets_at + _BLOCK_WORDS * self.blocks + (lists + 2))
 
     def _lead(self, rows: int, stages_all: bool) -> int:
         """How far before its input the output must start, never to overwrite what is still due."""
@@ -168,7 +183,6 @@ class _Cuts:
     def _strip(self, rows: np.ndarray, weights: EncodedWeights) -> Work:
         conv, blocks = self.conv, self._blocks(rows)
         stages, lines = _ceil(conv.groups, self.staged), self.phases * self._lines(rows)
-        ending = "conv_rectified_block" if conv.rectified else "conv_signed_block"
         return {
             **weights.decoding,
             "conv_group": conv.groups,
@@ -177,10 +191,18 @@ class _Cuts:
             "conv_stage_pixels": stages * lines * self.pitch,
             "conv_stage_word": conv.in_channels * lines * self.pitch,
             "conv_entry": blocks * weights.entries,
-            ending: blocks * weights.parts,
+            "conv_mass": blocks * (weights.mass // 256),
+            _ending(conv): blocks * weights.parts,
             "conv_unusual_block": blocks * weights.unusual,
             "conv_constant": max(conv.out_channels - weights.parts, 0) * conv.x.outputs * rows,
         }
+
+
+_cuts = functools.lru_cache(256)(_Cuts)
+
+
+def _ending(conv: Convolution) -> str:
+    return "conv_rectified_block" if conv.rectified else "conv_signed_block"
 
 
 def _ceil(a: Any, b: Any) -> Any:
@@ -191,8 +213,7 @@ def _is_record_low(values: np.ndarray) -> np.ndarray:
     return np.diff(np.minimum.accumulate(values), prepend=values[0] + 1) < 0
 
 
-def _row_counts(conv: Convolution) -> list[int]:
-    height = conv.y.outputs
+def _row_counts(conv: Convolution, height: int) -> list[int]:
     most = min(height, max(2, _MOST_PIXELS // conv.x.outputs))
     rounded = {
         _ceil(_ceil(height, strips), multiple) * multiple

@@ -1,6 +1,5 @@
 """Convolutions and dense layers. Their shapes and zeros choose the kernel, not their kind."""
 
-import functools
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -8,18 +7,33 @@ import numpy as np
 
 from keras_l0.c import cpus, fixed_point, refusals
 from keras_l0.c.refusals import Unsupported, require
-from keras_l0.c.rules import operands, strips, windows
+from keras_l0.c.rules import direct, operands, strips, windows
 from keras_l0.c.rules.builder import Builder, bounds
-from keras_l0.c.steps import Array, Axis, Buffer, Call, Function, Place, Scratch, Way, WeightForm
+from keras_l0.c.rules.windows import Convolution
+from keras_l0.c.steps import (
+    Argument,
+    Array,
+    Axis,
+    Buffer,
+    Call,
+    Function,
+    Pace,
+    Place,
+    Range,
+    Rows,
+    Scratch,
+    Way,
+    WeightForm,
+)
 from keras_l0.c.weights import encodings
 from keras_l0.c.weights.matrix import Matrix
 from keras_l0.c.work import Prices, times, total
 from keras_l0.ir import ABSENT, Op
 
-_USUAL_STRIP = 200
 _DENSE_RATE, _CONVOLUTION_RATE = 10, 100
 """The time that a byte of flash is worth. Dense layers take little of it for their size."""
 _SMALL_DENSE = 256
+_MOST_RUNNING = 60_000  # A running sum numbers the inputs and the weights of a row in 16 bits.
 _WORDS = np.dtype(np.uint32)
 FEWEST_PIXELS = 4
 """From this many rows of input on, a dense layer runs faster as a convolution."""
@@ -61,22 +75,49 @@ def matrix_of(op: Op, weights: np.ndarray, axis: int = 0) -> Matrix:
     return matrix.without_idle_weights()
 
 
-def _dense_ways(matrix: Matrix, source: Buffer, result: Buffer) -> tuple[Way, Way]:
-    """With a dense loop, and with one that skips zeros."""
+def _plain_form(matrix: Matrix, source: Buffer, result: Buffer, rows: Rows | None) -> WeightForm:
+    """With a loop over all the weights."""
     outputs, inputs = matrix.weights.shape
-    batch = source.size // inputs
-    x, y = Place(source, 0, (inputs,)), Place(result, 0, (outputs,))
-    dense, sparse = encodings.dense_words(matrix), encodings.sparse_words(matrix)
-    arguments = (Array("weights", dense), x, inputs, y, outputs, matrix.zero_point, Scratch(_WORDS))
-    call = Call(Function("l0_dense_s8", "dense"), arguments, (batch,))
-    work = times(
-        batch, dense_word=len(dense) - 3 * outputs, dense_output=outputs, dense_input=inputs
-    )
-    plain = Way((call,), work, scratch=16 * -(-inputs // 8), kind="dense")
-    fewer = (Array("weights", sparse), x, y, outputs, matrix.zero_point)
-    call = Call(Function("l0_dense_sparse_s8", "dense_sparse"), fewer, (batch,))
-    work = times(batch, sparse_word=len(sparse) - 3 * outputs, sparse_output=outputs)
-    return plain, Way((call,), work, kind="dense, 8-bit gaps")
+    words, batch = Array("weights", encodings.dense_words(matrix)), source.size // inputs
+    places = Place(source, 0, (inputs,)), Place(result, 0, (outputs,))
+    arguments = words, inputs, outputs, matrix.zero_point, *places, Scratch(np.dtype(np.int16))
+    function, pairs = Function("l0_dense_s8", "dense"), -(-outputs // 2)
+
+    def way(eights: int, turns: int, scratch: int, *taken: Argument) -> Way:
+        work = {"dense_inputs": eights, "dense_weights": pairs * eights}
+        work |= {"dense_outputs": pairs * turns, "dense_call": turns}
+        call = Call(function, (*arguments, *taken), (batch,))
+        return Way((call,), times(batch, work), 16 * scratch, kind="dense")
+
+    def paced(prices: Prices, pace: Pace) -> list[Way]:
+        assert rows and rows.totals
+        turns, eights = sum(count for _, count in pace.ranges(inputs)), -(-inputs // 8)
+        taken = Place(rows.totals), Range.TOP, Range.ROWS
+        return [way(eights + turns, turns, min(pace.height // 8 + 2, eights), *taken)]
+
+    whole = way(-(-inputs // 8), 1, -(-inputs // 8), 0, 0, inputs)
+    return replace(_form(whole), paced=paced if rows else None)
+
+
+def _sparse_form(matrix: Matrix, source: Buffer, result: Buffer, rows: Rows | None) -> WeightForm:
+    """With a loop that skips zeros."""
+    outputs, inputs = matrix.weights.shape
+    words, batch = Array("weights", encodings.sparse_words(matrix)), source.size // inputs
+    x, y, count = Place(source, 0, (inputs,)), Place(result, 0, (outputs,)), len(words.values)
+    function, kind = Function("l0_dense_sparse_s8", "dense_sparse"), "dense, 8-bit gaps"
+    call = Call(function, (words, x, y, outputs, matrix.zero_point), (batch,))
+    work = times(batch, sparse_word=count - 3 * outputs, sparse_output=outputs)
+
+    def paced(prices: Prices, pace: Pace) -> list[Way]:
+        assert rows and rows.totals
+        function = Function("l0_dense_sparse_running_s8", "dense_sparse_running")
+        sizes, turns = (inputs, outputs, matrix.zero_point), sum(n for _, n in pace.ranges(inputs))
+        arguments = words, *sizes, x, y, Place(rows.totals), Range.TOP, Range.ROWS
+        weights = times(2 * (count - 3 * outputs), load=3, multiply=1, arithmetic=9, branch=1)
+        work = total(weights, times(turns * outputs, call=2), {"rescale": outputs})
+        return [Way((Call(function, arguments),), work, kind=kind)]
+
+    return replace(_form(Way((call,), work, kind=kind)), paced=paced if rows else None)
 
 
 def _coded_way(matrix: Matrix, encoding: encodings.Encoding, source: Buffer, result: Buffer) -> Way:
@@ -90,78 +131,53 @@ def _coded_way(matrix: Matrix, encoding: encodings.Encoding, source: Buffer, res
     return Way((call,), work, kind=f"dense, {encoding.words}")
 
 
-def _time(way: Way) -> float:
-    """For the choices that are made before a processor is known."""
-    return float(cpus.USUAL.instructions.of(way.work))
-
-
-def _form(ways: list[Way]) -> WeightForm:
-    way = min(ways, key=_time)
-    return WeightForm(way.kind, way.kernels, way.constant_bytes, way.work, lambda prices: ways)
+def _form(way: Way) -> WeightForm:
+    return WeightForm(way.kind, way.kernels, way.constant_bytes, way.work, lambda prices: [way])
 
 
 def _borrowed(matrix: Matrix, source: Buffer, result: Buffer) -> Iterator[WeightForm]:
     """A small dense layer after convolutions can use their kernel in place of one of its own."""
-    outputs, inputs = matrix.weights.shape
-    pixels = Axis(source.size // inputs, source.size // inputs)
-    conv = strips.Convolution(pixels, Axis(1, 1), inputs, outputs, 1, 0, matrix.zero_point, False)
+    (outputs, inputs), one = matrix.weights.shape, Axis(1, 1)
+    batch = source.size // inputs
+    sizes = inputs, outputs, 1, 0, matrix.zero_point
+    conv = Convolution(Axis(batch, batch), one, *sizes, rectified=False, has_rows=False)
     for encoding in encodings.suited(matrix) if max(inputs, outputs) <= _SMALL_DENSE else ():
         encoded = encoding.is_coded and encodings.for_convolution(matrix, encoding)
         if encoded and not encoded.unusual:
-            ways = functools.partial(_ways, conv, encoded, source, result, 1)
-            way, kind = ways(cpus.USUAL.instructions)[0], f"dense, {encoding.words}"
-            yield WeightForm(kind, ("weights_coded",), way.constant_bytes, way.work, ways)
+            form = strips.form(conv, encoded, source, result)
+            yield replace(form, kind=f"dense, {encoding.words}", paced=None)
+
+
+def _with_own_selection(builder: Builder, matrix: Matrix, source: Buffer) -> tuple[Matrix, Buffer]:
+    """A kernel that skips zeros can pick its inputs by itself, with no table of them."""
+    outputs, inputs = matrix.weights.shape
+    if source not in builder.selections or source.size != inputs:
+        return matrix, source
+    origin, picked = builder.selections[source]
+    if len(np.unique(picked)) < inputs:
+        return matrix, source
+    spread = replace(matrix, weights=np.zeros((outputs, origin.size), np.int8))
+    spread.weights[:, picked] = matrix.weights
+    time, result = cpus.USUAL.time.of, Buffer(outputs)
+    after = min(time(x(matrix, source, result, None).work) for x in (_plain_form, _sparse_form))
+    gathering = time(times(inputs, load=2, store=1, branch=1))
+    is_faster = time(_sparse_form(spread, origin, result, None).work) < gathering + after
+    return (spread, origin) if is_faster else (matrix, source)
 
 
 def _dense(builder: Builder, matrix: Matrix, source: Buffer) -> Buffer:
-    weights, (outputs, inputs) = matrix.weights, matrix.weights.shape
-    result = Buffer(source.size // inputs * outputs)
-    plain, sparse = _dense_ways(matrix, source, result)
-    ways, gathering = [plain, sparse], 0.0
-    if source in builder.selections and source.size == inputs:
-        # A kernel that skips zeros can pick its inputs by itself, with no table of them.
-        origin, picked = builder.selections[source]
-        gathering = _time(Way((), times(inputs, load=2, store=1, branch=1)))
-        if len(np.unique(picked)) == inputs:
-            spread = replace(matrix, weights=np.zeros((outputs, origin.size), np.int8))
-            spread.weights[:, picked] = weights
-            direct = _dense_ways(spread, origin, result)[1]
-            if _time(direct) < gathering + min(map(_time, ways)):
-                source, ways, matrix = origin, [direct], spread
-    if len(ways) == 2 and _time(sparse) <= _time(plain):
-        ways = [sparse]
-    elif len(ways) == 2 and sparse.constant_bytes > plain.constant_bytes + plain.scratch:
-        ways = [plain]  # The RAM that the other saves is not worth its flash.
-    coded = (
-        [_coded_way(matrix, x, source, result)] for x in encodings.suited(matrix) if x.is_coded
-    )
-    forms = list(map(_form, [ways, *coded]))
+    weights, (matrix, source) = matrix.weights, _with_own_selection(builder, matrix, source)
+    outputs, inputs = matrix.weights.shape
+    result, rows = Buffer(source.size // inputs * outputs), None
+    if source.size == inputs < _MOST_RUNNING:
+        rows = Rows(Axis(inputs, inputs), (source,), totals=Buffer(2 * outputs, _WORDS))
+    forms = [form(matrix, source, result, rows) for form in (_plain_form, _sparse_form)]
+    for encoding in (x for x in encodings.suited(matrix) if x.is_coded):
+        forms.append(_form(_coded_way(matrix, encoding, source, result)))
     earlier = (form for step in builder.steps if step.weights for form in step.weights.forms)
     if any("weights_coded" in form.kernels for form in earlier):
         forms += _borrowed(matrix, source, result)
-    return builder.add_weighted([source], [result], weights, forms, _DENSE_RATE)
-
-
-def _ways(
-    conv: strips.Convolution,
-    encoded: encodings.EncodedWeights,
-    source: Buffer,
-    result: Buffer,
-    batch: int,
-    prices: Prices,
-) -> list[Way]:
-    places = [Place(x, 0, (x.size // batch,)) for x in (source, result)]
-    function = Function("l0_conv_s8", "conv")
-    return [
-        Way(
-            (Call(function, (way.record, *places, Scratch(np.dtype(np.int32))), (batch,)),),
-            times(batch, way.work),
-            way.scratch,
-            way.lead if batch == 1 else None,
-            macros=way.macros,
-        )
-        for way in strips.choices(conv, encoded, prices)
-    ]
+    return builder.add_weighted([source], [result], weights, forms, _DENSE_RATE, rows)
 
 
 def convolve(
@@ -179,25 +195,17 @@ def convolve(
         batch, y, x = 1, Axis(pixels, pixels), Axis(1, 1)
     elif y.inputs == 1 and y.is_plain:  # A sequence is cut into strips along its length.
         y, x = x, Axis(1, 1)
-    pixels = batch * y.outputs * x.outputs
-    result, forms = Buffer(pixels * outputs), []
-    zeros = op.inputs[0].zero_point, matrix.zero_point
-    rectified = bounds(op)[0] >= matrix.zero_point
-    kind = "depthwise" if 1 < groups == channels else "convolution"
-    conv = strips.Convolution(y, x, channels, outputs, groups, *zeros, rectified)
-    for encoding in encodings.suited(matrix):
-        if encoded := encodings.for_convolution(matrix, encoding):
-            decoding = times(max(pixels / _USUAL_STRIP, batch), encoded.decoding)
-            forms.append(
-                WeightForm(
-                    f"{kind}, {encoding.words}",
-                    (f"weights_{encoding.name}",),
-                    encoded.nbytes,
-                    total(decoding, {"conv_entry": pixels * encoded.entries / 8}),
-                    functools.cache(functools.partial(_ways, conv, encoded, source, result, batch)),
-                )
-            )
-    return builder.add_weighted([source], [result], matrix.weights, forms, _CONVOLUTION_RATE)
+    result = Buffer(batch * y.outputs * x.outputs * outputs)
+    zeros, rectified = (
+        (op.inputs[0].zero_point, matrix.zero_point),
+        bounds(op)[0] >= matrix.zero_point,
+    )
+    conv = Convolution(y, x, channels, outputs, groups, *zeros, rectified, batch, batch == 1)
+    encoded = (encodings.for_convolution(matrix, x) for x in encodings.suited(matrix))
+    forms = [strips.form(conv, weights, source, result) for weights in encoded if weights]
+    forms += direct.forms(conv, matrix, source, result)
+    rows = Rows(y, (source,)) if conv.has_rows else None
+    return builder.add_weighted([source], [result], matrix.weights, forms, _CONVOLUTION_RATE, rows)
 
 
 def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis, Axis]:

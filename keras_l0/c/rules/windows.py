@@ -1,9 +1,64 @@
 """The geometry that convolutions and pooling share."""
 
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+
 from keras_l0.c import refusals
 from keras_l0.c.rules import operands
-from keras_l0.c.steps import Axis
+from keras_l0.c.steps import Axis, Buffer, Place, Range
 from keras_l0.ir import Op, codes
+
+
+@dataclass(frozen=True)
+class Convolution:
+    """All of one but its weights.
+
+    Attributes:
+        rectified: Whether it has no output below its zero point.
+        has_rows: Whether its step has `Rows`, and they are those of `y`.
+    """
+
+    y: Axis
+    x: Axis
+    in_channels: int
+    out_channels: int
+    groups: int
+    in_zero: int
+    out_zero: int
+    rectified: bool
+    batch: int = 1
+    has_rows: bool = True
+
+    @property
+    def row_length(self) -> int:
+        return self.y.taps * self.x.taps * self.in_channels // self.groups
+
+    @property
+    def range(self) -> tuple[Range, Range] | tuple[int, int]:
+        """The arguments that say which rows to compute."""
+        return (Range.TOP, Range.ROWS) if self.has_rows else (0, self.y.outputs)
+
+    def places(self, *buffers: Buffer) -> list[Place]:
+        return [Place(buffer, 0, (buffer.size // self.batch,)) for buffer in buffers]
+
+
+def moves(axis: Axis) -> tuple[int, ...]:
+    return axis.taps, axis.stride, axis.dilation, axis.padding
+
+
+@functools.lru_cache(256)
+def lead(y: Axis, x: Axis, in_channels: int, out_channels: int, staged: int = 0) -> int:
+    """For a kernel that goes pixel by pixel: each must end before any input that is still due.
+
+    If it first copies the inputs of `staged` pixels at a time, theirs are no longer due.
+    """
+    tops, lefts = (np.maximum(np.arange(a.outputs) * a.stride - a.padding, 0) for a in (y, x))
+    firsts = (tops[:, None] * x.inputs + np.minimum(lefts, x.inputs)).ravel()
+    due = np.minimum.accumulate(np.minimum(firsts, y.inputs * x.inputs)[::-1])[::-1] * in_channels
+    ends = (np.arange(len(due)) + (not staged)) * out_channels
+    return int((ends - due)[:: staged or 1].max(initial=0))
 
 
 def axes(op: Op, taps: tuple[int, ...], channels: int) -> tuple[Axis, Axis]:

@@ -63,6 +63,7 @@ class EncodedWeights:
         units: How many turns the decoder's loop takes.
         entries: How many weights get multiplied.
         longest: The most of those in one part.
+        mass: The sum of their sizes, by which plain C cuts them into runs.
         parts: How many parts all the rows have.
         unusual: How many rows miss the quick ending.
     """
@@ -73,6 +74,7 @@ class EncodedWeights:
     units: int
     entries: int
     longest: int
+    mass: int
     parts: int
     unusual: int = 0
 
@@ -100,11 +102,9 @@ def for_convolution(matrix: Matrix, encoding: Encoding) -> EncodedWeights | None
     spelled = encoding.spell(matrix.weights)
     if (parts := _parts(matrix, spelled, encoding.skips)) is None:
         return None
-    shifts, largest = matrix.shifts, np.abs(matrix.biases) + matrix.reach
-    is_quick = (shifts >= 1) & (shifts <= 22) & (largest < 2**28)
-    is_unusual = (np.bincount(parts.rows) > 1) | ((matrix.counts > 0) & ~is_quick)
+    is_unusual = (np.bincount(parts.rows) > 1) | ((matrix.counts > 0) & ~matrix.is_quick)
     has_more = np.diff(parts.rows, append=-1) == 0
-    heads = (shifts + 32 + _UNUSUAL * is_unusual)[parts.rows] + _MORE * has_more
+    heads = (matrix.shifts + 32 + _UNUSUAL * is_unusual)[parts.rows] + _MORE * has_more
     return _packed(matrix, encoding, spelled, parts, heads, int(is_unusual.sum()))
 
 
@@ -171,7 +171,8 @@ def _packed(
     tables, data = pack(matrix, spelled, parts, heads * (parts.units > 0))
     sizes = parts.units.sum(), parts.entries.sum(), parts.entries.max(), (parts.units > 0).sum()
     count, entries, longest, used = map(int, sizes)
-    return EncodedWeights(encoding, tables, data, count, entries, longest, used, unusual)
+    mass = int(matrix.masses.sum())
+    return EncodedWeights(encoding, tables, data, count, entries, longest, mass, used, unusual)
 
 
 def _in_bytes(

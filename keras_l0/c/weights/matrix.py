@@ -50,9 +50,25 @@ class Matrix:
         found[used], spare = fixed_point.shortened(*scales, self.zero_point)
         return found, spare
 
+    @property
+    def is_quick(self) -> np.ndarray:
+        """Whether each row suits `l0_quick_requantize`."""
+        is_small = np.abs(self.biases) + self.reach < 2**28
+        return np.asarray((self.shifts >= 1) & (self.shifts <= 22) & is_small)
+
     def results(self, sums: np.ndarray) -> np.ndarray:
         scaled = fixed_point.rescale(sums, self.multipliers, self.shifts)
         return fixed_point.saturate(scaled + self.zero_point)
+
+    def with_quick_constants(self) -> "Matrix":
+        """Gives each row that has no weights its output as a quarter of its bias."""
+        is_constant, biases = self.counts == 0, 4 * (self.results(self.biases) - self.zero_point)
+        return replace(
+            self,
+            biases=np.where(is_constant, biases, self.biases),
+            multipliers=np.where(is_constant, 2**30, self.multipliers),
+            shifts=np.where(is_constant, 1, self.shifts),
+        )
 
     def without_idle_weights(self) -> "Matrix":
         """Empties the rows whose output is the same for every input."""

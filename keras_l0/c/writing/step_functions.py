@@ -113,7 +113,7 @@ class StepFunction:
         """Where in the buffer this turn's rows start, as a term."""
         step = self._step
         assert step.rows is not None
-        if buffer in step.writes:
+        if buffer in step.writes and not step.rows.totals:
             return {"top": sweeps.written_row(step, buffer)}
         if buffer not in step.rows.reads:
             return {}

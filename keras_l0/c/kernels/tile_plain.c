@@ -1,0 +1,79 @@
+#ifndef L0_DSP
+/* A word holds one input of two pixels, so one multiplication serves both. Two products fit in 16
+ * bits. The sum of their high halves is kept, and the sum of whole words then gives the low ones'.
+ * The 0x8000 keeps a low half from borrowing. */
+#define L0_TWO_PRODUCTS(whole, high, a, b, v, w) \
+    (both = (a) * (v) + 0x8000 + (b) * (w), whole += both, high += (uint32_t)((int32_t)both >> 16))
+
+/* How many channels' sums fit in the registers. */
+#if defined(__arm__) || defined(__ICCARM__) || defined(__XTENSA__) || defined(__riscv_32e)
+#define L0_TILE_CHANNELS 1
+#else
+#define L0_TILE_CHANNELS 2
+#endif
+
+/* `tail` has the multipliers and the shifts. */
+L0_INLINE void l0_tile_outputs(const l0_tile *tile, const uint32_t *tail, int32_t channel,
+                               int8_t *output, uint32_t whole0, uint32_t high0, uint32_t whole1,
+                               uint32_t high1)
+{
+    const int32_t m = (int32_t)tail[channel], shift = l0_byte(tail + 2, channel);
+    const int32_t rounding = l0_rounding(tile->zero, shift);
+    output += channel;
+#define L0_TILE_OUTPUT(at, sum) output[at] = l0_quick_requantize((int32_t)(sum), m, rounding, shift)
+    L0_TILE_OUTPUT(0, whole0 - (high0 << 16));
+    L0_TILE_OUTPUT(tile->later[0], high0);
+    L0_TILE_OUTPUT(tile->later[1], whole1 - (high1 << 16));
+    L0_TILE_OUTPUT(tile->later[2], high1);
+}
+
+L0_APART void l0_tile_s8_plain(const l0_tile *tile)
+{
+    const uint32_t *head = tile->weights, *weights;
+    const uint32_t *const end = (const uint32_t *)tile->end, excess = (uint32_t)tile->pairs << 15;
+    int8_t *output = tile->output;
+    int32_t c, next;
+    do {
+        for (c = 0; c < 2; c += L0_TILE_CHANNELS) {
+            const uint32_t *x = (const uint32_t *)tile->inputs;
+            uint32_t high0 = head[c], whole0 = high0 * 0x10001 - excess, both;
+            uint32_t high1 = high0, whole1 = whole0;
+            uint32_t high2 = head[1], whole2 = high2 * 0x10001 - excess;
+            uint32_t high3 = high2, whole3 = whole2;
+            weights = head + 2;
+            do {
+                uint32_t v = (uint32_t)l0_byte(weights, c), w = (uint32_t)l0_byte(weights, c + 2);
+                L0_TWO_PRODUCTS(whole0, high0, x[0], x[1], v, w);
+                L0_TWO_PRODUCTS(whole1, high1, x[2], x[3], v, w);
+                if (L0_TILE_CHANNELS == 2) {
+                    v = (uint32_t)l0_byte(weights, 1), w = (uint32_t)l0_byte(weights, 3);
+                    L0_TWO_PRODUCTS(whole2, high2, x[0], x[1], v, w);
+                    L0_TWO_PRODUCTS(whole3, high3, x[2], x[3], v, w);
+                }
+                weights++;
+            } while ((x += 4) != end);
+            l0_tile_outputs(tile, weights, c, output, whole0, high0, whole1, high1);
+            if (L0_TILE_CHANNELS == 2)
+                l0_tile_outputs(tile, weights, 1, output, whole2, high2, whole3, high3);
+        }
+        output += next = l0_byte(weights + 2, 2);
+        head = weights + 3;
+    } while (next);
+}
+#define L0_TILE_S8 l0_tile_s8_plain
+
+#define L0_WIDEN(a, b, i) ((a)[i] + (b)[i] * (int32_t)0x10000)
+#define L0_WIDEN_TWO(i, j)                                                          \
+    (to[0] = L0_WIDEN(from[0], from[1], i), to[1] = L0_WIDEN(from[0], from[1], j), \
+     to[2] = L0_WIDEN(from[2], from[3], i), to[3] = L0_WIDEN(from[2], from[3], j))
+
+L0_INLINE void l0_widen_four_s8_plain(const int8_t *a, const int8_t *b, const int8_t *c,
+                                      const int8_t *d, int32_t *to)
+{
+    to[0] = L0_WIDEN(a, b, 0), to[1] = L0_WIDEN(a, b, 2);
+    to[2] = L0_WIDEN(c, d, 0), to[3] = L0_WIDEN(c, d, 2);
+    to[4] = L0_WIDEN(a, b, 1), to[5] = L0_WIDEN(a, b, 3);
+    to[6] = L0_WIDEN(c, d, 1), to[7] = L0_WIDEN(c, d, 3);
+}
+#define L0_WIDEN_FOUR_S8 l0_widen_four_s8_plain
+#endif
