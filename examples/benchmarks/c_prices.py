@@ -35,7 +35,7 @@ def pick(*options: Any) -> Any:
 
 def constants(shape: tuple[int, ...], axis: int = 0) -> list[Tensor]:
     """Weights as training leaves them: of eight bits or of few, and pruned or not."""
-    spread, density = pick(35, 35, 2), pick(1, 1, 0.6, 0.3, 0.15, 0.05)
+    spread, density = pick(35, 35, 2, 2), pick(1, 1, 0.6, 0.3, 0.15, 0.05)
     values = np.rint(RANDOM.normal(0, spread, shape)).clip(-127, 127)
     values *= RANDOM.random(shape) < density
     count, length = shape[axis], values.size / shape[axis]

@@ -183,6 +183,7 @@ class WeightForm:
         work: About the least that any of its ways takes, so that hopeless forms are not tried.
         ways: Lists the step's ways with it that are worth trying at these prices.
         paced: The same for when the step computes a few rows at a time. None if it cannot.
+        each_turn: What each further turn then adds to `work`, at the least.
     """
 
     kind: str
@@ -191,6 +192,7 @@ class WeightForm:
     work: Work
     ways: Callable[[Prices], list[Way]]
     paced: Callable[[Prices, Pace], list[Way]] | None = None
+    each_turn: Work = field(default_factory=dict)
 
 
 @dataclass(frozen=True)

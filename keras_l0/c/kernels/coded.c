@@ -11,7 +11,7 @@ enum { L0_COUNT, L0_BIAS, L0_HEAD, L0_MULTIPLIER, L0_FIELDS };
 typedef struct {
     const uint8_t *gaps, *ranks;
     const int8_t *values;
-    uint32_t gap_stop, rank_stop; /* The last class has no 1 after its zeros, so this adds one. */
+    uint32_t stops; /* The last class has no 1 after its zeros. Each half adds that to one code. */
 } l0_codes;
 
 L0_INLINE uint32_t l0_word(const uint8_t *x)
@@ -46,15 +46,14 @@ L0_INLINE void l0_find_codes(const uint8_t *tables, l0_codes *codes)
     codes->gaps = tables + 5 * L0_FIELDS + 3;
     codes->ranks = codes->gaps + 2 * gaps;
     codes->values = (const int8_t *)codes->ranks + 2 * ranks;
-    codes->gap_stop = (uint32_t)1 << (32 - gaps);
-    codes->rank_stop = (uint32_t)1 << (32 - ranks);
+    codes->stops = (uint32_t)1 << (32 - gaps) | (uint32_t)1 << (16 - ranks);
 }
 
 /* Takes one code off the top of `bits`, and moves `at` past it. */
 L0_INLINE uint32_t l0_symbol(const uint8_t *classes, uint32_t stop, uint32_t *bits, uint32_t *at)
 {
     uint32_t code = *bits | stop, length;
-#ifdef L0_DSP
+#if defined(__GNUC__) && defined(__ARM_FEATURE_CLZ)
     classes += 2 * __builtin_clz(code);
 #else
     for (; !(code >> 31); code <<= 1) classes += 2;
@@ -69,7 +68,29 @@ L0_INLINE uint32_t l0_symbol(const uint8_t *classes, uint32_t stop, uint32_t *bi
 L0_INLINE int32_t l0_next_weight(const l0_codes *codes, const uint8_t *stream, uint32_t *at,
                                  uint32_t *gap)
 {
+#if defined(L0_DSP) && defined(__ARM_FEATURE_UNALIGNED)
+    /* A class is one load. A shift takes only the low byte of its count, and one of 32 gives 0. */
+    uint32_t bits, entry, zeros, rank;
+    __asm__("lsr %[bits], %[at], #3\n and %[entry], %[at], #7\n ldr %[bits], [%[stream], %[bits]]\n"
+            "rev %[bits], %[bits]\n lsl %[bits], %[bits], %[entry]\n"
+            "orr %[entry], %[bits], %[stops]\n clz %[entry], %[entry]\n"
+            "ldrh %[entry], [%[gaps], %[entry], lsl #1]\n"
+            "rsb %[zeros], %[entry], #32\n lsr %[zeros], %[bits], %[zeros]\n"
+            "lsl %[bits], %[bits], %[entry]\n"
+            "orr %[rank], %[bits], %[stops], lsl #16\n clz %[rank], %[rank]\n"
+            "uxtab %[at], %[at], %[entry]\n add %[zeros], %[zeros], %[entry], lsr #8\n"
+            "ldrh %[entry], [%[ranks], %[rank], lsl #1]\n"
+            "rsb %[rank], %[entry], #32\n lsr %[rank], %[bits], %[rank]\n"
+            "add %[rank], %[rank], %[entry], lsr #8\n uxtab %[at], %[at], %[entry]\n"
+            : [at] "+&r"(*at), [bits] "=&r"(bits), [entry] "=&r"(entry), [zeros] "=&r"(zeros),
+              [rank] "=&r"(rank)
+            : [stream] "r"(stream), [stops] "r"(codes->stops), [gaps] "r"(codes->gaps),
+              [ranks] "r"(codes->ranks));
+    *gap = zeros & 255;
+    return codes->values[rank & 255];
+#else
     uint32_t bits = l0_peek(stream, *at);
-    *gap = l0_symbol(codes->gaps, codes->gap_stop, &bits, at);
-    return codes->values[l0_symbol(codes->ranks, codes->rank_stop, &bits, at)];
+    *gap = l0_symbol(codes->gaps, codes->stops, &bits, at);
+    return codes->values[l0_symbol(codes->ranks, codes->stops << 16, &bits, at)];
+#endif
 }

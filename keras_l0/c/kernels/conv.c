@@ -1,6 +1,6 @@
-// needs: rescale conv_types conv_strip conv_dsp conv_m0 conv_plain
+// needs: windows conv_types conv_strip
 // flash: 420
-// stack: 448
+// stack: 512
 #ifdef L0_UNUSUAL_ROWS
 /* Adds up such a channel's parts in totals, and only then rounds. The first part is decoded. */
 L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *job, uint32_t head,
@@ -16,7 +16,7 @@ L0_APART void l0_conv_unusual(const l0_conv *conv, l0_cursor *cursor, l0_job *jo
     job->rounding = 0;
     for (;; head = conv->decode(cursor, job)) {
         job->bias = 0;
-        L0_LIST_S8(job, planes);
+        conv->run_list(job, planes);
         if (!(head & L0_MORE)) break;
     }
     job->ending = conv->ending;
@@ -55,7 +55,7 @@ L0_INLINE int8_t *l0_conv_group(const l0_conv *conv, l0_cursor *cursor, l0_job *
 #endif
         job->rounding = l0_rounding(conv->out_zero, job->shift);
         job->output = output;
-        L0_LIST_S8(job, planes);
+        conv->run_list(job, planes);
     } while (++output != last);
     return output;
 }
@@ -67,13 +67,15 @@ L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *outpu
                          int32_t top, int32_t left)
 {
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
-    const int32_t group_words =
-        (int32_t)conv->group_inputs * conv->y.phases * conv->x.phases * conv->plane;
     const int32_t origin = top * conv->y.stride - conv->y.padding;
-    const uint32_t height = (uint32_t)(conv->in_height - (origin < 0 ? 0 : origin));
+    const uint32_t height = l0_rows_left(conv->in_height, origin);
     int32_t y = origin < 0 ? origin : 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
     l0_cursor cursor;
     l0_job job;
+    l0_line line;
+    line.blank = (const int8_t *)blank;
+    line.apart = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
+    job.run = conv->run, job.scale = conv->run ? 1 : 512;
     cursor.tables = conv->tables;
     job.ending = conv->ending;
     do blank[word] = (uint8_t)conv->in_zero * 0x01010101u;
@@ -93,12 +95,12 @@ L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *outpu
             if (in == staged) {
                 staged += conv->staged_channels;
                 if (staged > conv->in_channels) staged = conv->in_channels;
-                l0_conv_stage(conv, input + in, height, (const int8_t *)blank, y, rows,
-                              staged - in, scratch);
+                line.channels = staged - in;
+                l0_conv_stage(conv, &line, input + in, height, y, rows, scratch);
                 planes = scratch;
             }
             to = l0_conv_group(conv, &cursor, &job, planes, to, rows * conv->out_width, scratch);
-            planes += group_words;
+            planes += conv->group_inputs * line.apart;
         } while ((in += conv->group_inputs) < conv->in_channels);
         output += rows * conv->out_width * conv->out_channels, y += rows * conv->y.stride;
     } while (left -= rows);

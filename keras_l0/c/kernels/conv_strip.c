@@ -1,4 +1,4 @@
-// flash: 980
+// flash: 720
 /* Where a tap reads along one axis, given the words from one phase and one output to the next. */
 L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
 {
@@ -31,71 +31,63 @@ L0_APART int32_t *l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
 L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blocks)
 {
     const int32_t full = conv->out_width, pitch = conv->pitch, width = pitch - conv->x.halo;
-    const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
-    const int32_t down = conv->side_by_side ? 0 : height, right = conv->side_by_side ? width : 0;
-    const int32_t channels = conv->out_channels, apart = (down * full + right) * channels;
-    int32_t y = 0, x = 0, lane;
+    const int32_t across = conv->across, lanes = 1 << (conv->down + across);
+    const int32_t height = ((rows - 1) >> conv->down) + 1, channels = conv->out_channels;
+    struct {
+        int32_t rows, columns, at;
+    } parts[4], *part = parts;
+    int32_t y = 0, x = 0, lane, *to;
+    for (lane = 0; lane < lanes; lane++, part++) {
+        const int32_t top = (lane >> across) * height, left = (lane & ((1 << across) - 1)) * width;
+        part->rows = rows - top < height ? rows - top : height;
+        part->columns = full - left < width ? full - left : width;
+        part->at = (top * full + left) * channels;
+    }
     *--blocks = -1;
     do {
-        blocks -= L0_BLOCK_WORDS;
+        to = blocks;
+        blocks -= 4 * lanes + 1;
         blocks[0] = 4 * (y * pitch + x);
-        for (lane = 8; lane; lane -= 2) {
+        do {
             const int32_t at = (y * full + x) * channels;
-            blocks[lane] = y < height && x < width ? at : 0;
-            blocks[lane - 1] = y + down < rows && x < width && x + right < full ? at + apart : 0;
+            part = parts;
+            do *--to = y < part->rows && x < part->columns ? at + part->at : 0;
+            while (++part != parts + lanes);
             if (++x == pitch) x = 0, y++;
-        }
+        } while (to != blocks + 1);
         if (x >= width) x = 0, y++;
     } while (y < height);
     return blocks;
 }
 
-/* Spreads the channels of two pixels over their planes, which are `apart` words apart. */
-L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, int32_t *to,
-                               int32_t apart)
+/* Stages the line's channels for `rows` output rows, whose first window starts at row `top` of the
+ * input's `in_height`. */
+L0_APART void l0_conv_stage(const l0_conv *conv, l0_line *line, const int8_t *input,
+                            uint32_t in_height, int32_t top, int32_t rows, int32_t *planes)
 {
-    const int8_t *const end = a + count;
-    int32_t at = 0;
-    for (count &= 3; count; count--, at += apart) to[at] = L0_PAIR(*a, *b), a++, b++;
-    for (; a != end; a += 4, b += 4) {
-        to[at] = L0_PAIR(a[0], b[0]), at += apart;
-        to[at] = L0_PAIR(a[1], b[1]), at += apart;
-        to[at] = L0_PAIR(a[2], b[2]), at += apart;
-        to[at] = L0_PAIR(a[3], b[3]), at += apart;
-    }
-}
-
-/* Stages `count` channels for `rows` output rows, whose first window starts at row `top` of the
- * input's `in_height`. `blank` is a pixel of padding. */
-L0_APART void l0_conv_stage(const l0_conv *conv, const int8_t *input, uint32_t in_height,
-                            const int8_t *blank, int32_t top, int32_t rows, int32_t count,
-                            int32_t *planes)
-{
-    const int32_t pitch = conv->pitch;
-    const int32_t apart = (int32_t)conv->plane * conv->y.phases * conv->x.phases;
-    const int32_t height = conv->side_by_side ? rows : (rows + 1) >> 1;
-    const int32_t channels = conv->in_channels, stride = conv->x.stride * channels;
-    const int32_t down = conv->side_by_side ? 0 : height * conv->y.stride;
-    const int32_t right = conv->side_by_side ? (pitch - conv->x.halo) * stride : 0;
-    const uint32_t row = (uint32_t)(conv->in_width * channels);
-    int32_t y_phase = 0, x_phase = 0, line = 0;
+    const int32_t pitch = conv->pitch, across = conv->across, channels = conv->in_channels;
+    const int32_t height = ((rows - 1) >> conv->down) + 1, lines = height + conv->y.halo;
+    const int32_t row = conv->in_width * channels, down = conv->y.stride;
+    /* A single column, as in a sequence, is staged as one line. */
+    const int32_t is_column = conv->out_width == 1 && conv->x.taps == 1 && !conv->x.padding;
+    int32_t y_phase = 0, x_phase = 0, at = 0, lane;
+    line->stride = is_column ? down * row : conv->x.stride * channels;
     do { /* One loop over the phases and their lines is less code than three. */
-        const int32_t y = top + y_phase * conv->y.phase_gap + line * conv->y.stride;
-        /* A row outside the input has no bytes. As unsigned, so is a negative place. */
-        const uint32_t a_bytes = (uint32_t)y < in_height ? row : 0;
-        const uint32_t b_bytes = (uint32_t)(y + down) < in_height ? row : 0;
-        const int8_t *const a = input + (uint32_t)y * a_bytes;
-        const int8_t *const b = input + (uint32_t)(y + down) * b_bytes;
-        int32_t x = (x_phase * conv->x.phase_gap - conv->x.padding) * channels;
-        int32_t *to = planes + line * pitch, *const end = to + pitch;
-        do {
-            l0_stage_pixels((uint32_t)x < a_bytes ? a + x : blank,
-                            (uint32_t)(x + right) < b_bytes ? b + (x + right) : blank, count, to,
-                            apart);
-            x += stride;
-        } while (++to != end);
-        if (++line < height + conv->y.halo) continue;
-        line = 0, planes += conv->plane;
+        const int32_t x = (x_phase * conv->x.phase_gap - conv->x.padding) * channels;
+        const int32_t first = top + y_phase * conv->y.phase_gap + at * down;
+        int32_t *const to = planes + at * pitch;
+        for (lane = 0; lane < 1 << (conv->down + across); lane++) {
+            const int32_t y = first + (lane >> across) * height * down;
+            const int32_t words = (lane & ((1 << across) - 1)) * (pitch - conv->x.halo);
+            const uint32_t held = is_column ? in_height : (uint32_t)y < in_height;
+            line->lanes[lane].row = is_column || !held ? input : input + y * row;
+            line->lanes[lane].bytes = held * (uint32_t)row;
+            line->lanes[lane].x = is_column ? y * row : x + words * line->stride;
+        }
+        at = is_column ? lines : at + 1;
+        conv->stage(line, to, planes + at * pitch);
+        if (at < lines) continue;
+        at = 0, planes += conv->plane;
         if (++x_phase == conv->x.phases) x_phase = 0, y_phase++;
     } while (y_phase < conv->y.phases);
 }

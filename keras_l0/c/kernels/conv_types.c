@@ -1,28 +1,26 @@
-/* A convolution works on one strip of output rows at a time:
+// needs: rescale
+/* A convolution that skips its zeros works on one strip of output rows at a time:
  *
- * 1. The strip's inputs are staged as a plane of words for each channel, with their padding. A
- *    word holds two pixels, one from each half of the strip, so one multiplication serves both.
- * 2. One output channel's non-zero weights are decoded into a list of (hop, weight). The hop
- *    leads from the last weight's input to this one's.
- * 3. The list is run over each block of four adjacent words, which gives eight outputs.
+ * 1. The strip's inputs are staged as a plane of words for each channel, with their padding. A word
+ *    has two or four lanes, each for a pixel of another part of the strip, so one multiplication
+ *    serves several pixels.
+ * 2. One output channel's non-zero weights are decoded into a list of (hop, weight). The hop leads
+ *    from the last weight's input to this one's.
+ * 3. The list is run over each block of four adjacent words, which gives an output for each lane.
  */
-#if defined(L0_DSP)
-/* The product's two sums then part at bit 32. */
-#define L0_PAIR(a, b) ((a) + (b) * 0x800000)
-#define L0_WEIGHT(w) ((w) * 512)
-#define L0_ADVANCE 0
-#elif defined(L0_M0)
-/* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
-#define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
-#define L0_WEIGHT(w) (w)
+#ifdef L0_DSP
+#define L0_WEIGHT(w) ((w) * scale)
+#else
+#define L0_WEIGHT(w) ((void)scale, (w))
+#endif
+#ifdef L0_M0
 #define L0_ADVANCE 16 /* Its loads move on by a block, which the next hop takes back. */
 #else
-#define L0_PAIR(a, b) ((a) + (b) * (int32_t)0x10000)
-#define L0_WEIGHT(w) (w)
 #define L0_ADVANCE 0
 #endif
 
-/* A block is its offset in a plane, and then the offsets of its outputs, last pixel first. */
+/* A block is its offset in a plane, and then the offsets of its outputs, last lane first. With two
+ * lanes it has this many words. */
 #define L0_BLOCK_WORDS 9
 
 #define L0_APPEND(offset, weight) \
@@ -43,6 +41,8 @@ typedef struct {
     int32_t shift;
     const int32_t *blocks;
     void *output;
+    int32_t scale; /* of the weights in the list, with the DSP instructions */
+    int32_t run;
 } l0_job;
 
 /* An output channel's weights come in parts, whose sums cannot overflow their lanes. A part's head
@@ -78,13 +78,35 @@ typedef struct {
     l0_small per_tap;            /* whether each tap has a phase to itself */
 } l0_axis;
 
+/* A line of words to stage. Each lane reads a row of the input. One of padding has no bytes. */
+typedef struct {
+    struct {
+        const int8_t *row;
+        uint32_t bytes;
+        int32_t x;
+    } lanes[4];
+    const int8_t *blank;
+    int32_t channels, stride; /* bytes to stage of each pixel, and from one pixel to the next */
+    int32_t apart;            /* words from one channel's plane to the next */
+} l0_line;
+
+/* As unsigned, a negative place is outside its row too. */
+L0_INLINE const int8_t *l0_lane_pixel(const l0_line *line, int32_t lane, int32_t x)
+{
+    x += line->lanes[lane].x;
+    return (uint32_t)x < line->lanes[lane].bytes ? line->lanes[lane].row + x : line->blank;
+}
+
 typedef struct {
     const void *tables; /* what the decoder needs beside the weights */
     const uint8_t *weights;
     l0_decoder *decode;
+    void (*stage)(const l0_line *line, int32_t *to, const int32_t *end);
+    void (*run_list)(l0_job *job, const int32_t *planes);
     l0_axis y, x;
     int8_t in_zero, out_zero;
-    uint8_t side_by_side; /* whether the halves are left and right, and not top and bottom */
+    uint8_t down, across; /* The strip is cut into 2^down by 2^across parts, one for each lane. */
+    uint8_t run;          /* with four lanes, the most weights whose sums cannot overflow */
     uint8_t ending;       /* L0_RECTIFIED if outputs below out_zero get clamped, or L0_SIGNED */
     uint16_t in_channels, out_channels, group_inputs, group_outputs;
     uint16_t staged_channels;

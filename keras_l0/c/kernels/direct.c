@@ -1,4 +1,4 @@
-// needs: rescale packed
+// needs: rescale packed windows
 /* A convolution whose kernel reads its weights straight from flash, zeros and all. */
 typedef struct {
     const uint32_t *weights;

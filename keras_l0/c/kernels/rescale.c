@@ -40,7 +40,10 @@ L0_INLINE int8_t l0_quick_requantize(int32_t sum, int32_t m, int32_t rounding, i
 #if defined(L0_DSP)
     __asm__("smmlar %0, %1, %2, %0" : "+r"(x) : "r"(2 * sum), "r"(m));
 #elif defined(L0_M0)
-    x += l0_multiply(sum, m);
+    /* The high word of the doubled sum times the multiplier, from four short products. */
+    const int32_t low = (int16_t)(2 * sum), high = (2 * sum - low) >> 16;
+    const int32_t m_low = (uint16_t)m, m_high = m >> 16;
+    x += high * m_high + ((high * m_low + low * m_high + (low * m_low >> 16) + 0x8000) >> 16);
 #else
     const int64_t product = (int64_t)(2 * sum) * m;
     x += (int32_t)(product >> 32) + (int32_t)((uint32_t)product >> 31);

@@ -76,9 +76,10 @@ L0_NAKED __attribute__((aligned(4))) void l0_tile_s8_dsp( /* ADR needs that alig
 }
 #define L0_TILE_S8 l0_tile_s8_dsp
 
-#define L0_WIDEN(pixel, i, j) \
-    (to[pixel] = (int32_t)((uint16_t)from[pixel][i] | (uint32_t)from[pixel][j] << 16))
-#define L0_WIDEN_TWO(i, j) (L0_WIDEN(0, i, j), L0_WIDEN(1, i, j), L0_WIDEN(2, i, j), L0_WIDEN(3, i, j))
+#define L0_WIDEN(x, i, j) (int32_t)((uint16_t)(x)[i] | (uint32_t)(x)[j] << 16)
+#define L0_WIDEN_TWO(i, j)                                  \
+    (to[0] = L0_WIDEN(a, i, j), to[1] = L0_WIDEN(b, i, j), \
+     to[2] = L0_WIDEN(c, i, j), to[3] = L0_WIDEN(d, i, j))
 
 L0_INLINE void l0_widen_four_s8_dsp(const int8_t *a, const int8_t *b, const int8_t *c,
                                     const int8_t *d, int32_t *to)

@@ -1,4 +1,4 @@
-#ifndef L0_DSP
+#if !defined(L0_DSP) && !defined(L0_M0)
 /* A word holds one input of two pixels, so one multiplication serves both. Two products fit in 16
  * bits. The sum of their high halves is kept, and the sum of whole words then gives the low ones'.
  * The 0x8000 keeps a low half from borrowing. */
@@ -61,19 +61,19 @@ L0_APART void l0_tile_s8_plain(const l0_tile *tile)
     } while (next);
 }
 #define L0_TILE_S8 l0_tile_s8_plain
+#endif
 
+#ifndef L0_DSP
 #define L0_WIDEN(a, b, i) ((a)[i] + (b)[i] * (int32_t)0x10000)
-#define L0_WIDEN_TWO(i, j)                                                          \
-    (to[0] = L0_WIDEN(from[0], from[1], i), to[1] = L0_WIDEN(from[0], from[1], j), \
-     to[2] = L0_WIDEN(from[2], from[3], i), to[3] = L0_WIDEN(from[2], from[3], j))
+#define L0_WIDEN_TWO(i, j)                                  \
+    (to[0] = L0_WIDEN(a, b, i), to[1] = L0_WIDEN(a, b, j), \
+     to[2] = L0_WIDEN(c, d, i), to[3] = L0_WIDEN(c, d, j))
 
 L0_INLINE void l0_widen_four_s8_plain(const int8_t *a, const int8_t *b, const int8_t *c,
                                       const int8_t *d, int32_t *to)
 {
-    to[0] = L0_WIDEN(a, b, 0), to[1] = L0_WIDEN(a, b, 2);
-    to[2] = L0_WIDEN(c, d, 0), to[3] = L0_WIDEN(c, d, 2);
-    to[4] = L0_WIDEN(a, b, 1), to[5] = L0_WIDEN(a, b, 3);
-    to[6] = L0_WIDEN(c, d, 1), to[7] = L0_WIDEN(c, d, 3);
+    L0_WIDEN_TWO(0, 2), to += 4;
+    L0_WIDEN_TWO(1, 3);
 }
 #define L0_WIDEN_FOUR_S8 l0_widen_four_s8_plain
 #endif

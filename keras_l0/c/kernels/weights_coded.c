@@ -5,6 +5,7 @@ static uint32_t l0_decode_coded(l0_cursor *cursor, l0_job *job)
 {
     const uint8_t *const tables = (const uint8_t *)cursor->tables, *const stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
+    const int32_t scale = job->scale;
     int32_t *list = job->list, last = 0;
     uint32_t fields[L0_FIELDS], at = l0_coded_head(tables, stream, cursor->at, fields);
     uint32_t count = fields[L0_COUNT], gap;

@@ -7,6 +7,7 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
     const uint32_t head = l0_byte_head(cursor, job, &count);
     const int8_t *values = (const int8_t *)cursor->stream;
     const int32_t *offsets = cursor->offsets, *const end = offsets + count;
+    const int32_t scale = job->scale;
     int32_t *list = job->list, last = 0, offset;
     if (head == L0_CONSTANT) return head;
     cursor->stream += count;
@@ -18,9 +19,9 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
         /* Two weights at a time, with `last` and `next` taking turns as the last offset. */
 #define L0_TWO(before, after)                                                         \
     "ldrd %[offset], %[" after "], [%[offsets]], #8\n"                                \
-    "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
+    "ldrsb %[weight], [%[values]], #1\n mul %[weight], %[scale]\n"                    \
     "sub %[hop], %[offset], %[" before "]\n strd %[hop], %[weight], [%[list]], #8\n" \
-    "ldrsb %[weight], [%[values]], #1\n lsl %[weight], %[weight], #9\n"               \
+    "ldrsb %[weight], [%[values]], #1\n mul %[weight], %[scale]\n"                    \
     "sub %[hop], %[" after "], %[offset]\n strd %[hop], %[weight], [%[list]], #8\n"
         __asm__ volatile("1:" L0_TWO("last", "next") L0_TWO("next", "last")
                 "cmp %[offsets], %[end]\n"
@@ -28,7 +29,7 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
                 : [offsets] "+&r"(offsets), [values] "+&r"(values), [list] "+&r"(list),
                   [last] "+&r"(last), [offset] "=&r"(offset), [next] "=&r"(next),
                   [hop] "=&r"(hop), [weight] "=&r"(weight)
-                : [end] "r"(end)
+                : [end] "r"(end), [scale] "r"(scale)
                 : "cc", "memory");
     }
 #else

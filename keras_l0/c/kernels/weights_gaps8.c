@@ -7,6 +7,7 @@ static uint32_t l0_decode_gaps8(l0_cursor *cursor, l0_job *job)
     const uint32_t head = l0_byte_head(cursor, job, &count);
     const uint8_t *stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
+    const int32_t scale = job->scale;
     int32_t *list = job->list, last = 0;
     if (head == L0_CONSTANT) return head;
     do {

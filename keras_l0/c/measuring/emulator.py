@@ -64,11 +64,12 @@ class _Machine:
         self.ends, self.state = len(plan.network.ends), b""
         self.entry = image.functions[header.entry("model", plan.network)]
         spans = (-(-size // 8) * 8 + _GUARD for size in self.sizes)
-        *self.places, self.end = itertools.accumulate(spans, initial=_RAM + _STACK_BYTES + _GUARD)
+        pointers = 16 * len(self.sizes)  # Both the caller and the callee may keep them there.
+        self.stack = _RAM + _STACK_BYTES + pointers
+        *self.places, self.end = itertools.accumulate(spans, initial=self.stack + pointers + _GUARD)
         self.core.mem_map(
             _RAM, _pages(self.end - _RAM), unicorn.UC_PROT_READ | unicorn.UC_PROT_WRITE
         )
-        self.stack = _RAM + _STACK_BYTES - 16 * len(self.places)
 
     def run(self, inputs: Sequence[np.ndarray]) -> tuple[np.ndarray, int]:
         """The outputs' bytes for one example, and the bytes of stack that were written."""

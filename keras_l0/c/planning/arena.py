@@ -129,6 +129,7 @@ class Lifetimes:
     def __init__(self, network: Network) -> None:
         self.network = network
         steps, outputs = network.steps, {end.buffer for end in network.outputs}
+        self._fewest_rows: dict[range, list[int] | None] = {}
         self._born: dict[Buffer, int] = {}
         for at, step in enumerate(steps):
             for buffer in (x for x in step.writes if x not in outputs and not x.is_state):
@@ -154,10 +155,15 @@ class Lifetimes:
         return live + aligned(way.scratch) - shared
 
     def sweep(self, span: range, size: int) -> Sweep | None:
-        """These steps together, as `sweeps.sweep` has them."""
-        written = (x for at in span for x in self.network.steps[at].writes)
+        """These steps together, with `size` times their fewest rows in a turn, if they can be."""
+        steps = self.network.steps
+        if span not in self._fewest_rows:
+            self._fewest_rows[span] = sweeps.fewest_rows(steps[span.start : span.stop])
+        if (fewest := self._fewest_rows[span]) is None:
+            return None
+        written = (x for at in span for x in steps[at].writes)
         later = {x for x in written if x not in self._born or self._dies[x] >= span.stop}
-        return sweeps.sweep(self.network.steps, span, later, size)
+        return sweeps.sweep(steps, span, [size * count for count in fewest], later)
 
     def occupancies(self, sweep: Sweep) -> list[Occupancy]:
         """One for each of its steps."""

@@ -22,8 +22,8 @@ _TIME_FOR_RAM, _FLASH_FOR_RAM = 5, 3
 _LITTLE_RAM = 1024
 _COARSE, _FINE = 1.04, 1.01
 """How far apart the levels are that are tried, without a limit and with one."""
-_HOPELESS = 0.3
-"""Once a level is this much worse than the best one, no lower one is tried."""
+_LITTLE_TIME = 1.05
+"""With no limit given, a plan is at most so many times as slow as with all the RAM it could use."""
 _FINALISTS, _SIZES_TRIED = 3, 4
 
 Kernels = frozenset[str]
@@ -71,8 +71,8 @@ class Scheduler:
             else self._worth
             for step in steps
         ]
-        self._forms = [self._ranked(at) for at in range(len(steps))]
-        self._all = frozenset(y for forms in self._forms for _, x in forms for y in x.kernels)
+        self._forms = [self._floors(at) for at in range(len(steps))]
+        self._all = frozenset(y for forms in self._forms for *_, x in forms for y in x.kernels)
         self._cheapest = functools.cache(self._find_cheapest)
         self._plans: dict[tuple[int, ...], Plan] = {}
 
@@ -83,12 +83,10 @@ class Scheduler:
             time, flash = math.log(x.time), math.log(x.nbytes + x.code_bytes + _LITTLE_RAM)
             return math.log(arena + _LITTLE_RAM) + _TIME_FOR_RAM * time + _FLASH_FOR_RAM * flash
 
-        tried, level = [], math.inf
-        while found := self._search(level, self._all, may_sweep):
+        tried, level, longest = [], math.inf, math.inf
+        while (found := self._search(level, self._all, may_sweep)) and found.time <= longest:
             tried.append((price(found.need, found), found.need))
-            if tried[-1][0] > min(tried)[0] + _HOPELESS:
-                break
-            level = (found.need - 1) / _COARSE
+            level, longest = (found.need - 1) / _COARSE, min(longest, _LITTLE_TIME * found.time)
         levels = [level for _, level in sorted(tried)[:_FINALISTS]]
         finalists = filter(None, (self._at(level, may_sweep) for level in (*levels, math.inf)))
         best, *others = sorted(finalists, key=lambda x: price(x.need, x))
@@ -193,7 +191,10 @@ class Scheduler:
         self, at: int, pace: Pace | None, room: float, allowed: Kernels
     ) -> _Schedule | None:
         best = None
-        for floor, form in self._forms[at]:
+        rows = self._menu.network.steps[at].rows
+        further = -(-rows.axis.outputs // pace.height) - 1 if pace and rows else 0
+        floors = ((first + further * each, form) for first, each, form in self._forms[at])
+        for floor, form in sorted(floors, key=lambda pair: pair[0]):
             if best and floor >= best.cost:
                 break
             options = self._menu.of_form(at, form, pace) if allowed.issuperset(form.kernels) else ()
@@ -203,11 +204,11 @@ class Scheduler:
                     best = _Schedule(cost, x.time, x.nbytes, x.need, (x,))
         return best
 
-    def _ranked(self, at: int) -> list[tuple[float, WeightForm]]:
-        """A step's forms, by the least that each can cost."""
-        time, forms = self._menu.prices.of, self._menu.forms(at)
-        floors = [(x.nbytes + time(x.work) / self._worths[at], x) for x in forms]
-        return sorted(floors, key=lambda pair: pair[0])
+    def _floors(self, at: int) -> list[tuple[float, float, WeightForm]]:
+        """A step's forms, with the least that each can cost, and that each further turn adds."""
+        time, worth = self._menu.prices.of, self._worths[at]
+        forms = self._menu.forms(at)
+        return [(x.nbytes + time(x.work) / worth, time(x.each_turn) / worth, x) for x in forms]
 
     def _plan(self, schedule: _Schedule) -> Plan:
         ways = [option.way for option in schedule.options]

@@ -8,11 +8,11 @@ Steps may disagree on what a row is, so all that passes between them is counted 
 numbered as if they went on beyond both ends of a buffer, which makes every turn like the next.
 """
 
+import functools
 import math
 from collections.abc import Container, Sequence
 from dataclasses import dataclass
 from fractions import Fraction
-from functools import cached_property
 
 from keras_l0.c.steps import Buffer, Call, Function, Pace, Place, Rows, Step
 from keras_l0.c.work import Work, times
@@ -76,7 +76,7 @@ class Sweep:
     paces: list[Pace]
     windows: dict[Buffer, Window]
 
-    @cached_property
+    @functools.cached_property
     def works(self) -> list[Work]:
         """What it adds to the work of each step."""
         found: list[Work] = []
@@ -89,7 +89,7 @@ class Sweep:
             found.append(times(self.turns, each))
         return found
 
-    @cached_property
+    @functools.cached_property
     def code_bytes(self) -> int:
         copies = sum(len(self._copies(step)) for step in self.steps)
         return _LOOP_BYTES + _STEP_BYTES * len(self.steps) + _COPY_BYTES * copies
@@ -110,16 +110,13 @@ class Sweep:
 
 
 def sweep(
-    steps: Sequence[Step], span: range, seen_later: Container[Buffer], size: int
-) -> Sweep | None:
-    """These steps of a network, with `size` times the fewest rows in a turn. None if they cannot.
+    steps: Sequence[Step], span: range, heights: Sequence[int], seen_later: Container[Buffer]
+) -> Sweep:
+    """These steps of a network together. `heights` must be a multiple of their `fewest_rows`.
 
     `seen_later` has the buffers that later steps or the caller read.
     """
     members = steps[span.start : span.stop]
-    if (fewest := fewest_rows(members)) is None:
-        return None
-    heights = [size * count for count in fewest]
     tops, extents = _tops(members, heights)
     counts = [_rows(step).axis.outputs for step in members]
     # The first turn is the first in which any step has a row.

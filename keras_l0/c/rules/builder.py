@@ -27,6 +27,7 @@ from keras_l0.c.work import times
 from keras_l0.ir import Op, Tensor, codes
 
 EVERY_VALUE = np.arange(-128, 128, dtype=np.int64)
+VARIES = 128
 _FEW_LEVELS = 32
 """Weights of up to six bits are at most this many times the common divisor of their output's."""
 ACTIVATION_RANGES = {
@@ -59,6 +60,8 @@ class Builder:
         self.steps: list[Step] = []
         self.buffers: dict[Tensor, Buffer] = {}
         self.tables: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
+        self.fixed: dict[Buffer, np.ndarray] = {}
+        """For each channel of a buffer, the value that it always has, or else `VARIES`."""
         self.paddings: dict[Buffer, Padded] = {}
         self.selections: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
 
@@ -123,6 +126,8 @@ class Builder:
             return source
         result = Buffer(source.size)
         self.tables[result] = source, table
+        if source in self.fixed:
+            self.fixed[result] = np.append(table, VARIES)[self.fixed[source] + 128]
         arguments = Array("table", table.astype(np.int8)), Place(source), Place(result), Range.ROWS
         call = Call(Function("l0_lookup_s8", "lookup"), arguments)
         way = Way((call,), times(source.size, load=2, store=1, branch=0.5), lead=0)

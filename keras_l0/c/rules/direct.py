@@ -3,6 +3,8 @@
 Their kernels decode nothing and stage next to nothing, so a few rows at a time cost them little.
 """
 
+import functools
+
 import numpy as np
 
 from keras_l0.c.rules import windows
@@ -12,7 +14,7 @@ from keras_l0.c.weights.matrix import Matrix
 from keras_l0.c.work import Work, times, total
 
 _TILE = 4
-_MOST_TAPS = 27
+_MOST_TAPS = 25
 _LEAST_DENSITY = 0.25
 """With fewer weights, skipping the zeros is always both smaller and faster."""
 
@@ -135,6 +137,7 @@ class _Tiles(_Direct):
         each = {
             "tile": 1,
             "tile_run": self._runs,
+            "tile_border_run": self._runs * self._border_share(),
             "tile_four_inputs": self._runs * (self._run // 4),
             "tile_two_inputs": self._runs * -(-(self._run % 4) // 2),
             "tile_weights": pairs * self._pairs,
@@ -147,6 +150,13 @@ class _Tiles(_Direct):
             "tile_padded_byte": padded * self._run,
         }
         return total(times(tiles, each), once)
+
+    def _border_share(self) -> float:
+        """Of the tiles, about how many have a window that reaches the padding."""
+        y, x = (_taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
+        inside = np.outer(y, x).ravel()
+        tiles = np.pad(inside, (0, -len(inside) % _TILE), "edge").reshape(-1, _TILE)
+        return 1 - float(tiles.all(axis=1).mean())
 
     def _padded_runs(self) -> int:
         """How many runs of an image are not wholly inside its input."""
@@ -161,10 +171,17 @@ class _Depthwise(_Direct):
     function = Function("l0_depthwise_s8", "depthwise")
     scratch_type = np.int8
 
+    @property
+    def _taps(self) -> int:
+        return max(5, self.conv.row_length + (1 - self.conv.row_length) % 4)
+
     def words(self, matrix: Matrix) -> np.ndarray:
         channels = _in_groups(self.conv.groups, 4)
-        weights = np.pad(matrix.weights, ((0, 0), (0, -self.conv.row_length % 3)))
-        return _joined(matrix, channels, weights[channels].swapaxes(1, 2), matrix.shifts[channels])
+        weights = np.pad(matrix.weights, ((0, 0), (0, self._taps - self.conv.row_length)))[channels]
+        # By group, two taps, two channels, tap and channel.
+        twos = weights[:, :, 1:].reshape(len(channels), 2, 2, -1, 2).transpose(0, 3, 1, 4, 2)
+        weights = np.hstack([weights[:, :, 0], twos.reshape(len(channels), -1)])
+        return _joined(matrix, channels, weights, matrix.shifts[channels])
 
     def memory(self) -> tuple[int, int]:
         channels = self.conv.in_channels
@@ -182,10 +199,11 @@ class _Depthwise(_Direct):
             "depthwise_table": tables,
             "depthwise_table_tap": tables * taps,
             "depthwise_outputs": pixels * fours,
-            "depthwise_weights": pixels * fours * (taps + -taps % 3),
+            "depthwise_weights": pixels * fours * self._taps,
         }
 
 
+@functools.lru_cache(256)
 def _taps_inside(axis: windows.Axis) -> np.ndarray:
     """For each output and each tap, whether that reads the input and not its padding."""
     starts = np.arange(axis.outputs) * axis.stride - axis.padding

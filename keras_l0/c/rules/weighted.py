@@ -8,7 +8,7 @@ import numpy as np
 from keras_l0.c import cpus, fixed_point, refusals
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import direct, operands, strips, windows
-from keras_l0.c.rules.builder import Builder, bounds
+from keras_l0.c.rules.builder import VARIES, Builder, bounds
 from keras_l0.c.rules.windows import Convolution
 from keras_l0.c.steps import (
     Argument,
@@ -144,7 +144,7 @@ def _borrowed(matrix: Matrix, source: Buffer, result: Buffer) -> Iterator[Weight
     for encoding in encodings.suited(matrix) if max(inputs, outputs) <= _SMALL_DENSE else ():
         encoded = encoding.is_coded and encodings.for_convolution(matrix, encoding)
         if encoded and not encoded.unusual:
-            form = strips.form(conv, encoded, source, result)
+            form = strips.form(conv, encoded, conv.places(source, result))
             yield replace(form, kind=f"dense, {encoding.words}", paced=None)
 
 
@@ -180,6 +180,24 @@ def _dense(builder: Builder, matrix: Matrix, source: Buffer) -> Buffer:
     return builder.add_weighted([source], [result], weights, forms, _DENSE_RATE, rows)
 
 
+def _without_fixed_channels(
+    builder: Builder,
+    matrix: Matrix,
+    source: Buffer,
+    axes: tuple[Axis, Axis],
+    groups: int,
+    zero: int,
+) -> Matrix:
+    """A channel that an earlier layer leaves constant needs no weights, unless padding differs."""
+    (outputs, length), taps = matrix.weights.shape, axes[0].taps * axes[1].taps
+    fixed = builder.fixed.get(source)
+    if fixed is None or len(fixed) != length // taps * groups:
+        return matrix
+    is_padded = any(x.padding or (x.outputs - 1) * x.stride + x.span > x.inputs for x in axes)
+    values = fixed.reshape(groups, -1).repeat(taps, axis=1).repeat(outputs // groups, axis=0)
+    return matrix.with_known_inputs(values == zero if is_padded else values != VARIES, values)
+
+
 def convolve(
     builder: Builder, op: Op, matrix: Matrix, source: Buffer, y: Axis, x: Axis, groups: int
 ) -> Buffer:
@@ -188,6 +206,9 @@ def convolve(
     batch = source.size // (y.inputs * x.inputs * channels)
     if max(channels, outputs) >= 2**16:
         raise Unsupported("it has more than 65,535 channels")
+    matrix = _without_fixed_channels(
+        builder, matrix, source, (y, x), groups, op.inputs[0].zero_point
+    )
     if y.is_plain and x.is_plain:  # With no neighbours to keep, one column wastes no lane.
         pixels = source.size // channels
         if groups == 1 and pixels < FEWEST_PIXELS:
@@ -201,9 +222,9 @@ def convolve(
         bounds(op)[0] >= matrix.zero_point,
     )
     conv = Convolution(y, x, channels, outputs, groups, *zeros, rectified, batch, batch == 1)
-    encoded = (encodings.for_convolution(matrix, x) for x in encodings.suited(matrix))
-    forms = [strips.form(conv, weights, source, result) for weights in encoded if weights]
-    forms += direct.forms(conv, matrix, source, result)
+    forms = [x for kind in (strips, direct) for x in kind.forms(conv, matrix, source, result)]
+    if not matrix.counts.all():
+        builder.fixed[result] = np.where(matrix.counts, VARIES, matrix.starts)
     rows = Rows(y, (source,)) if conv.has_rows else None
     return builder.add_weighted([source], [result], matrix.weights, forms, _CONVOLUTION_RATE, rows)
 

@@ -70,6 +70,14 @@ class Matrix:
             shifts=np.where(is_constant, 1, self.shifts),
         )
 
+    def with_known_inputs(self, is_known: np.ndarray, values: np.ndarray) -> "Matrix":
+        """Moves the products of these inputs into the biases. Both have an entry for each weight."""
+        biases = self.biases + (self.weights * values * is_known).sum(axis=1)
+        weights = np.where(is_known, np.int8(0), self.weights)
+        return replace(
+            self, weights=weights, biases=fixed_point.wrap(biases)
+        ).without_idle_weights()
+
     def without_idle_weights(self) -> "Matrix":
         """Empties the rows whose output is the same for every input."""
         reach = self.reach

@@ -1,11 +1,14 @@
 // flash: 610
 #ifdef L0_DSP
+/* With weights times 512, the product's two sums part at bit 32. */
+#define L0_PAIR(a, b) ((a) + (b) * 0x800000)
+
 /* Runs a list over every block: 14 cycles for a weight and eight pixels. The list's first hop
  * includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
  * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_pair_blocks_s8_dsp( /* ADR needs that alignment. */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(
@@ -127,11 +130,11 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
     );
 }
 
-L0_INLINE void l0_list_s8_dsp(l0_job *job, const int32_t *planes)
+L0_INLINE void l0_pairs_s8_dsp(l0_job *job, const int32_t *planes)
 {
     job->list[0] += (int32_t)(uintptr_t)planes;
     job->bias = 2 * job->bias - 0x800000; /* Sums get doubled, and each starts from 2^22. */
-    l0_list_blocks_s8_dsp(job);
+    l0_pair_blocks_s8_dsp(job);
 }
-#define L0_LIST_S8 l0_list_s8_dsp
+#define L0_PAIRS_S8 l0_pairs_s8_dsp
 #endif

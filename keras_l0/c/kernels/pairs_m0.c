@@ -1,11 +1,15 @@
+// needs: output_m0
 #ifdef L0_M0
+/* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
+#define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
+
 /* Runs a list over every block: 22 instructions for a weight and eight pixels. For each of four
  * words it keeps the sum of the products, and the sum of their high halves, which start from
  * `whole` and from the job's bias. The list's first hop includes the planes' address.
  *
  * The frame: 0 list, 4 end, 8 ending, 12 bias, 16 multiplier, 20 rounding, 24 shift, 28 next block,
  * 32 output, 36 whole. A block's eight sums are pushed below it. */
-L0_NAKED void l0_list_blocks_s8_m0(const l0_job *job __attribute__((unused)),
+L0_NAKED void l0_pair_blocks_s8_m0(const l0_job *job __attribute__((unused)),
                          uint32_t whole __attribute__((unused)))
 {
     __asm__(
@@ -58,19 +62,7 @@ L0_NAKED void l0_list_blocks_s8_m0(const l0_job *job __attribute__((unused)),
         "uxth r4, r2\n lsrs r5, r2, #16\n"
         "lsls r1, r1, #10\n mov r8, r1\n"
 
-        /* The high word of the doubled sum times the multiplier, from four short products. */
-        "2: pop {r0}\n"
-        "asrs r3, r0, #31\n add r3, r9\n"
-        "lsls r0, r0, #1\n sxth r1, r0\n subs r0, r0, r1\n asrs r0, r0, #16\n"
-        "movs r2, r5\n muls r2, r0, r2\n adds r3, r3, r2\n"
-        "movs r2, r4\n muls r2, r1, r2\n asrs r2, r2, #16\n"
-        "muls r0, r4, r0\n muls r1, r5, r1\n"
-        "adds r0, r0, r1\n adds r0, r0, r2\n add r0, r8\n asrs r0, r0, #16\n"
-        "adds r0, r0, r3\n mov r1, r10\n asrs r0, r0, r1\n"
-        "sxtb r1, r0\n cmp r1, r0\n beq 3f\n"
-        "asrs r0, r0, #31\n movs r1, #127\n eors r0, r0, r1\n"
-        "3: ldm r6!, {r1}\n"
-        "strb r0, [r7, r1]\n"
+        "2: " L0_M0_OUTPUT("r8")
         "cmp r6, r11\n"
         "bne 2b\n"
         "b 0b\n"
@@ -92,7 +84,7 @@ L0_NAKED void l0_list_blocks_s8_m0(const l0_job *job __attribute__((unused)),
         "b 0b\n");
 }
 
-L0_INLINE void l0_list_s8_m0(l0_job *job, const int32_t *planes)
+L0_INLINE void l0_pairs_s8_m0(l0_job *job, const int32_t *planes)
 {
     const uint32_t bias = job->bias;
     const int32_t *entry = job->list;
@@ -101,7 +93,7 @@ L0_INLINE void l0_list_s8_m0(l0_job *job, const int32_t *planes)
     while ((entry += 2) != job->end);
     job->list[0] += (int32_t)(uintptr_t)planes;
     job->bias = bias + borrows;
-    l0_list_blocks_s8_m0(job, bias + (bias << 16) - 129 * excess);
+    l0_pair_blocks_s8_m0(job, bias + (bias << 16) - 129 * excess);
 }
-#define L0_LIST_S8 l0_list_s8_m0
+#define L0_PAIRS_S8 l0_pairs_s8_m0
 #endif

@@ -1,4 +1,6 @@
 #if !defined(L0_DSP) && !defined(L0_M0)
+#define L0_PAIR(a, b) ((a) + (b) * (int32_t)0x10000)
+
 /* The two sums in a word stay apart for a run of weights whose sizes add up to less than 256. A hop
  * that starts a run is marked by being far below any other, and one more ends the list. */
 #define L0_RUN_MARK 0x40000000
@@ -19,7 +21,7 @@ L0_INLINE uint32_t l0_mark_runs(int32_t *entry, const int32_t *end)
 
 /* Runs a list over every block. After each run it adds up the high halves of four words, and the
  * whole words, which then give the low halves' sums. The 0x8000 keeps those from borrowing. */
-L0_APART void l0_list_s8_plain(const l0_job *job, const int32_t *planes)
+L0_APART void l0_pairs_s8_plain(const l0_job *job, const int32_t *planes)
 {
     const uint32_t bias = job->bias;
     const uint32_t start = bias * 0x10001 - 0x8000 * l0_mark_runs(job->list, job->end);
@@ -65,5 +67,5 @@ L0_APART void l0_list_s8_plain(const l0_job *job, const int32_t *planes)
         L0_EACH_SUM(L0_LANE_OUTPUT);
     }
 }
-#define L0_LIST_S8 l0_list_s8_plain
+#define L0_PAIRS_S8 l0_pairs_s8_plain
 #endif
