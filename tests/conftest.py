@@ -1,6 +1,6 @@
 import gc
 import os
-import zlib
+from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
 os.environ.setdefault("MPLBACKEND", "Agg")
@@ -15,10 +15,11 @@ hypothesis.settings.load_profile("seeded")
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Adds one test in sixteen, by its name, to those that run on the oldest releases."""
+    """`choose_fast.py` writes this list."""
+    listed = set(Path(__file__).with_name("fast.txt").read_text("utf-8").splitlines())
     for item in items:
-        if "jax" not in item.name and zlib.crc32(item.name.encode()) % 16 == 0:
-            item.add_marker("oldest")
+        if item.nodeid in listed:
+            item.add_marker("fast")
 
 
 def pytest_runtest_logfinish():

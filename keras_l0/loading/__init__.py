@@ -19,7 +19,7 @@ from keras_l0._utils.files import PathLike
 from keras_l0.loading import allowance, errors, lambdas, pairs, releases, screening, storage
 from keras_l0.loading.errors import Refusal
 from keras_l0.loading.keras2 import files, saved_model, training
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 from keras_l0.model import internals, limits
 
 

@@ -6,7 +6,7 @@ from collections.abc import Iterator
 from typing import Any
 
 from keras_l0.loading.errors import TRUST, Refusal
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 
 _MOST_LISTED = 40
 

@@ -6,7 +6,7 @@ from typing import Any
 
 from keras_l0.loading import lambdas
 from keras_l0.loading.errors import TRUST, Refusal
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 
 _PURE_FUNCTIONS = re.compile(
     r"keras(\.src)?\.(activations|ops|losses|metrics|backend\.\w+\.(nn|numpy|math))\b.*"

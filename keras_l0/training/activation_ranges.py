@@ -14,8 +14,8 @@ from keras_l0.model import copying, internals, splicing
 from keras_l0.model.range_layer import Int8Range, rounded
 from keras_l0.pruning.calibration.layer_by_layer import LayerCalls
 
-Range = tuple[float, float]
-TrainedRanges = list[Range | None]
+Bounds = tuple[float, float]
+TrainedRanges = list[Bounds | None]
 """An entry for each place of `splicing.spliced`."""
 
 _NOTICEABLE = 0.02
@@ -83,7 +83,7 @@ def _is_or_holds(operation: Any, layer: keras.Layer) -> bool:
     )
 
 
-def candidates(values: np.ndarray) -> list[Range]:
+def candidates(values: np.ndarray) -> list[Bounds]:
     """Ranges that hold zero, the widest first."""
     values = values[np.isfinite(values) & (values != 0)].astype(np.float32)
     if not values.size:
@@ -136,8 +136,8 @@ def find(
 
 
 def _best(
-    trial: _Trial, options: list[Range], widest: Outputs, run: _Rerun, wanted: Outputs
-) -> tuple[Range, Outputs]:
+    trial: _Trial, options: list[Bounds], widest: Outputs, run: _Rerun, wanted: Outputs
+) -> tuple[Bounds, Outputs]:
     """The range that leaves the outputs nearest to the `wanted` ones, and those outputs."""
     best, outputs, least = options[0], widest, distance(widest, wanted)
     for option in options[1:]:

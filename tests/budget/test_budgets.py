@@ -1,5 +1,7 @@
 """A budget is a promise: each result is measured here, on the file that export writes."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -10,6 +12,7 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
+from keras_l0._utils import progress
 from keras_l0.budget import search
 from keras_l0.budget.planner import Planner
 from keras_l0.export.frontend import converter
@@ -83,7 +86,7 @@ def test_a_bad_budget_is_refused(options, message):
         Budget(**options)
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 def test_prune_fills_the_bytes_of_a_float_file(size):
     model, budget = classifier(), Budget(bytes=12_000)
     keras_l0.prune(model, budget=budget)
@@ -225,3 +228,27 @@ def test_a_subclass_with_its_own_step_is_not_trained_without_it():
     model(X)
     with pytest.raises(ValueError, match="would train without the `train_step`"):
         keras_l0.compress(model, X, Y, budget=Budget(flops=4_000), epochs=1)
+
+
+@pytest.mark.parametrize("raw", [False, True])
+@pytest.mark.parametrize("form", [{}, MICRO, {"target": "c"}], ids=["size", "micro", "c"])
+def test_what_a_search_measures_is_what_export_writes(form, raw, tmp_path):
+    """Raw inputs of unlike scales need mends, and in C float32 ends."""
+    model, scales = classifier(), np.float32([1000 if raw else 1, *[1] * 47])
+    keras_l0.prune(model, sparsity=0.8, samples=X)
+    model.layers[0].kernel.assign(model.layers[0].kernel / scales[:, None])
+    x = X[:128] * scales
+    measured = Planner(Budget(bytes=1, **form), x).meter.estimated(model).bytes
+    if form.get("target") == "c":
+        assert keras_l0.export_c(model, tmp_path / "m.c", samples=x).flash_bytes == measured
+    else:
+        report = keras_l0.export_tflite(model, tmp_path / "m.tflite", samples=x, **form)
+        assert report.bytes == measured
+
+
+def test_a_long_search_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    keras_l0.prune(classifier(trained=False), budget=Budget(bytes=12_000), verbose=False)
+    assert "Measuring" not in capsys.readouterr().err
+    keras_l0.prune(classifier(trained=False), budget=Budget(bytes=12_000))
+    assert re.search(r"Measuring cuts: .* bytes [\d,]+ of 12,000", capsys.readouterr().err)

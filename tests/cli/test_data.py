@@ -130,7 +130,7 @@ def test_a_table_as_spreadsheets_save_it(text, encoding):
     assert_holds(load(classifier(), "d.csv", "--label", "kind").train, X, LABELS)
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 @pytest.mark.parametrize("encoding", ["utf-8", "cp1252", "utf-16"])
 @pytest.mark.parametrize("names", ["$ £ €", "e à é", "Birne Äpfel Öl", "così più tè", "a b é"])
 @pytest.mark.parametrize("plain_rows", [0, 500])

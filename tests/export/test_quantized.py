@@ -42,7 +42,7 @@ def with_a_loud_channel():
     return model
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 @pytest.mark.parametrize(
     "scaling",
     [
@@ -173,7 +173,7 @@ def test_int16_activations_are_finer_than_int8(path, target):
     assert [x.type for x in convolution[1]] == [7, 9, 4]  # int16 data, int8 kernel, int64 bias
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 def test_dynamic_kernels_are_multiplied_as_int8_and_need_no_samples(path):
     start = keras.Input((6, 64))
     x = layers.LayerNormalization()(start + layers.MultiHeadAttention(2, 32)(start, start))

@@ -121,7 +121,7 @@ def test_a_trained_model_is_told_from_a_new_one(tmp_path):
     assert weights.has_learned(keras.saving.load_model(tmp_path / "model.keras", compile=False))
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 @pytest.mark.parametrize("optimizer", ["adam", "sgd"])
 def test_a_pruned_weight_that_the_task_needs_comes_back(optimizer):
     x = np.random.default_rng(0).normal(size=(640, 20)).astype("float32")

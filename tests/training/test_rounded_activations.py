@@ -46,7 +46,7 @@ def ranges(model):
     return [layer for layer in model.layers if isinstance(layer, Int8Range)]
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 def test_a_model_that_int8_ruins_is_trained_for_it(model, tmp_path):
     path, before = tmp_path / "m.tflite", model.get_weights()
     with pytest.warns(UserWarning, match="The file's output"):

@@ -12,8 +12,8 @@ from keras_l0.loading import storage
 from keras_l0.loading.errors import DAMAGED, Refusal
 from keras_l0.loading.keras2 import graphs, weights
 from keras_l0.loading.keras2.layers import LOOKUPS, Config
-from keras_l0.loading.keras2.objects import Scope
 from keras_l0.loading.keras2.parts import MODELS, Part
+from keras_l0.loading.scope import Scope
 from keras_l0.loading.storage import Saved
 from keras_l0.model import internals
 

@@ -10,8 +10,8 @@ from keras_l0.loading import errors
 from keras_l0.loading.errors import Refusal
 from keras_l0.loading.keras2 import calls, lambdas, layers, objects
 from keras_l0.loading.keras2.layers import Config
-from keras_l0.loading.keras2.objects import Scope
 from keras_l0.loading.keras2.parts import MODELS, Part
+from keras_l0.loading.scope import Scope
 from keras_l0.model import internals
 
 _CONSTANT = "_CONSTANT_VALUE"

@@ -17,8 +17,8 @@ import numpy as np
 
 from keras_l0.loading.errors import Refusal, unknown
 from keras_l0.loading.keras2 import layers, objects, operations
-from keras_l0.loading.keras2.objects import Scope
 from keras_l0.loading.lambdas import refusal, replacement
+from keras_l0.loading.scope import Scope
 
 _DTYPES = ("float16", "float32", "float64", "int32", "int64", "uint8", "bool")
 

@@ -9,7 +9,7 @@ import keras
 
 from keras_l0.loading.errors import TRUST, Refusal, unknown
 from keras_l0.loading.keras2 import objects
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 
 Config = dict[str, Any]
 

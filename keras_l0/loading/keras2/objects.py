@@ -5,14 +5,13 @@ A name is looked up among the user's objects and in Keras's public modules. Noth
 
 import inspect
 from collections.abc import Collection
-from dataclasses import dataclass, field
 from typing import Any
 
 import keras
 import numpy as np
 
-from keras_l0.loading.errors import Refusal, unknown
-from keras_l0.model import internals
+from keras_l0.loading.errors import unknown
+from keras_l0.loading.scope import Scope
 
 _ACTIVATIONS = {
     name: name
@@ -24,35 +23,6 @@ _ACTIVATIONS = {
 _SINCE_KERAS_3 = """circle ctc dice tversky categoricalgeneralizedcrossentropy
     sparsecategoricalfocalcrossentropy concordancecorrelation pearsoncorrelation lamb muon
     multioptimizer schedulefreeadamw""".split()
-
-
-@dataclass
-class Scope:
-    """What the rebuilding of one file needs to know, and what it learns on the way."""
-
-    safe_mode: bool
-    shared: dict[Any, Any] = field(default_factory=dict)
-    """Layers that several nested models use, by the number that the file gives them."""
-    output_names: list[str] = field(default_factory=list)
-    adds_loss: bool = False
-    is_keras_2: bool = False
-
-    def custom(self, *names: Any) -> Any:
-        """The user's object under one of these names, with or without its package; or None."""
-        for name in (name for name in names if isinstance(name, str)):
-            for key in (name, name.rpartition(">")[2], f"Custom>{name}"):
-                if (found := keras.saving.get_registered_object(key)) is None:
-                    continue
-                if inspect.isclass(found) and internals.is_keras_2_class(found):
-                    raise Refusal(
-                        f"the custom object {key!r} derives from tf_keras. Derive it from the "
-                        "same class in `keras`."
-                    )
-                return found
-        return None
-
-    def __contains__(self, name: object) -> bool:
-        return self.custom(name) is not None
 
 
 def decode(value: Any) -> Any:

@@ -16,7 +16,7 @@ from keras_l0.loading import errors, storage
 from keras_l0.loading.errors import Refusal
 from keras_l0.loading.keras2 import files, graphs
 from keras_l0.loading.keras2.layers import LOOKUPS, Config
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 from keras_l0.model import internals
 
 _NO_LAYERS = (

@@ -8,7 +8,7 @@ import keras
 
 from keras_l0.loading.errors import Refusal, unknown
 from keras_l0.loading.keras2 import objects
-from keras_l0.loading.keras2.objects import Scope
+from keras_l0.loading.scope import Scope
 
 _LOSS_NAMES = {"logcosh": "log_cosh", "huber_loss": "huber"}
 _LOSS_NAMES["kullback_leibler_divergence"] = "kl_divergence"
