@@ -9,11 +9,8 @@ from pathlib import Path
 from typing import Any
 
 import keras
-import numpy as np
-import rich.console
-import rich.progress
 
-from keras_l0._utils import files
+from keras_l0._utils import files, progress
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.agreement import calibration
 from keras_l0.measure import evaluation
@@ -158,8 +155,7 @@ def compression_curve(
     source = None if samples is None else Samples(model, samples, MOST_SAMPLES)
 
     points, metric = [], "loss"
-    console = rich.console.Console(stderr=True)
-    for ratio in rich.progress.track(ratios, "Pruning", console=console, disable=not verbose):
+    for ratio in progress.bar(ratios, "Pruning", verbose):
         copy = copying.trainable_copy(model)
         if ratio > 1:
             with warnings.catch_warnings():
@@ -173,10 +169,9 @@ def compression_curve(
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)
         regularizing.retrace(copy)
-        results = copy.evaluate(x, y, batch_size, verbose=0, return_dict=True)
-        metric = evaluation.main_name(copy, results)
+        metrics = evaluation.results(copy, {"x": x, "y": y, "batch_size": batch_size})
+        metric = evaluation.main_name(copy, metrics)
         nonzero = weights.count_nonzero(copy)
-        metrics = {name: float(np.mean(value)) for name, value in results.items()}
         points.append(Point(float(ratio), cutter.parameters / max(nonzero, 1), nonzero, metrics))
     default = method if samples is None else f"{method}, calibrated"
     return Curve(default if label is None else label, metric, points)

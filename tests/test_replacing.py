@@ -4,10 +4,10 @@ import codecs
 from pathlib import Path
 
 import pytest
-from helpers import X, Y, mlp
+from helpers import X, Y, folder_contents, mlp
 
 import keras_l0
-from keras_l0.export import pipeline
+from keras_l0.export import export_c, export_tflite
 
 ARRAY, NETWORK = (
     "// A TFLite model, written by keras_l0.",
@@ -29,10 +29,6 @@ def folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
 
 
-def contents():
-    return {path: path.read_bytes() for path in Path().iterdir()}
-
-
 @pytest.mark.parametrize(
     ("name", "text", "export"),
     [
@@ -50,11 +46,12 @@ def contents():
     ids=range(10),
 )
 def test_export_refuses_before_it_converts(monkeypatch, name, text, export):
-    monkeypatch.delattr(pipeline, "compile_model")
+    monkeypatch.delattr(export_c, "build")
+    monkeypatch.delattr(export_tflite, "build")
     Path(name).write_text(text)
     with pytest.raises(FileExistsError, match=f"'{name}'.*another name"):
         export()
-    assert contents() == {Path(name): text.encode()}
+    assert folder_contents() == {Path(name): text.encode()}
 
 
 def test_empty_files_and_our_own_are_replaced():

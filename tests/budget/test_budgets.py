@@ -1,5 +1,7 @@
 """A budget is a promise: each result is measured here, on the file that export writes."""
 
+import re
+
 import keras
 import numpy as np
 import pytest
@@ -10,7 +12,9 @@ from keras import layers
 
 import keras_l0
 from keras_l0 import Budget
-from keras_l0.budget import Meter, largest_within
+from keras_l0._utils import progress
+from keras_l0.budget import search
+from keras_l0.budget.planner import Planner
 from keras_l0.export.frontend import converter
 
 X = np.random.default_rng(0).normal(size=(256, 48)).astype("float32")
@@ -47,7 +51,7 @@ def test_the_search_ends_within_the_limit_and_close_to_it(limit, fixed, power, f
     def cost(count):
         return fixed + round(count**power)
 
-    found = largest_within(limit, 1, 10**6, cost, first)
+    found = search.largest(limit, range(1, 10**6 + 1), cost, first)
     if cost(1) > limit:
         assert found is None
     else:
@@ -63,7 +67,8 @@ def test_the_search_looks_beyond_a_bump_in_the_cost(bump, first):
 
     most = max(cost(count) for count in range(5000) if cost(count) <= 4600)
     # Each cost takes seconds, so the search stops within 2% of a jump and does not find its edge.
-    assert min(0.98 * most, 0.92 * 4600) <= cost(largest_within(4600, 1, 5000, cost, first)) <= 4600
+    found = search.largest(4600, range(1, 5001), cost, first)
+    assert min(0.98 * most, 0.92 * 4600) <= cost(found) <= 4600
 
 
 @pytest.mark.parametrize(
@@ -81,7 +86,7 @@ def test_a_bad_budget_is_refused(options, message):
         Budget(**options)
 
 
-@pytest.mark.oldest
+@pytest.mark.fast
 def test_prune_fills_the_bytes_of_a_float_file(size):
     model, budget = classifier(), Budget(bytes=12_000)
     keras_l0.prune(model, budget=budget)
@@ -178,20 +183,20 @@ def test_a_budget_counts_int8_ends_and_converts_once_for_single_weights(path, mo
     keras_l0.prune(model, budget=Budget(bytes=10_000, **form), layers=model.layers[:2])
     assert len(calls) == 1  # So mild a cut kills no unit, and every trial has the same shapes.
     assert 9_200 <= keras_l0.export_tflite(model, path, samples=X, **form).bytes <= 10_000
-    with_floats = Budget(bytes=1, **MICRO).file_bytes(model, X)
-    assert Budget(bytes=1, **form).file_bytes(model, X) < with_floats
+    with_floats = Planner(Budget(bytes=1, **MICRO), X).costs(model).bytes
+    assert Planner(Budget(bytes=1, **form), X).costs(model).bytes < with_floats
 
 
 @pytest.mark.parametrize("head", [layers.GlobalMaxPool2D, layers.Flatten])
-def test_a_meter_that_has_seen_other_widths_weighs_as_a_new_one(head):
+def test_a_planner_that_has_seen_other_widths_measures_as_a_new_one(head):
     stack = [layers.Conv2D(12, 3, activation="relu"), layers.DepthwiseConv2D(3), head()]
     stack += [layers.Dense(20, "tanh"), layers.Dense(3)]
     source = keras.Input((6, 8, 1), name="image")  # The file holds this name, and a default varies.
     model, x = randomize(keras.Sequential([source, *stack])), X.reshape(-1, 6, 8, 1)
-    meter = Meter(budget := Budget(bytes=1, **MICRO), x)
-    meter.file_bytes(model)
+    planner = Planner(budget := Budget(bytes=1, **MICRO), x)
+    planner.costs(model)
     small = keras_l0.prune_neurons(model, 0.4, verbose=False)
-    assert meter.file_bytes(small) == budget.file_bytes(small, x)
+    assert planner.costs(small) == Planner(budget, x).costs(small)
 
 
 def test_samples_that_need_a_larger_file_do_not_break_the_budget_in_silence(path):
@@ -223,3 +228,27 @@ def test_a_subclass_with_its_own_step_is_not_trained_without_it():
     model(X)
     with pytest.raises(ValueError, match="would train without the `train_step`"):
         keras_l0.compress(model, X, Y, budget=Budget(flops=4_000), epochs=1)
+
+
+@pytest.mark.parametrize("raw", [False, True])
+@pytest.mark.parametrize("form", [{}, MICRO, {"target": "c"}], ids=["size", "micro", "c"])
+def test_what_a_search_measures_is_what_export_writes(form, raw, tmp_path):
+    """Raw inputs of unlike scales need mends, and in C float32 ends."""
+    model, scales = classifier(), np.float32([1000 if raw else 1, *[1] * 47])
+    keras_l0.prune(model, sparsity=0.8, samples=X)
+    model.layers[0].kernel.assign(model.layers[0].kernel / scales[:, None])
+    x = X[:128] * scales
+    measured = Planner(Budget(bytes=1, **form), x).meter.estimated(model).bytes
+    if form.get("target") == "c":
+        assert keras_l0.export_c(model, tmp_path / "m.c", samples=x).flash_bytes == measured
+    else:
+        report = keras_l0.export_tflite(model, tmp_path / "m.tflite", samples=x, **form)
+        assert report.bytes == measured
+
+
+def test_a_long_search_shows_its_progress(monkeypatch, capsys):
+    monkeypatch.setattr(progress, "QUIET_SECONDS", 0)
+    keras_l0.prune(classifier(trained=False), budget=Budget(bytes=12_000), verbose=False)
+    assert "Measuring" not in capsys.readouterr().err
+    keras_l0.prune(classifier(trained=False), budget=Budget(bytes=12_000))
+    assert re.search(r"Measuring cuts: .* bytes [\d,]+ of 12,000", capsys.readouterr().err)
