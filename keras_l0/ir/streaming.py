@@ -2,32 +2,48 @@
 
 import numpy as np
 
-from keras_l0.ir import Graph, Op, Options, Program, Tensor, codes
+from keras_l0.ir import codes
+from keras_l0.ir.graph import Graph, Program
+from keras_l0.ir.nodes import Op, Options, Tensor
+
+FUSED_LSTM = "UNIDIRECTIONAL_SEQUENCE_LSTM"
 
 
 def keep_states(program: Program, count: int) -> None:
     """Turns the last `count` inputs and outputs into variables, which start at zero."""
-    graph, start = program.main, Graph([], [], [])
-    pairs = list(zip(graph.inputs[-count:], graph.outputs[-count:], strict=True))
+    graph = program.main
+    before, after = graph.inputs[-count:], graph.outputs[-count:]
     del graph.inputs[-count:], graph.outputs[-count:]
-    reads = []
-    for number, (old, new) in enumerate(pairs):
-        layers = next((op.layers for op in graph.ops if new in op.outputs), ())
-        first, handle = _handle(number, ()), _handle(number, layers)
-        zeros = Tensor.constant(np.zeros(old.shape, old.dtype))
+    layers = [next((op.layers for op in graph.ops if x in op.outputs), ()) for x in after]
+    for handle, new, names in zip(add_variables(program, before, 0), after, layers, strict=True):
+        for op in (op for op in graph.ops if handle in op.inputs + op.outputs):
+            op.layers = names
+        graph.ops.append(Op("ASSIGN_VARIABLE", [handle, new], [], layers=names))
+    graph.ops[0].layers = layers[0]
+
+
+def add_variables(program: Program, values: list[Tensor], place: int) -> list[Tensor]:
+    """Reads new variables into these tensors, at this place among the operators.
+
+    They start at zero. Returns their handles.
+    """
+    start, handles = Graph([], [], []), []
+    ops = [Op("CALL_ONCE", [], [], Options("CallOnce", initSubgraphIndex=len(program.graphs)))]
+    for number, value in enumerate(values, count_states(program)):
+        first, handle = _handle(number), _handle(number)
+        zeros = Tensor.constant(np.zeros(value.shape, value.dtype))
         start.ops += [first, Op("ASSIGN_VARIABLE", [first.output, zeros], [])]
-        reads += [handle, Op("READ_VARIABLE", [handle.output], [old], layers=layers)]
-        graph.ops.append(Op("ASSIGN_VARIABLE", [handle.output, new], [], layers=layers))
-    once = Op("CALL_ONCE", [], [], Options("CallOnce", initSubgraphIndex=len(program.graphs)))
-    once.layers = reads[0].layers
-    graph.ops[:0] = [once, *reads]
+        ops += [handle, Op("READ_VARIABLE", [handle.output], [value])]
+        handles.append(handle.output)
+    program.main.ops[place:place] = ops
     program.graphs.append(start)
+    return handles
 
 
-def _handle(number: int, layers: tuple[str, ...]) -> Op:
+def _handle(number: int) -> Op:
     resource = Tensor((), np.dtype(object), code=codes.RESOURCE)
     options = Options("VarHandle", container="", sharedName=f"state_{number}")
-    return Op("VAR_HANDLE", [], [resource], options, layers=layers)
+    return Op("VAR_HANDLE", [], [resource], options)
 
 
 def count_states(program: Program) -> int:
@@ -38,3 +54,15 @@ def recurrence(graph: Graph) -> list[Op]:
     """The operators of the layers that keep a state."""
     layers = {op.layer for op in graph.ops if op.kind == "ASSIGN_VARIABLE"}
     return [op for op in graph.ops if op.layer in layers and op.outputs]
+
+
+def is_reset_for_each_call(graph: Graph) -> bool:
+    """Whether it has fused LSTMs that are meant to start from zero each time.
+
+    An interpreter keeps their state until it is reset, and the file does not say if that is wanted.
+    It is taken to be if one of them takes a single step, or if the file has variables too.
+    """
+    fused = [op for op in graph.ops if op.kind == FUSED_LSTM and op.inputs]
+    shapes = [(op.inputs[0].shape, 0 if op.options.get("timeMajor") else 1) for op in fused]
+    is_stream = any(shape[axis : axis + 1] == (1,) for shape, axis in shapes)
+    return bool(fused) and not is_stream and all(op.kind != "VAR_HANDLE" for op in graph.ops)
