@@ -7,11 +7,11 @@ from keras_l0.c import kernel_files
 from keras_l0.c.cpus import Cpu
 from keras_l0.c.measuring.emulator import Measurement
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import SOFTMAX, Network
+from keras_l0.c.steps import SOFTMAX
 from keras_l0.c.work import Work, total
 from keras_l0.costs import Costs
 
-_FLOAT_BYTES, _FLOAT_STACK = 1400, 80
+_FLOAT_BYTES, _CALLERS_BYTES, _FLOAT_STACK = 1400, 200, 80
 """The routines for float32 that a compiler links where no FPU is used, and their callers."""
 _SOFTMAX_BYTES, _SWEEP_STACK = 600, 32
 _FLOAT_OPERATIONS = {"+": "add", "*": "multiply", "/": "divide", ">": "compare", "<": "compare"}
@@ -70,7 +70,7 @@ class Breakdown:
 
 def estimated(plan: Plan, cpu: Cpu) -> Breakdown:
     """Needs no compiler."""
-    float_bytes, float_work = _of_floats(plan.network)
+    float_bytes, float_work = _of_floats(plan)
     instructions, cycles = (
         [round(prices.of(work)) for work in (*plan.works, float_work)]
         for prices in (cpu.instructions, cpu.time)
@@ -122,13 +122,14 @@ def _breakdown(
     return Breakdown(layers, flash, plan.arena_bytes, stack, *times, plan.state_bytes)
 
 
-def _of_floats(network: Network) -> tuple[int, Work]:
+def _of_floats(plan: Plan) -> tuple[int, Work]:
     """The flash and the work that the function on floats adds, if it must be called."""
-    if not network.is_scaled:
+    if not (network := plan.network).is_scaled:
         return 0, {}
-    flash, works = _FLOAT_BYTES, []
+    is_linked = "soft_float" in kernel_files.in_order(plan.kernels)
+    flash, works = _CALLERS_BYTES if is_linked else _FLOAT_BYTES, []
     for conversion, ends in (("quantize", network.inputs), ("dequantize", network.outputs)):
-        for end in (end for end in ends if end.is_float):
+        for end in (end for end in ends if end.is_staged):
             names = [conversion]
             for symbol, values in end.scaling or ():
                 flash += _SOFTMAX_BYTES if symbol == SOFTMAX else 12 + values.nbytes

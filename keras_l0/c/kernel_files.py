@@ -1,4 +1,4 @@
-"""The C files in `kernels/`.
+"""The C files in `kernels/`, and those in `templates/`, which have `$fields` to fill in.
 
 A file starts with what the planner must know of it, in lines that are not written out:
 
@@ -9,12 +9,19 @@ A file starts with what the planner must know of it, in lines that are not writt
 
 import functools
 import re
+import string
 from collections.abc import Container, Iterable
 from importlib import resources
+from urllib import parse
 
 _FACT = re.compile(r"^// (needs|flash|stack): (.*)\n", re.M)
 _UNUSUAL_BYTES = 600
 _STACK_BYTES, _WITHOUT_KERNELS = 176, 112
+
+
+def filled(template: str, **fields: str) -> str:
+    """The name of the kernel that a template is with these fields. It has no spaces."""
+    return f"{template}?{parse.urlencode(fields)}"
 
 
 def text(kernel: str) -> str:
@@ -50,4 +57,9 @@ def _facts(kernel: str) -> dict[str, str]:
 
 
 def _content(kernel: str) -> str:
-    return (resources.files(__package__) / "kernels" / f"{kernel}.c").read_text("ascii")
+    name, _, fields = kernel.partition("?")
+    file = resources.files(__package__) / ("templates" if fields else "kernels") / f"{name}.c"
+    if not fields:
+        return file.read_text("ascii")
+    values = dict(parse.parse_qsl(fields, keep_blank_values=True))
+    return string.Template(file.read_text("ascii")).substitute(values)

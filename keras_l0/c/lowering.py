@@ -1,19 +1,19 @@
 """Turns a program into steps, or says which layers are in the way."""
 
 from keras_l0._utils.tables import printable
-from keras_l0.c import blockers, refusals
+from keras_l0.c import blockers, refusals, rules
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rewrites import float_ends
-from keras_l0.c.rules import RULES, movement, operands
+from keras_l0.c.rules import movement, operands
 from keras_l0.c.rules.builder import Builder
-from keras_l0.c.steps import Buffer, End, Network, Step
-from keras_l0.ir import Graph, Op, Program, Tensor
+from keras_l0.c.steps import FLOAT32, INT8, UINT8, Buffer, End, Network, Step
+from keras_l0.ir import Graph, Op, Program, Quantization, Tensor
 
 _SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK")
 
 
 def lower(program: Program, real_ends: bool = False) -> Network:
-    """The steps of a full int8 program.
+    """The steps of a program.
 
     With `real_ends` every input and output stands for real numbers, even in uint8 or int8, as
     those of a Keras model do.
@@ -40,16 +40,27 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     for tensor in graph.outputs:
         with refusals.blaming(f"Output '{printable(tensor.name)[:80]}'"):
             buffers.append(_add_output(builder, tensor, buffers))
-    ends = [
-        End(tensor.name, tensor.shape, operands.scale_of(tensor), buffer, scaling)
-        for tensor, buffer, scaling in zip(
-            graph.inputs + graph.outputs, buffers, core.floats, strict=True
-        )
-    ]
+    ends = _ends(core, buffers, real_ends)
     inputs, outputs = ends[: len(graph.inputs)], ends[len(graph.inputs) :]
     network = Network(inputs, outputs, core.model, steps=_live(builder.steps, outputs))
     network.notes = _scaled_ends(network) + core.notes
     return network
+
+
+def _ends(core: float_ends.Core, buffers: list[Buffer], real_ends: bool) -> list[End]:
+    """A file's int8 ends stay int8 in the function on floats, unless it has other integers too."""
+    graph, found = core.program.main, []
+    triples = list(zip(graph.inputs + graph.outputs, buffers, core.floats, strict=True))
+    are_real = real_ends or any(x.dtype != INT8 and own is None for _, x, own in triples)
+    for index, (tensor, buffer, scaling) in enumerate(triples):
+        scale, is_input = Quantization.of(1.0), index < len(graph.inputs)
+        if tensor.quantization and buffer.dtype != FLOAT32:
+            with refusals.blaming(f"'{printable(tensor.name)[:80]}'"):
+                scale = operands.any_scale_of(tensor)
+        has_pixels = index in core.pixels or (is_input and tensor.dtype == UINT8)
+        scaling = scaling or () if are_real else scaling
+        found.append(End(tensor.name, tensor.shape, scale, buffer, scaling, has_pixels))
+    return found
 
 
 def _needed(graph: Graph) -> tuple[list[tuple[int, Op]], set[Tensor]]:
@@ -65,7 +76,7 @@ def _needed(graph: Graph) -> tuple[list[tuple[int, Op]], set[Tensor]]:
 def _add_input(builder: Builder, tensor: Tensor) -> None:
     if min((tensor.signature or ())[1:], default=0) < 0:
         raise Unsupported("its size is free, and needs fixing in the model's `Input`")
-    builder.bind(tensor, Buffer(tensor.size, tensor.dtype))
+    builder.bind(tensor, Buffer(tensor.size, operands.stored_type(tensor)))
 
 
 def _stand_in(builder: Builder, tensors: list[Tensor]) -> None:
@@ -75,18 +86,16 @@ def _stand_in(builder: Builder, tensors: list[Tensor]) -> None:
 
 
 def _add_operator(builder: Builder, op: Op) -> None:
-    if op.kind == "DEQUANTIZE":
-        raise Unsupported("what follows it does not work on int8")
-    if op.kind not in RULES:
+    if (rule := rules.find(op)) is None:
         raise Unsupported(blockers.NO_KERNEL)
     has_several = op.kind in _SEVERAL_OUTPUTS and op.outputs
     require(len(op.outputs) == 1 or has_several, "its outputs are not sound")
-    RULES[op.kind](builder, op)
+    rule(builder, op)
 
 
 def _add_output(builder: Builder, tensor: Tensor, taken: list[Buffer]) -> Buffer:
     """The caller's memory must be its own, so a buffer that is something else too gets copied."""
-    buffer, builder.layer = builder.read(tensor), "output"
+    buffer, builder.layer = builder.take(tensor), "output"
     if buffer in taken or buffer.data is not None or buffer.is_state:
         return movement.copied(builder, "copy", buffer, movement.blank([buffer.size]))
     return buffer
@@ -103,8 +112,8 @@ def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
 
 
 def _scaled_ends(network: Network) -> list[str]:
-    """A note, if there is no function on int8."""
-    names = " and ".join(name for name, end in network.ends.items() if end.scaling)
+    """A note, if there is no function on stored values."""
+    names = " and ".join(name for name, end in network.ends.items() if end.needs_floats)
     text = (
         f"The model scales its {names} in float32, so the header has only the function on floats. "
         "The figures are for that one, with float32 computed in software."

@@ -10,7 +10,7 @@ import numpy as np
 from keras_l0.c.work import Prices, Work
 from keras_l0.ir import Program, Quantization
 
-INT8 = np.dtype(np.int8)
+INT8, UINT8, INT16, INT32, FLOAT32 = map(np.dtype, ("int8", "uint8", "int16", "int32", "float32"))
 
 
 @dataclass(eq=False)
@@ -80,7 +80,7 @@ class Record:
     """A constant struct in flash. Its fields are in the order of its C type."""
 
     type: str
-    fields: Mapping[str, "int | tuple[int, ...] | Array | Function"]
+    fields: Mapping[str, "float | tuple[int, ...] | Array | Function"]
     nbytes: int
 
 
@@ -102,7 +102,7 @@ class Range(enum.Enum):
     ROWS = "rows"
 
 
-Argument = int | Place | Array | Record | Function | Scratch | Range
+Argument = float | Place | Array | Record | Function | Scratch | Range
 
 
 @dataclass(frozen=True)
@@ -288,13 +288,29 @@ SOFTMAX = "e"
 
 @dataclass(frozen=True)
 class End:
-    """An input or an output of the model. It has a `scaling` if it is float32 in the file."""
+    """An input or an output of the model.
+
+    Attributes:
+        quantization: A scale of 1 for floats, and for integers that stand for themselves.
+        scaling: None unless the function on floats has floats for it.
+        has_pixels: Whether it is a uint8 input to the model, whatever the type of its buffer.
+    """
 
     name: str
     shape: tuple[int, ...]
     quantization: Quantization
     buffer: Buffer
     scaling: Scaling | None
+    has_pixels: bool = False
+
+    @property
+    def is_staged(self) -> bool:
+        """Whether the function on floats converts it, and keeps its stored form in the arena."""
+        return self.is_float and self.buffer.dtype != FLOAT32
+
+    @property
+    def needs_floats(self) -> bool:
+        return bool(self.scaling) or self.buffer.dtype == FLOAT32
 
     @property
     def is_float(self) -> bool:
@@ -333,10 +349,10 @@ class Network:
 
     @property
     def is_scaled(self) -> bool:
-        """Whether some end has arithmetic in float32. The steps alone are then not the model, and
-        the function on floats is the only one: it is what gets run, measured and declared."""
-        return any(end.scaling for end in self.inputs + self.outputs)
+        """Whether some end has arithmetic in float32. The function on floats is then what gets
+        run and measured, and the one on stored values is not declared."""
+        return any(end.needs_floats for end in self.inputs + self.outputs)
 
     def dtype(self, end: End) -> np.dtype:
         """The type of an end's values in the function that gets run and measured."""
-        return np.dtype(np.float32) if self.is_scaled and end.is_float else end.buffer.dtype
+        return FLOAT32 if self.is_scaled and end.is_float else end.buffer.dtype

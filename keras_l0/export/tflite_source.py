@@ -56,7 +56,7 @@ def _inputs(program: Program) -> dict[str, Tensor]:
 
 
 def examples(network: c.Network, samples: Any, most: int) -> list[np.ndarray]:
-    """As the C takes them. Arrays of int8 are taken to be quantized already."""
+    """As the C takes them. Integers of the inputs' own types are taken as they are stored."""
     sizes = [end.shape[0] if end.shape else 1 for end in network.inputs]
     arrays = Samples(stand_in(network.program), samples, most * max(sizes)).arrays()
     if not (count := len(arrays[0]) // max(sizes)):
@@ -65,7 +65,11 @@ def examples(network: c.Network, samples: Any, most: int) -> list[np.ndarray]:
         )
     rows = [x[: count * size].reshape(count, -1) for x, size in zip(arrays, sizes, strict=True)]
     given = samples if isinstance(samples, list | tuple) else [samples]
-    is_int8 = all(getattr(x, "dtype", None) == np.int8 for x in given[: len(rows)])
-    if is_int8 and not network.is_scaled:
-        return [x.astype(np.int8) for x in rows]
+    types = [end.buffer.dtype for end in network.inputs]
+    if [getattr(x, "dtype", None) for x in given[: len(rows)]] == types:
+        rows = [
+            x if network.dtype(end) == end.buffer.dtype else end.quantization.real(x)
+            for x, end in zip(rows, network.inputs, strict=True)
+        ]
+        return [x.astype(network.dtype(end)) for x, end in zip(rows, network.inputs, strict=True)]
     return c.inputs_from(network, list(map(list, zip(*rows, strict=True))))

@@ -16,6 +16,7 @@ from keras_l0.errors import ExportError
 from keras_l0.ir import Graph, Program, Tensor
 
 _FEW = 32
+_SCALED = (np.int8, np.uint8, np.int16)
 _FEW_VALUES = 2**27
 
 
@@ -29,8 +30,8 @@ def to_stored(graph: Graph, batch: Batch) -> Batch:
     """A batch in the types that a file takes."""
 
     def stored(tensor: Tensor, array: np.ndarray) -> np.ndarray:
-        if array.dtype == np.float32 and tensor.quantization and tensor.dtype == np.int8:
-            return tensor.quantization.stored(array, np.int8)
+        if array.dtype == np.float32 and tensor.quantization and tensor.dtype in _SCALED:
+            return tensor.quantization.stored(array, tensor.dtype)
         return array.astype(tensor.dtype, copy=False)
 
     return list(map(stored, graph.inputs, batch))
@@ -38,7 +39,7 @@ def to_stored(graph: Graph, batch: Batch) -> Batch:
 
 def real(tensor: Tensor, array: np.ndarray) -> np.ndarray:
     """The numbers that a tensor's contents stand for."""
-    is_scaled = tensor.quantization is not None and array.dtype in (np.int8, np.int16)
+    is_scaled = tensor.quantization is not None and array.dtype in _SCALED
     return tensor.quantization.real(array) if is_scaled and tensor.quantization else array
 
 

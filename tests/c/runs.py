@@ -6,6 +6,7 @@ import re
 import shutil
 import subprocess
 from dataclasses import replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,7 +17,6 @@ from keras_l0.c import lowering
 from keras_l0.c.measuring import emulator, toolchain
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
-from keras_l0.c.steps import Pace
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
@@ -124,3 +124,27 @@ def assert_exact(program, plan, cpus=("cortex-m4", "cortex-m0plus")):
     for cpu in cpus:
         assert_same(program, on_core(plan, inputs, cpu).outputs, wanted)
     return wanted
+
+
+_CALLER = """#include <stdio.h>
+#include <stdlib.h>
+#include "model.h"
+int main(void) {
+    void *x = malloc(IN), *y = malloc(OUT), *arena = malloc(ARENA);
+    while (fread(x, IN, 1, stdin)) RUN(x, y, arena), fwrite(y, OUT, 1, stdout);
+    free(x), free(y), free(arena);
+    return 0;
+}
+"""
+
+
+def called(function, x, like):
+    """What this function of model.c gives for each row of `x`, in the shape and type of `like`."""
+    arena = f"MODEL{function.removeprefix('model_run').upper()}_ARENA_BYTES"
+    arena = arena if arena in Path("model.h").read_text() else "MODEL_ARENA_BYTES"
+    macros = {"RUN": function, "ARENA": arena, "IN": x[0].nbytes, "OUT": like[0].nbytes}
+    Path("main.c").write_text(_CALLER)
+    flags = [*SANITIZED, *WARNINGS, *(f"-D{name}={value}" for name, value in macros.items())]
+    subprocess.run(["gcc", *flags, "main.c", "model.c"], check=True)
+    found = subprocess.check_output(["./a.out"], input=x.tobytes())
+    return np.frombuffer(found, like.dtype).reshape(like.shape)

@@ -45,7 +45,7 @@ def test_buffers_and_scratch_have_types():
     found = compiled(x, y, steps)
     assert found.plan.arena == 24
     header = c.files(found, "model")[1]
-    assert "model_run(const int16_t *input, int16_t *output, void *arena);" in header
+    assert "model_run_int16(const int16_t *input, int16_t *output, void *arena);" in header
     assert "MODEL_OUTPUT_BYTES 14\n" in header
     (values,) = c.made_up_inputs(found.plan.network, 2)
     assert np.abs(values).max() > 1000

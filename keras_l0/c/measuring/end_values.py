@@ -53,8 +53,12 @@ def made_up(network: Network, count: int) -> list[np.ndarray]:
     random, found = np.random.default_rng(0), []
     shares = 0.5 ** (np.arange(count) % 4)[:, None]
     for end in network.inputs:
+        shape = count, end.buffer.size
+        if end.buffer.dtype.itemsize == 4:  # These have no known range, and may be a table's ids.
+            found.append((2 * random.random(shape) * shares).astype(network.dtype(end)))
+            continue
         zero, limits = end.quantization.zero_point, np.iinfo(end.buffer.dtype)
-        noise = random.integers(limits.min, limits.max + 1, (count, end.buffer.size))
+        noise = random.integers(limits.min, limits.max + 1, shape)
         found.append(_giving(network, end, (zero + (noise - zero) * shares).astype(limits.dtype)))
     return found
 
@@ -70,7 +74,7 @@ def from_batches(network: Network, batches: Sequence[Batch]) -> list[np.ndarray]
 def _row(network: Network, end: End, array: np.ndarray) -> np.ndarray:
     """One at a time, as rounding takes several copies in wide types."""
     row = array.astype(np.float32).reshape(1, -1)
-    if end.scaling:
+    if end.needs_floats:
         return row
     levels = fixed_point.nearest(row / end.quantization.scales[0])
     limits = np.iinfo(end.buffer.dtype)

@@ -17,6 +17,7 @@ import numpy as np
 from keras_l0.c.cpus import CPUS, Cpu
 from keras_l0.c.measuring import end_values
 from keras_l0.c.planning.arena import Plan
+from keras_l0.c.typed import type_name
 from keras_l0.c.writing import emitter, header
 from keras_l0.errors import ExportError
 
@@ -150,7 +151,7 @@ def run_on_host(
         end_values.row_bytes(network),
         map(network.dtype, network.inputs + network.outputs),
     )
-    ends = [f"({header.type_name(x)} *)ends[{index}]" for index, x in enumerate(types)]
+    ends = [f"({type_name(x)} *)ends[{index}]" for index, x in enumerate(types)]
     main = _MAIN.format(
         sizes=", ".join(map(str, sizes)),
         inputs=len(inputs),

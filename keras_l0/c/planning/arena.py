@@ -42,7 +42,7 @@ class Plan:
     @property
     def float_offsets(self) -> dict[Buffer, int]:
         """Where the function on floats keeps the integer forms of the ends: after the rest."""
-        ends = [end.buffer for end in self.network.ends.values() if end.is_float]
+        ends = [end.buffer for end in self.network.ends.values() if end.is_staged]
         return _in_a_row(ends, self.arena)
 
     @property

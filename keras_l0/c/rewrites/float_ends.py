@@ -1,4 +1,4 @@
-"""Parts a file into its int8 graph and the float32 arithmetic on its inputs and outputs."""
+"""Parts a file into its core and the float32 arithmetic on its inputs and outputs."""
 
 from dataclasses import dataclass, replace
 
@@ -13,25 +13,28 @@ from keras_l0.ir import Graph, Op, Options, Program, Tensor
 
 
 @dataclass(frozen=True)
-class Int8Core:
-    """A program with dense constants, and int8 ends wherever the file's could be taken off.
+class Core:
+    """A program with dense constants, without the float32 at its ends where that can be taken off.
 
     Attributes:
-        floats: For each input and then each output, None if it is int8 in the file too. Otherwise
+        floats: For each input and then each output, None if it is as in the file. Otherwise
             what happens to it in float32, before it is rounded or after it is widened.
         whole: The program with its ends still on.
         notes: Where a runtime gets the given program wrong.
+        pixels: The inputs that were uint8, and are float32 in `whole`.
     """
 
     program: Program
     floats: list[Scaling | None]
     whole: Program
     notes: list[str]
+    pixels: tuple[int, ...] = ()
 
     @property
     def model(self) -> Program:
-        """The program whose outputs the C reproduces. It has int8 ends if that loses no scaling."""
-        return self.whole if any(self.floats) else self.program
+        """The program whose outputs the C reproduces. It has integer ends if it can."""
+        ends = self.program.main.inputs + self.program.main.outputs
+        return self.whole if any(self.floats) or any(x.is_float for x in ends) else self.program
 
 
 def _columns(constant: np.ndarray, shape: tuple[int, ...]) -> np.ndarray:
@@ -115,7 +118,7 @@ def _take_tail(graph: Graph, index: int) -> Scaling | None:
     return None
 
 
-def core_of(program: Program) -> Int8Core:
+def core_of(program: Program) -> Core:
     """Leaves `program` as it is."""
     program = program.copy()
     graph = program.main
@@ -128,18 +131,20 @@ def core_of(program: Program) -> Int8Core:
         floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]
     graph.drop_unread()
     whole.main.drop_unread()
-    return Int8Core(program, floats, whole, notes)
+    return Core(program, floats, whole, notes)
 
 
-def real_core_of(program: Program) -> Int8Core:
-    """The same where every end stands for real numbers, even in uint8."""
-    graph = (program := program.copy()).main
-    for tensor in (x for x in graph.inputs if x.dtype == np.uint8):
+def real_core_of(program: Program) -> Core:
+    """The same for a Keras model. A uint8 input that is only quantized gets int8 in its place."""
+    graph = (real := program.copy()).main
+    pixels = tuple(index for index, x in enumerate(graph.inputs) if x.dtype == np.uint8)
+    for tensor in (graph.inputs[index] for index in pixels):
         tensor.dtype, tensor.quantization = np.dtype(np.float32), None
         for op in graph.readers(tensor):
-            if op.kind in ("CAST", "DEQUANTIZE"):
+            if op.kind in ("CAST", "DEQUANTIZE") and op.output.is_float:
                 op.kind, op.options, op.version = "RESHAPE", Options(), 1
                 op.inputs.append(Tensor.integers(tensor.shape))
-    graph.drop_unread()
-    core = core_of(program)
-    return replace(core, floats=[x or () for x in core.floats])
+    core = core_of(real)
+    if any(core.floats[index] is None for index in pixels):
+        return core_of(program)
+    return replace(core, pixels=pixels)

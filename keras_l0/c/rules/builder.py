@@ -43,7 +43,7 @@ class Padded:
     source: Buffer
     shape: tuple[int, ...]
     widths: np.ndarray
-    value: int
+    value: float
 
 
 class Builder:
@@ -62,18 +62,28 @@ class Builder:
         self.tables: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
         self.fixed: dict[Buffer, np.ndarray] = {}
         """For each channel of a buffer, the value that it always has, or else `VARIES`."""
+        self.curves: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
+        """As `tables`, for the buffers of other types that are functions of an int8 one."""
         self.paddings: dict[Buffer, Padded] = {}
         self.selections: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
 
     def read(self, tensor: Tensor) -> Buffer:
+        """The buffer of an int8 tensor."""
         operands.scale_of(tensor)
+        return self.take(tensor)
+
+    def take(self, tensor: Tensor) -> Buffer:
+        """The buffer of a tensor of any type."""
+        dtype = operands.stored_type(tensor)
         if tensor not in self.buffers:
             require(tensor.data is not None, "it reads a tensor that nothing has written")
-            self.buffers[tensor] = Buffer.constant(tensor.values)
+            # C has no literal for an infinity, and a mask does as well with the largest number.
+            self.buffers[tensor] = Buffer.constant(np.nan_to_num(tensor.values).astype(dtype))
         return self.buffers[tensor]
 
     def bind(self, tensor: Tensor, buffer: Buffer) -> None:
-        operands.scale_of(tensor)
+        if operands.stored_type(tensor) != buffer.dtype:
+            raise Unsupported(f"it turns {buffer.dtype} into {operands.type_name(tensor)}")
         require(tensor not in self.buffers, "it writes a tensor that already has a value")
         require(tensor.size == buffer.size, f"its output cannot have shape {tensor.shape}")
         self.buffers[tensor] = buffer

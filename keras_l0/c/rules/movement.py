@@ -5,12 +5,25 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from keras_l0.c import fixed_point
+from keras_l0.c import fixed_point, typed
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import operands
 from keras_l0.c.rules.builder import Builder, Padded, merged
 from keras_l0.c.rules.operands import axis_of, integers, operand
-from keras_l0.c.steps import Array, Axis, Buffer, Call, Function, Place, Range, Record, Rows, Way
+from keras_l0.c.steps import (
+    INT8,
+    INT32,
+    Array,
+    Axis,
+    Buffer,
+    Call,
+    Function,
+    Place,
+    Range,
+    Record,
+    Rows,
+    Way,
+)
 from keras_l0.ir import ABSENT, Op, Tensor
 
 _SHORTEST_MEMCPY = 8
@@ -26,11 +39,13 @@ def _offset(view: np.ndarray) -> int:
 
 def _copy(source: Buffer, read: np.ndarray, result: Buffer, written: np.ndarray) -> Call:
     require(read.shape == written.shape, "its shapes do not fit together")
+    require(source.dtype == result.dtype, "its types do not fit together")
     (*loops, count), (a, b) = merged(read.shape, read.strides, written.strides)
     origin, goal = Place(source, _offset(read), a[:-1]), Place(result, _offset(written), b[:-1])
     if a[-1] == b[-1] == 1 and count >= _SHORTEST_MEMCPY:
-        return Call(Function("memcpy"), (goal, origin, count), tuple(loops))
-    return Call(Function("l0_copy_s8", "copy"), (origin, a[-1], goal, b[-1], count), tuple(loops))
+        return Call(Function("memcpy"), (goal, origin, count * source.dtype.itemsize), tuple(loops))
+    function = typed.instance("copy", "copy", source.dtype)
+    return Call(function, (origin, a[-1], goal, b[-1], count), tuple(loops))
 
 
 def _step(
@@ -41,7 +56,7 @@ def _step(
     *calls: Call,
     rows: Rows | None = None,
 ) -> Buffer:
-    turns, size = sum(math.prod(call.loops) for call in calls), sum(x.size for x in writes)
+    turns, size = sum(math.prod(call.loops) for call in calls), sum(x.nbytes for x in writes)
     is_bytewise = any(call.function.kernel for call in calls)
     work = {"copied_value" if is_bytewise else "memcpy_byte": size, "call": turns}
     return builder.add(kind, reads, writes, [Way(calls, work)], rows=rows)
@@ -49,7 +64,7 @@ def _step(
 
 def copied(builder: Builder, kind: str, source: Buffer, view: np.ndarray) -> Buffer:
     """A new buffer with the values that a view shows, in its order."""
-    result = Buffer(view.size)
+    result = Buffer(view.size, source.dtype)
     return _step(builder, kind, [source], [result], _copy(source, view, result, blank(view.shape)))
 
 
@@ -66,8 +81,8 @@ def _source(builder: Builder, op: Op, index: int = 0) -> tuple[Buffer, np.ndarra
     """An input, and a blank of its shape. The outputs' sizes are then known to be sound."""
     tensor = operand(op, index)
     for output in op.outputs:
-        operands.scale_of(output)
-    return builder.read(tensor), blank(tensor.shape)
+        operands.stored_type(output)
+    return builder.take(tensor), blank(tensor.shape)
 
 
 def _bind(builder: Builder, op: Op, source: Buffer, view: np.ndarray, out: Tensor) -> None:
@@ -145,7 +160,7 @@ def _split(builder: Builder, op: Op) -> None:
     require(sum(sizes) == x.shape[axis], "its outputs do not add up to its input")
     writes, calls = [], []
     for view, output in zip(np.split(x, np.cumsum(sizes)[:-1], axis), op.outputs, strict=True):
-        result = source if _is_all_of(source, view) else Buffer(view.size)
+        result = source if _is_all_of(source, view) else Buffer(view.size, source.dtype)
         builder.bind(output, result)
         if result is not source and output in builder.wanted:
             writes.append(result)
@@ -160,7 +175,7 @@ def _concatenate(builder: Builder, op: Op) -> None:
         raise Unsupported("it has a fused activation")
     for tensor in op.inputs:
         operands.require_same_scale(tensor, op.output)
-    result, whole = Buffer(op.output.size), blank(op.output.shape)
+    result, whole = Buffer(op.output.size, sources[0][0].dtype), blank(op.output.shape)
     axis = axis_of(op.options.get("axis", 0), whole.ndim)
     views = [np.expand_dims(x, axis) if op.kind == "PACK" else x for _, x in sources]
     ends = np.cumsum([view.shape[axis] for view in views])
@@ -180,10 +195,13 @@ def _padded(builder: Builder, padding: Padded) -> tuple[Buffer, np.ndarray]:
     if not widths.any():
         return source, whole
     result, inside = (
-        Buffer(whole.size),
+        Buffer(whole.size, source.dtype),
         whole[tuple(map(slice, widths[:, 0], widths[:, 0] + shape))],
     )
-    fill = Call(Function("memset"), (Place(result), padding.value, result.size))
+    fill = Call(Function("memset"), (Place(result), int(padding.value), result.nbytes))
+    if padding.value and source.dtype.itemsize > 1:
+        value = Buffer.constant(np.array([padding.value], source.dtype))
+        fill = _copy(value, np.broadcast_to(blank([1]), whole.shape), result, whole)
     builder.paddings[result] = padding
     copy, rows = _copy(source, blank(shape), result, inside), _padded_rows(padding, result)
     return _step(builder, "pad", [source], [result], fill, copy, rows=rows), whole
@@ -193,7 +211,7 @@ def _padded_rows(padding: Padded, result: Buffer) -> Rows | None:
     """How to pad an image or a sequence a few rows at a time."""
     axes = [(n, *x) for n, x in zip(padding.shape, padding.widths.tolist(), strict=True)]
     axes = [axis for axis in axes if axis != (1, 0, 0)]
-    if not 0 < len(axes) <= 3:
+    if not 0 < len(axes) <= 3 or result.dtype != INT8:
         return None
     (height, above, below), *inner = axes
     (width, left, right), (depth, front, back) = [(1, 0, 0)] * (2 - len(inner)) + inner
@@ -212,11 +230,11 @@ def _padded_rows(padding: Padded, result: Buffer) -> Rows | None:
 
 def _pad(builder: Builder, op: Op) -> None:
     source, x = _source(builder, op)
-    value = op.output.zero_point
+    value: float = op.output.zero_point
     if len(op.inputs) > 2 and op.inputs[2] is not ABSENT:
-        if (constant := builder.read(op.inputs[2]).data) is None:
+        if (constant := builder.take(op.inputs[2]).data) is None:
             raise Unsupported("the value that it pads with is computed while the model runs")
-        value = int(constant.item())
+        value = constant.item()
     result, whole = _padded(builder, Padded(source, x.shape, integers(op, 1), value))
     operands.require_shape(op.output, whole.shape)
     builder.bind(op.output, result)
@@ -262,22 +280,39 @@ def _taken(
         return source
     if size > 2**16:
         raise Unsupported("it picks from more than 65,536 entries")
-    result = Buffer(outer * count * inner)
+    result = Buffer(outer * count * inner, source.dtype)
     if outer == 1:
         builder.selections[result] = source, (indices[:, None] * inner + np.arange(inner)).ravel()
     places = Place(source, 0, (size * inner,)), Place(result, 0, (count * inner,))
-    arguments = (Array("indices", indices.astype(np.uint16)), count, inner, *places)
-    call = Call(Function("l0_gather_s8", "gather"), arguments, (outer,))
+    numbers = Array("indices", indices.astype(np.uint16))
+    call = Call(Function("l0_gather_s8", "gather"), (numbers, count, inner, *places), (outer,))
+    if source.dtype != INT8:
+        function = typed.instance("take", "take", numbers.values.dtype, source.dtype)
+        call = Call(function, (numbers, count, size, inner, *places), (outer,))
     return _step(builder, kind, [source], [result], call)
 
 
 def _gather(builder: Builder, op: Op) -> None:
-    source, x = _source(builder, op)
-    indices, axis = integers(op, 1), axis_of(op.options.get("axis", 0), x.ndim)
+    is_lookup = op.kind == "EMBEDDING_LOOKUP"
+    (source, x), numbers = _source(builder, op, int(is_lookup)), operand(op, int(not is_lookup))
+    axis, shape = axis_of(op.options.get("axis", 0), x.ndim), list(x.shape)
     if op.options.get("batchDims"):
         raise Unsupported("it has indices for each example")
-    operands.require_shape(op.output, (*x.shape[:axis], *indices.shape, *x.shape[axis + 1 :]))
-    builder.bind(op.output, _taken(builder, "gather", source, list(x.shape), axis, indices.ravel()))
+    if op.inputs[is_lookup].per_channel:
+        raise Unsupported("its table has a scale for each row")
+    operands.require_shape(op.output, (*shape[:axis], *numbers.shape, *shape[axis + 1 :]))
+    if numbers.is_constant:
+        indices = integers(op, int(not is_lookup)).ravel()
+        builder.bind(op.output, _taken(builder, "gather", source, shape, axis, indices))
+        return
+    ids, result = builder.take(numbers), Buffer(op.output.size, source.dtype)
+    require(ids.dtype == INT32, "its indices are not integers")
+    outer, size, inner = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
+    places = Place(source, 0, (size * inner,)), Place(result, 0, (ids.size * inner,))
+    arguments = Place(ids, 0, (0,)), ids.size, size, inner, *places
+    call = Call(typed.instance("take", "take", INT32, source.dtype), arguments, (outer,))
+    way = Way((call,), {"memcpy_byte": result.nbytes, "call": outer * ids.size})
+    builder.bind(op.output, builder.add("embedding", [ids, source], [result], [way]))
 
 
 def _resize(builder: Builder, op: Op) -> None:
@@ -324,6 +359,7 @@ RULES = {
     "BATCH_TO_SPACE_ND": _batch_to_space,
     "BROADCAST_TO": _view_rule(lambda op, x: np.broadcast_to(x, op.output.shape)),
     "DEPTH_TO_SPACE": _view_rule(_depth_to_space),
+    "EMBEDDING_LOOKUP": _gather,
     "GATHER": _gather,
     "MIRROR_PAD": _mirror_pad,
     "RESIZE_NEAREST_NEIGHBOR": _resize,

@@ -8,10 +8,13 @@ import numpy as np
 
 from keras_l0 import ir
 from keras_l0.c.refusals import Inconsistent, Unsupported, require
+from keras_l0.c.steps import FLOAT32, INT8, INT16, INT32, UINT8
 from keras_l0.ir import Op, Quantization, Tensor, codes
 
 LARGEST_TENSOR = 2**23
 """Values in one computed tensor. The sum of that many int8 values stays within 31 bits."""
+_STORED_AS = {dtype: dtype for dtype in (INT8, UINT8, INT16, INT32, FLOAT32)}
+_STORED_AS |= {np.dtype(bool): UINT8, np.dtype(np.int64): INT32}
 
 
 def require_shape(tensor: Tensor, shape: Sequence[int]) -> None:
@@ -23,26 +26,40 @@ def type_name(tensor: Tensor) -> str:
     return codes.TYPE_NAMES.get(tensor.code, tensor.dtype.name)
 
 
-def scale_of(tensor: Tensor) -> Quantization:
-    """The one scale and zero point of an int8 tensor with a sound shape."""
+def stored_type(tensor: Tensor) -> np.dtype:
+    """The type of the buffer for a tensor, if its shape is sound."""
     require(tensor is not ir.ABSENT, "an input is missing")
-    if tensor.dtype == np.uint8:
-        raise Unsupported("it works on uint8, so convert the model with int8 or float32 ends")
-    if tensor.dtype != np.int8:
-        raise Unsupported(f"it works on {type_name(tensor)}, and C is made from full int8 files")
+    if tensor.dtype not in _STORED_AS:
+        raise Unsupported(f"it works on {type_name(tensor)}")
     require(min(tensor.shape, default=1) > 0, f"a tensor has shape {tensor.shape}")
     if tensor.size > LARGEST_TENSOR or len(tensor.shape) > 8:
         raise Unsupported(f"a tensor of shape {tensor.shape} is too large")
-    found = tensor.quantization
-    if found is None or found.per_channel:
-        raise Inconsistent("an int8 tensor does not have one scale")
+    return _STORED_AS[tensor.dtype]
+
+
+def scale_of(tensor: Tensor, dtype: np.dtype = INT8) -> Quantization:
+    """The one scale and zero point of a tensor of this type with a sound shape."""
+    if stored_type(tensor) != dtype:
+        raise Unsupported(f"it works on {type_name(tensor)}")
+    return any_scale_of(tensor)
+
+
+def any_scale_of(tensor: Tensor) -> Quantization:
+    """The same for integers of any type."""
+    dtype, found = stored_type(tensor), tensor.quantization
+    if found is None or found.per_channel or dtype == FLOAT32:
+        raise Inconsistent(f"a tensor of {tensor.dtype} does not have one scale")
     require(math.isfinite(found.scale) and found.scale > 0, f"a tensor has scale {found.scale}")
-    require(-128 <= found.zero_point <= 127, f"a tensor has zero point {found.zero_point}")
+    zero, limits = found.zero_point, np.iinfo(INT16 if dtype == INT32 else dtype)
+    require(limits.min <= zero <= limits.max, f"a tensor has zero point {zero}")
     return found
 
 
 def require_same_scale(source: Tensor, result: Tensor) -> None:
-    a, b = scale_of(source), scale_of(result)
+    require(source.dtype == result.dtype, "its input and its output have different types")
+    if source.dtype != INT8 and (source.is_float or source.quantization is None):
+        return
+    a, b = any_scale_of(source), any_scale_of(result)
     same = a.zero_point == b.zero_point and abs(a.scale - b.scale) <= 1e-6
     require(same, "its input and its output have different scales")
 

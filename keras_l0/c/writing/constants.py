@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from keras_l0.c.steps import Array, Buffer, Function, Place, Record
+from keras_l0.c.typed import type_name
 from keras_l0.c.writing import header
 
 
@@ -16,7 +17,7 @@ def array(name: str, values: np.ndarray) -> list[str]:
         count, spell = 5, header.real
     items = list(map(spell, values.tolist()))
     rows = (", ".join(items[at : at + count]) for at in range(0, len(items), count))
-    opening = f"static const {header.type_name(values.dtype)} {name}[{len(items)}] = {{"
+    opening = f"static const {type_name(values.dtype)} {name}[{len(items)}] = {{"
     return [opening, *(f"    {row}," for row in rows), "};"]
 
 
@@ -48,7 +49,7 @@ class Constants:
             return value.name
         if isinstance(value, Array | Record):
             return "&" * isinstance(value, Record) + self.names[value]
-        return str(value)
+        return header.real(value) if isinstance(value, float) else str(value)
 
     def _name(self, part: object, name: str) -> str:
         self.names[part] = f"{name}{len(self.names)}" if name in self.names.values() else name

@@ -6,7 +6,8 @@ import textwrap
 import numpy as np
 
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import End, Network
+from keras_l0.c.steps import FLOAT32, INT8, UINT8, End, Network
+from keras_l0.c.typed import type_name
 
 MARK = "/* A neural network in C99, written by keras_l0. */"
 _MEMORY = (
@@ -33,28 +34,34 @@ def real(value: float) -> str:
     return f"{text}f" if "." in text or "e" in text else f"{text}.0f"
 
 
-def type_name(dtype: np.dtype) -> str:
-    return "float" if dtype == np.float32 else f"{dtype.name}_t"
-
-
 def memory(network: Network) -> list[str]:
     """The parameters after the inputs and the outputs."""
     return ["arena"] + ["state"] * bool(network.state)
 
 
-def has_floats(network: Network) -> bool:
-    return any(end.is_float for end in network.ends.values())
-
-
 def entry(name: str, network: Network) -> str:
-    """The function that gets run and measured."""
-    return f"{name}_run{'_float' * network.is_scaled}"
+    """The function that gets run and measured. It is named for its inputs, if they are not int8."""
+    if network.is_scaled:
+        return f"{name}_run_float"
+    others = [end.buffer.dtype.name for end in network.inputs if end.buffer.dtype != INT8]
+    return f"{name}_run_{max(others)}" if others else f"{name}_run"
 
 
-def declaration(function: str, network: Network, floats: bool = False) -> str:
+def wrapped(network: Network) -> dict[str, dict[str, np.dtype]]:
+    """For each function that converts some ends, the end of its name and its parameters' types."""
+    ends, found = network.ends.items(), {}
+    if any(end.is_float for _, end in ends):
+        found["float"] = {x: FLOAT32 if end.is_float else end.buffer.dtype for x, end in ends}
+    if any(end.has_pixels for _, end in ends) and not entry("", network).endswith("uint8"):
+        found["uint8"] = {x: UINT8 if end.has_pixels else network.dtype(end) for x, end in ends}
+    return found
+
+
+def declaration(function: str, network: Network, types: dict[str, np.dtype] | None = None) -> str:
+    """Without `types`, it takes the values as they are stored."""
     parameters = [
         f"{'const ' * (index < len(network.inputs))}"
-        f"{'float' if floats and end.is_float else type_name(end.buffer.dtype)} *{parameter}"
+        f"{type_name(types[parameter] if types else end.buffer.dtype)} *{parameter}"
         for index, (parameter, end) in enumerate(network.ends.items())
     ]
     parameters += [f"void *{name}" for name in memory(network)]
@@ -76,6 +83,7 @@ def _end(prefix: str, parameter: str, end: End, is_real: bool) -> list[str]:
     return [
         *_block(f"{title}. A value q stands for (q-ZERO_POINT)*SCALE."),
         size,
+        *[f"#define {prefix}_VALUES {end.buffer.size}"] * (end.buffer.dtype.itemsize > 1),
         f"#define {prefix}_SCALE {real(end.quantization.scale)}",
         f"#define {prefix}_ZERO_POINT ({end.quantization.zero_point})",
     ]
@@ -100,20 +108,20 @@ def write(name: str, plan: Plan) -> str:
         lines += [f"void {name}_reset(void *state);"]
     if network.is_scaled:
         lines += _block(
-            "Runs the model once. It scales its inputs or outputs in float32, so there is no "
-            f"function on int8. {_MEMORY}"
+            "Runs the model once. It computes in float32 at its inputs or outputs, so there is no "
+            f"function on integers. {_MEMORY}"
         )
         lines += [f"#define {macro}_FLOAT_ONLY 1"]
     else:
         lines += _block(f"Runs the model once. {_MEMORY}")
-        lines += [f"{declaration(f'{name}_run', network)};"]
-    if has_floats(network) and not network.is_scaled:
-        lines += _block(
-            "The same with real numbers. Their int8 forms are kept in the arena, so it needs this "
-            "larger one."
-        )
-    if has_floats(network):
-        lines += [f"#define {macro}_FLOAT_ARENA_BYTES {plan.float_arena}"]
-        lines += [f"{declaration(f'{name}_run_float', network, floats=True)};"]
+        lines += [f"{declaration(entry(name, network), network)};"]
+    for suffix, types in wrapped(network).items():
+        if suffix == "uint8" or not network.is_scaled:
+            lines += _block(
+                f"The same with {'real numbers' if suffix == 'float' else 'uint8 inputs'}. Their "
+                "stored forms are kept in the arena, so it needs this one."
+            )
+        lines += [f"#define {macro}_{suffix.upper()}_ARENA_BYTES {max(plan.float_arena, 8)}"]
+        lines += [f"{declaration(f'{name}_run_{suffix}', network, types)};"]
     lines += ["", "#ifdef __cplusplus", "}", "#endif", "", "#endif", ""]
     return "\n".join(lines)

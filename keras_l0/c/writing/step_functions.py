@@ -6,6 +6,7 @@ from collections.abc import Mapping, Sequence
 from keras_l0.c.planning import sweeps
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import INT8, Argument, Buffer, Call, Place, Range, Scratch
+from keras_l0.c.typed import type_name
 from keras_l0.c.writing import header
 from keras_l0.c.writing.constants import Constants
 
@@ -81,7 +82,7 @@ class StepFunction:
             return self._pointer(value, {f"i{axis}": value.strides[axis] for axis in loops})
         if isinstance(value, Scratch):
             offset = self._plan.offsets[self._plan.scratch[self._index]] + value.offset
-            return self._in_bytes("arena", header.type_name(value.dtype), offset, {})
+            return self._in_bytes("arena", type_name(value.dtype), offset, {})
         if isinstance(value, Range):
             assert self._step.rows is not None
             whole = 0 if value is Range.TOP else self._step.rows.axis.outputs
@@ -95,7 +96,7 @@ class StepFunction:
             if window := self._sweep.windows.get(buffer):
                 buffer, offset = window.held, offset - window.start
                 terms["turn"] = -window.advance
-        kind, size = header.type_name(buffer.dtype), buffer.dtype.itemsize
+        kind, size = type_name(buffer.dtype), buffer.dtype.itemsize
         if buffer in self._ends:
             self._used[self._ends[buffer]] = (
                 "const " * (buffer not in self._step.writes) + kind + " *"
@@ -125,7 +126,7 @@ class StepFunction:
     def _in_bytes(self, base: str, kind: str, offset: int, terms: Mapping[str, int]) -> str:
         self._used[base] = "int8_t *"
         text = _sum(base, offset, terms)
-        return text if kind == header.type_name(INT8) else f"({kind} *)(void *)({text})"
+        return text if kind == type_name(INT8) else f"({kind} *)(void *)({text})"
 
 
 def _sum(base: str, offset: int, terms: Mapping[str, int]) -> str:

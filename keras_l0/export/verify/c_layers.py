@@ -15,6 +15,9 @@ from keras_l0.export.verify import c_runner
 from keras_l0.ir import Graph, Op, Program, Tensor
 from keras_l0.tflite import litert
 
+_CURVED = "COS ELU GELU LOG LOG_SOFTMAX LOGISTIC SIN SOFTMAX TANH".split()
+"""These are as exact as float32 is around 1, however small their results are."""
+
 RunC = Callable[[Plan, Sequence[np.ndarray]], list[np.ndarray]]
 RunFile = Callable[[Program, list[Batch]], Outputs]
 
@@ -28,9 +31,7 @@ class Distance(NamedTuple):
 
 
 def _results(graph: Graph) -> list[Tensor]:
-    """The int8 tensors that operators write, and the outputs of other types."""
-    written = (tensor for op in graph.ops for tensor in op.outputs)
-    return [tensor for tensor in written if tensor.dtype == np.int8 or tensor in graph.outputs]
+    return [tensor for op in graph.ops for tensor in op.outputs]
 
 
 def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[np.ndarray]:
@@ -38,14 +39,16 @@ def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[n
     graph = (program := program.copy()).main
     graph.outputs += [x for x in _results(graph) if x not in graph.outputs]
     network = c.lower(program)
-    stored = litert.to_stored(graph, list(inputs))
+    real = list(map(litert.real, graph.inputs, inputs))
+    stored = end_values.from_batches(network, list(map(list, zip(*real, strict=True))))
     return end_values.real_outputs(network, run_c(c.compile(network, Limits()).plan, stored))
 
 
 def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
+    mine, theirs = (np.nan_to_num(x.astype(np.float32)).astype(float) for x in (mine, theirs))
     difference = float(np.abs(mine - theirs.reshape(mine.shape)).max())
     if tensor.is_float or tensor.quantization is None:  # Only float32's own rounding may differ.
-        size = 1 if op.kind in ("SOFTMAX", "LOGISTIC") else np.abs(mine).max()
+        size = max(np.abs(mine).max(), op.kind in _CURVED)
         return 0 if difference <= 1e-5 * size else 256
     return round(difference / tensor.quantization.scale)
 
@@ -59,13 +62,13 @@ def distances(
 ) -> list[Distance] | None:
     """For each result. None if C that shows them all does not give these `outputs` too."""
     values = _in_c(program, inputs, run_c)
-    if not all(map(np.array_equal, outputs, values)):
+    if not all(np.array_equal(x, y, equal_nan=True) for x, y in zip(outputs, values, strict=False)):
         return None
     graph = program.copy().main
     results = _results(graph)
     shown = graph.outputs + [x for x in results if x not in graph.outputs]
     mine = dict(zip(shown, values, strict=True))
-    fed = {x: x.like() for x in results if x.dtype == np.int8 and graph.readers(x)}
+    fed = {x: x.like() for x in results if graph.readers(x)}
     for op in graph.ops:
         op.inputs = [fed.get(x, x) for x in op.inputs]
     apart = Program([Graph([*graph.inputs, *fed.values()], results, graph.ops)], False)

@@ -132,7 +132,7 @@ def verify(compiled: Compiled, cpu: str | None, inputs: Sequence[np.ndarray]) ->
         notes = [f"Compiled with {compiler.name} and run on this computer."]
         got = toolchain.run_on_host(compiled.plan, inputs, compiler)
         for emulated, here in zip(compiled.outputs or (), got, strict=False):
-            if not np.array_equal(emulated, here[: len(emulated)]):
+            if not np.array_equal(emulated, here[: len(emulated)], equal_nan=True):
                 raise ExportError(f"The C gives other outputs on a {cpu} than here. {_A_BUG}")
     if got is None:
         return Checks(False, [*notes, "So the C has not been compiled or checked at all."])

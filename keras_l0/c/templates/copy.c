@@ -1,5 +1,5 @@
 // flash: 50
-L0_APART void l0_copy_s8(const int8_t *in, int32_t in_stride, int8_t *out, int32_t out_stride,
+L0_APART void $name(const $A *in, int32_t in_stride, $A *out, int32_t out_stride,
                          int32_t count)
 {
     int32_t from = 0, to = 0;
