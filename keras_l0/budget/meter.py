@@ -25,7 +25,7 @@ class Meter:
     def __init__(self, form: Form, limits: Limits, samples: Any) -> None:
         requirements.require_backend("A limit in bytes, RAM or instructions")
         self._form, self._limits, self._samples = form, limits, samples
-        self._cache = CachedFrontend()
+        self._cache = CachedFrontend(form.target.has_cells)
         self._inputs: inputs.Inputs | None = None
         self._estimated: dict[bytes, Costs] = {}
         self._measured: dict[bytes, Costs] = {}

@@ -111,7 +111,7 @@ def _breakdown(
                 "; ".join(dict.fromkeys(plan.ways[at].kind or steps[at].kind for at in indices)),
                 sum(x.count for x in weights),
                 sum(x.nonzero for x in weights),
-                sum(plan.ways[at].constant_bytes for at in indices),
+                sum(plan.constant_bytes[at] for at in indices),
                 max(plan.in_use[at] for at in indices),
                 sum(instructions[at] for at in indices),
                 sum(cycles[at] for at in indices) if cycles else None,

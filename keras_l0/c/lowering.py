@@ -4,12 +4,17 @@ from keras_l0._utils.tables import printable
 from keras_l0.c import blockers, refusals, rules
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rewrites import float_ends
-from keras_l0.c.rules import movement, operands
+from keras_l0.c.rules import movement, operands, variables
 from keras_l0.c.rules.builder import Builder
+from keras_l0.c.rules.shared_weights import SharedWeights
 from keras_l0.c.steps import FLOAT32, INT8, UINT8, Buffer, End, Network, Step
-from keras_l0.ir import Graph, Op, Program, Quantization, Tensor
+from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, cells, streaming
 
-_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK")
+_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", cells.RECURRENT)
+_KEEPS_STATE = (
+    "The model keeps a state between runs, which the caller provides and resets. It was checked on "
+    "the inputs as one sequence."
+)
 
 
 def lower(program: Program, real_ends: bool = False) -> Network:
@@ -24,7 +29,9 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     core = float_ends.real_core_of(program) if real_ends else float_ends.core_of(program)
     graph = core.program.main
     ops, wanted = _needed(graph)
-    builder, in_the_way = Builder(wanted), blockers.Blockers(graph)
+    builder = Builder(wanted, not streaming.is_reset_for_each_call(graph))
+    in_the_way, shared = blockers.Blockers(graph), SharedWeights(graph, builder)
+    kept = variables.Variables(core.program, builder)
     for tensor in graph.inputs:
         with in_the_way.at_input(tensor):
             _add_input(builder, tensor)
@@ -32,7 +39,10 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     for number, op in ops:
         builder.layer = refusals.layer_name(op, number)
         with in_the_way.at(op, number):
-            _add_operator(builder, op)
+            if op.kind in variables.KINDS:
+                kept.add(op)
+            elif not shared.add(op):
+                _add_operator(builder, op)
         _stand_in(builder, op.outputs)
     in_the_way.refuse()
 
@@ -42,8 +52,11 @@ def lower(program: Program, real_ends: bool = False) -> Network:
             buffers.append(_add_output(builder, tensor, buffers))
     ends = _ends(core, buffers, real_ends)
     inputs, outputs = ends[: len(graph.inputs)], ends[len(graph.inputs) :]
-    network = Network(inputs, outputs, core.model, steps=_live(builder.steps, outputs))
-    network.notes = _scaled_ends(network) + core.notes
+    steps = _live(kept.with_stores(builder.steps), outputs)
+    network = Network(inputs, outputs, core.model, steps=steps)
+    network.notes = (
+        _scaled_ends(network) + core.notes + builder.notes + [_KEEPS_STATE] * bool(network.state)
+    )
     return network
 
 

@@ -78,7 +78,8 @@ def build(
     """
     with quiet.logs_dropped("tensorflow", RETRACING):
         model = float_program.exportable(model)
-        frontend = cache or CheckedFrontend(model, inputs, options.tolerance)
+        with_cells = options.form.target.has_cells
+        frontend = cache or CheckedFrontend(model, inputs, options.tolerance, with_cells)
         floats = frontend.smallest(model, inputs, options.kept)
         _require_present(floats.program, options.kept)
         failures: list[Build | ExportError] = []

@@ -69,6 +69,7 @@ class Target:
         has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
         ram_per_channel: The bytes that it keeps for each output of a quantized kernel.
         is_static: Whether it allocates once, and so needs every size fixed.
+        has_cells: Whether it computes Keras's own recurrent layers whole, with loops of its own.
         most_unrolled: Up to this many steps, a recurrent layer is written out step by step.
     """
 
@@ -86,6 +87,7 @@ class Target:
     has_bitmasks: bool = False
     ram_per_channel: int = 0
     is_static: bool = False
+    has_cells: bool = False
     most_unrolled: int = 32
 
 
@@ -178,5 +180,6 @@ C = Target(
         "of them help."
     ),
     skips_zeros=True,
+    has_cells=True,
     is_static=True,
 )

@@ -36,8 +36,6 @@ def _way_out(program: Program) -> str:
     is_odd = any(y.dtype == np.uint8 or x.is_float != y.is_float for x, y in pairs)
     fits_micro = program.kinds() <= micro_operators.OPERATORS and not is_odd
     way_out = f"Run the file in {'TFLite Micro or ' * fits_micro}LiteRT."
-    if "VAR_HANDLE" in program.kinds():  # A Keras model with a state is refused too.
-        return way_out
     return f"{way_out} Or try its Keras model, which export quantizes and partly rewrites."
 
 

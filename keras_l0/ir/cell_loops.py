@@ -59,7 +59,9 @@ def _add_loop(program: Program, op: Op) -> None:
 def _test(inputs: list[Tensor], steps: int) -> Graph:
     graph = Graph([x.like() for x in inputs], [], [])
     counter = Expression(graph, graph.inputs[0])
-    graph.outputs = [counter.op("LESS", Tensor.integers(steps), like=Tensor((), np.dtype(bool))).tensor]
+    graph.outputs = [
+        counter.op("LESS", Tensor.integers(steps), like=Tensor((), np.dtype(bool))).tensor
+    ]
     return graph
 
 

@@ -3,6 +3,7 @@
 import enum
 from dataclasses import dataclass
 
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.ir.graph import Graph
 from keras_l0.ir.nodes import Op, Quantization, Tensor
 
@@ -62,6 +63,7 @@ INTEGER_FORMS = {
     "L2_NORMALIZATION": IntegerForm(Role.RESCALES, 2, None, _SIGNED),
     "LOG_SOFTMAX": IntegerForm(Role.RESCALES, 2, None, Quantization.of(16 / 256, 127)),
     "LOGISTIC": IntegerForm(Role.RESCALES, 2, 3, _CHANCE),
+    RECURRENT: IntegerForm(Role.RESCALES, 1, 1),
     "SOFTMAX": IntegerForm(Role.RESCALES, 2, 3, _CHANCE),
     "TANH": IntegerForm(Role.RESCALES, 2, 3, _SIGNED),
 }

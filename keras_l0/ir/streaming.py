@@ -46,6 +46,12 @@ def _handle(number: int) -> Op:
     return Op("VAR_HANDLE", [], [resource], options)
 
 
+def name_of(handle: Op) -> str:
+    """What tells the variable of a VAR_HANDLE from the others, in any graph."""
+    parts = (handle.options.get(field) or "" for field in ("container", "sharedName"))
+    return "/".join(x if isinstance(x, str) else x.decode("latin-1") for x in parts)
+
+
 def count_states(program: Program) -> int:
     return sum(op.kind == "READ_VARIABLE" for op in program.main.ops)
 

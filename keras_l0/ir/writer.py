@@ -12,7 +12,7 @@ import flatbuffers
 import numpy as np
 from ai_edge_litert import schema_py_generated as schema
 
-from keras_l0.ir import codes
+from keras_l0.ir import cell_loops, codes
 from keras_l0.ir.graph import Graph, Program
 from keras_l0.ir.nodes import ABSENT, Op, Sparse, Tensor
 
@@ -93,6 +93,7 @@ class _Buffers:
 
 def write(program: Program, keep_names: bool = False) -> bytes:
     """The file. Only its inputs and outputs have names, unless `keep_names`."""
+    program = cell_loops.spelled_out(program)
     uses = Counter((op.kind, op.version) for _, op in program.ops())
     # The commonest operator comes first, as a 0 is not stored.
     numbers = {key: number for number, (key, _) in enumerate(uses.most_common())}

@@ -13,7 +13,7 @@ from keras_l0._utils import quiet
 from keras_l0._utils.arrays import Batch, Outputs
 from keras_l0.agreement.difference import EXACT, compare
 from keras_l0.errors import ExportError
-from keras_l0.ir import Graph, Program, Tensor
+from keras_l0.ir import Graph, Program, Tensor, streaming
 
 _FEW = 32
 _SCALED = (np.int8, np.uint8, np.int16)
@@ -70,6 +70,7 @@ class Runner:
             )
         self._feeds = [details["index"] for details in self.interpreter.get_input_details()]
         self._ends = [details["index"] for details in self.interpreter.get_output_details()]
+        self._resets = streaming.is_reset_for_each_call(self._graph)
         self._shapes: list[tuple[int, ...]] | None = None
 
     def feed(self, batch: Batch) -> None:
@@ -86,6 +87,8 @@ class Runner:
         """The outputs as they are stored."""
         with _explained(self._graph):
             self.feed(batch)
+            if self._resets:
+                self.interpreter.reset_all_variables()
             self.interpreter.invoke()
         return list(map(self._read, self._ends, self._graph.outputs))
 

@@ -11,7 +11,7 @@ from pathlib import Path
 from keras_l0 import ir
 from keras_l0._utils.arrays import Batch, Outputs
 from keras_l0.errors import ExportError
-from keras_l0.ir import Program
+from keras_l0.ir import Program, cell_loops, streaming
 from keras_l0.tflite import litert
 
 
@@ -26,11 +26,13 @@ def run(files: list[Program], batches: list[Batch]) -> tuple[list[Outputs], int]
 
 def timed(files: list[Program], batches: list[Batch]) -> tuple[list[Outputs], int, float]:
     """The same, and the median seconds of a call of the first file."""
+    files = list(map(cell_loops.spelled_out, files))
     graph = files[0].main
     stored = [litert.to_stored(graph, batch) for batch in batches]
     tensors = [x for file in files for each in file.graphs for x in each.computed()]
     ample = min(2**20 + sum(6 * x.nbytes + 1024 for x in tensors), 2**31 - 16)
-    job = [ir.write(file) for file in files], stored, len(graph.outputs), ample
+    resets = streaming.is_reset_for_each_call(graph)
+    job = [ir.write(file) for file in files], stored, len(graph.outputs), ample, resets
     with tempfile.TemporaryDirectory() as folder:
         Path(folder, "job").write_bytes(pickle.dumps(job))
         done = subprocess.run(

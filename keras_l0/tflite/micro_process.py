@@ -17,7 +17,11 @@ from typing import Any
 from tflite_micro.python.tflite_micro import runtime
 
 
-def outputs_of(interpreter: Any, batch: list[Any], count: int, times: list[float]) -> list[Any]:
+def outputs_of(
+    interpreter: Any, batch: list[Any], count: int, times: list[float], resets: bool
+) -> list[Any]:
+    if resets:
+        interpreter.reset()
     for index, array in enumerate(batch):
         interpreter.set_input(array, index)
     start = time.perf_counter()
@@ -57,10 +61,12 @@ def least_arena(content: bytes, recorded: int, ample: int) -> int:
 
 
 def main(folder: Path) -> None:
-    contents, batches, count, ample = pickle.loads((folder / "job").read_bytes())
+    contents, batches, count, ample, resets = pickle.loads((folder / "job").read_bytes())
     interpreters = [runtime.Interpreter.from_bytes(x, arena_size=ample) for x in contents]
     times: list[float] = []
-    results = [[outputs_of(one, batch, count, times) for batch in batches] for one in interpreters]
+    results = [
+        [outputs_of(one, batch, count, times, resets) for batch in batches] for one in interpreters
+    ]
     seconds = statistics.median(times[: len(batches)])
     arena = least_arena(contents[0], recorded_arena(interpreters[0]), ample)
     (folder / "result").write_bytes(pickle.dumps((results, arena, seconds)))

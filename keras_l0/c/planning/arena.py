@@ -9,7 +9,7 @@ from keras_l0.c import kernel_files
 from keras_l0.c.planning import placement, sweeps
 from keras_l0.c.planning.placement import aligned
 from keras_l0.c.planning.sweeps import Sweep
-from keras_l0.c.steps import Buffer, Network, Step, Way
+from keras_l0.c.steps import Array, Buffer, Network, Step, Way
 from keras_l0.c.work import Prices, Work, total
 
 _CALL_BYTES = 32
@@ -95,7 +95,17 @@ class Plan:
         calls = _CALL_BYTES * sum(len(way.calls) for way in self.ways)
         code = kernel_files.code_bytes(self.kernels, self.macros) + calls
         code += sum(sweep.code_bytes for sweep in self.sweeps)
-        return code + sum(way.constant_bytes for way in self.ways)
+        return code + sum(self.constant_bytes)
+
+    @cached_property
+    def constant_bytes(self) -> list[int]:
+        """For each step. An array that several have counts for the first."""
+        found, seen = [], set[Array]()
+        for way in self.ways:
+            arrays = {x for x in way.parts if isinstance(x, Array)}
+            found.append(way.constant_bytes - sum(x.values.nbytes for x in arrays & seen))
+            seen |= arrays
+        return found
 
     def time(self, prices: Prices) -> float:
         return sum(map(prices.of, self.works))

@@ -46,6 +46,10 @@ def _results(op: Op) -> list[np.ndarray] | None:
         return _decoded(op)
     if op.kind in ("DENSIFY", *movement.RESHAPES):
         return values[:1]
+    if op.kind == "FILL":
+        op.output.shape = tuple(values[0].tolist())
+        operands.stored_type(op.output)
+        return [np.full(op.output.shape, values[1])]
     if op.kind in _ON_SIZES and op.output.dtype in (np.int32, np.int64):
         return [_ON_SIZES[op.kind](op, values)]
     return None

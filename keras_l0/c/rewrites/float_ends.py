@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.c import refusals
-from keras_l0.c.rewrites import batch_padding, constants, relu6
+from keras_l0.c.rewrites import batch_padding, constants, narrow_variables, relu6
 from keras_l0.c.rules import movement
 from keras_l0.c.rules.builder import ACTIVATION_RANGES
 from keras_l0.c.steps import SOFTMAX, Scaling
@@ -124,6 +124,7 @@ def core_of(program: Program) -> Core:
     graph = program.main
     graph.drop_unread()
     constants.fold(graph)
+    narrow_variables.narrow(program)
     batch_padding.separate(graph)
     notes, whole = relu6.rescale_first(graph), program.copy()
     with refusals.blaming("The arithmetic on its inputs and outputs"):

@@ -10,6 +10,7 @@ from keras_l0.c import fixed_point
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import operands
 from keras_l0.c.steps import (
+    INT8,
     Array,
     Axis,
     Buffer,
@@ -53,9 +54,13 @@ class Builder:
     rule may then read that other one, and a step that nothing reads is dropped in the end.
     """
 
-    def __init__(self, wanted: Container[Tensor]) -> None:
+    def __init__(self, wanted: Container[Tensor], keeps_fused_states: bool = False) -> None:
         self.wanted = wanted
         """The tensors that the outputs depend on."""
+        self.keeps_fused_states = keeps_fused_states
+        """Whether a fused LSTM goes on from where the last run left off."""
+        self.notes: list[str] = []
+        self._arrays: dict[tuple[np.dtype, bytes], Array] = {}
         self.layer = ""
         self.steps: list[Step] = []
         self.buffers: dict[Tensor, Buffer] = {}
@@ -88,6 +93,10 @@ class Builder:
         require(tensor.size == buffer.size, f"its output cannot have shape {tensor.shape}")
         self.buffers[tensor] = buffer
 
+    def shared(self, role: str, values: np.ndarray) -> Array:
+        """An array that is in flash once, however many steps have the same values."""
+        return self._arrays.setdefault((values.dtype, values.tobytes()), Array(role, values))
+
     def add(
         self,
         kind: str,
@@ -110,17 +119,19 @@ class Builder:
         self,
         reads: Sequence[Buffer],
         writes: Sequence[Buffer],
-        weights: np.ndarray,
+        weights: np.ndarray | Sequence[np.ndarray],
         forms: Sequence[WeightForm],
         rate: float,
         rows: Rows | None = None,
     ) -> Buffer:
         """Adds a step whose kind and ways are those of the form that its weights will get."""
-        nonzero, sizes = int(np.count_nonzero(weights)), np.abs(weights.astype(np.int16))
-        is_coarse = sizes.max(axis=1) <= _FEW_LEVELS * np.gcd.reduce(sizes, axis=1)
-        has_few_bits = bool(is_coarse.all()) and nonzero > 2 * len(weights)
+        matrices = [weights] if isinstance(weights, np.ndarray) else weights
+        nonzero, count = sum(map(np.count_nonzero, matrices)), sum(x.size for x in matrices)
+        sizes = (np.abs(x.astype(np.int16)) for x in matrices)
+        is_coarse = all((x.max(1) <= _FEW_LEVELS * np.gcd.reduce(x, 1)).all() for x in sizes)
+        has_few_bits = bool(is_coarse and nonzero > 2 * sum(map(len, matrices)))
         step = Step(self.layer, "", tuple(reads), tuple(writes), [], rows=rows)
-        step.weights = Weights(weights.size, nonzero, tuple(forms), rate, has_few_bits)
+        step.weights = Weights(count, int(nonzero), tuple(forms), rate, has_few_bits)
         self.steps.append(step)
         return writes[0]
 
@@ -138,7 +149,12 @@ class Builder:
         self.tables[result] = source, table
         if source in self.fixed:
             self.fixed[result] = np.append(table, VARIES)[self.fixed[source] + 128]
-        arguments = Array("table", table.astype(np.int8)), Place(source), Place(result), Range.ROWS
+        arguments = (
+            self.shared("table", table.astype(INT8)),
+            Place(source),
+            Place(result),
+            Range.ROWS,
+        )
         call = Call(Function("l0_lookup_s8", "lookup"), arguments)
         way = Way((call,), times(source.size, load=2, store=1, branch=0.5), lead=0)
         return self.add("table", [source], [result], [way], rows=value_by_value(result, source))

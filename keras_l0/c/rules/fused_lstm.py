@@ -71,7 +71,9 @@ def _constants(op: Op) -> np.ndarray:
     require(-16 <= power <= 14, f"its cell state has scale {step}")
     clip = float(np.float32(op.options.get("cellClip", 0)))
     most = int(min(clip / step, 2**15 - 1))
-    found = _to_gates(hidden, op.inputs[_RECURRENT_KERNELS]) + _to_gates(source, op.inputs[_KERNELS])
+    found = _to_gates(hidden, op.inputs[_RECURRENT_KERNELS]) + _to_gates(
+        source, op.inputs[_KERNELS]
+    )
     found += [*fixed_point.split(2.0**-30 / step), *fixed_point.split(2.0**-30 / last.scale)]
     found += [3 << max(power, 0), max(-power, 0)]
     found += [-most, most] if clip > 0 else [-(2**15), 2**15 - 1]

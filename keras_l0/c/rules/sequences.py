@@ -28,7 +28,15 @@ _RATE = 100
 """The time that a byte of flash is worth, as in a convolution."""
 _MOST_ROWS = 2**16
 _VECTOR, _SUMS = np.dtype(np.int16), np.dtype(np.int32)
-_CONVERSION_FIELDS = ("from_bytes", "from_zero", "shift", "multiplier", "to_bytes", "to_zero", "most")
+_CONVERSION_FIELDS = (
+    "from_bytes",
+    "from_zero",
+    "shift",
+    "multiplier",
+    "to_bytes",
+    "to_zero",
+    "most",
+)
 
 
 @dataclass(frozen=True)
@@ -96,8 +104,8 @@ class _Loop:
         self._batch, self._steps, self._features = passage.source[0].shape
         if passage.is_time_major:
             self._batch, self._steps = self._steps, self._batch
-        self._source = builder.read(passage.source[0])
-        self._first = {name: builder.read(x) for name, (x, _) in passage.first.items()}
+        self._source = builder.take(passage.source[0])
+        self._first = {name: builder.take(x) for name, (x, _) in passage.first.items()}
         self.results = {name: Buffer(x.size, x.dtype) for name, (x, _) in passage.outputs.items()}
 
         # The vector's length lets a product read whole fours from either of its parts.
@@ -179,7 +187,9 @@ class _Loop:
             calls.append(Call(Function("memset"), arguments))
         for name, (tensor, rescaling) in passage.first.items():
             places = Place(self._first[name], example * units), state[name]
-            calls.append(_converting(_conversion(rescaling, tensor.dtype, types[name]), places, units))
+            calls.append(
+                _converting(_conversion(rescaling, tensor.dtype, types[name]), places, units)
+            )
         rows = example if passage.is_time_major else example * self._steps
         start = (rows + (self._steps - 1) * passage.is_backwards) * self._features
         sequence = self.results.get(Gives.SEQUENCE)
@@ -189,7 +199,9 @@ class _Loop:
         for name, (tensor, rescaling) in passage.outputs.items():
             if name is not Gives.SEQUENCE:
                 both = state[name], Place(self.results[name], example * units)
-                calls.append(_converting(_conversion(rescaling, types[name], tensor.dtype), both, units))
+                calls.append(
+                    _converting(_conversion(rescaling, types[name], tensor.dtype), both, units)
+                )
         return calls
 
 
@@ -206,7 +218,11 @@ def add_loop(builder: Builder, cell: CellCode, passage: Passage) -> None:
     loop, forms = _Loop(builder, cell, passage), []
     for way in map(loop.way, products.FORMS):
         ways = [way]
-        forms.append(WeightForm(way.kind, way.kernels, way.constant_bytes, way.work, lambda prices, x=ways: x))
+        forms.append(
+            WeightForm(
+                way.kind, way.kernels, way.constant_bytes, way.work, lambda prices, x=ways: x
+            )
+        )
     builder.add_weighted(loop.reads, loop.writes, matrices, forms, _RATE)
     for name, (tensor, _) in passage.outputs.items():
         builder.bind(tensor, loop.results[name])

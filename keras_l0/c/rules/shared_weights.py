@@ -32,12 +32,18 @@ def _key(op: Op) -> Hashable | None:
     if op.kind not in ("FULLY_CONNECTED", "CONV_2D") or len(op.inputs) < 2 or len(op.outputs) != 1:
         return None
     (source, kernel, *_), result = op.inputs, op.output
-    is_int8 = all(x.dtype == np.int8 and x.quantization and x.shape for x in (source, kernel, result))
+    is_int8 = all(
+        x.dtype == np.int8 and x.quantization and x.shape for x in (source, kernel, result)
+    )
     if not is_int8 or kernel.data is None or not kernel.size or op.options.get("weightsFormat"):
         return None
     rows, columns = kernel.shape[0], kernel.shape[-1]
     batch = source.size // columns
-    is_dense = (kernel.size, source.size, result.size) == (rows * columns, batch * columns, batch * rows)
+    is_dense = (kernel.size, source.size, result.size) == (
+        rows * columns,
+        batch * columns,
+        batch * rows,
+    )
     is_plain = op.kind != "CONV_2D" or source.shape[-1] == columns
     if not (is_dense and is_plain and 0 < batch < weighted.FEWEST_PIXELS and rows < 2**16):
         return None
@@ -121,7 +127,9 @@ def _scales(op: Op, matrix: Matrix) -> tuple[np.ndarray, int, int] | None:
     before, after = (operands.scale_of(x).scale for x in (op.inputs[0], op.output))
     ratio = before / after
     if len(each) == 1:
-        ratio = int(matrix.multipliers[0]) * 2.0 ** -int(31 + matrix.shifts[0]) / (float(each[0]) or 1)
+        ratio = (
+            int(matrix.multipliers[0]) * 2.0 ** -int(31 + matrix.shifts[0]) / (float(each[0]) or 1)
+        )
     fraction, exponent = math.frexp(ratio)
     bits, whole, shift = each.view(np.uint32), int(fraction * 2**62), 126 - exponent
     for word, multiplier, wanted in np.broadcast(bits, matrix.multipliers, matrix.shifts):

@@ -55,7 +55,9 @@ class Variables:
         if name not in self._states:
             require(name in self._initial, "it reads a variable that has no first value")
             require(self._initial[name].dtype == tensor.dtype, "its variable has another type")
-            self._states[name] = Buffer.state(self._initial[name].astype(operands.stored_type(tensor)))
+            self._states[name] = Buffer.state(
+                self._initial[name].astype(operands.stored_type(tensor))
+            )
         return self._states[name]
 
     def _assign(self, name: str, tensor: Tensor) -> None:

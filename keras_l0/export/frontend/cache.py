@@ -42,7 +42,8 @@ class CachedFrontend:
     one of other widths, if the result runs and gives what the model gives.
     """
 
-    def __init__(self) -> None:
+    def __init__(self, with_cells: bool) -> None:
+        self._with_cells = with_cells
         self._known: dict[Hashable, tuple[ir.Program, list[np.ndarray]]] = {}
         self._shrinks_plainly = False
 
@@ -66,7 +67,9 @@ class CachedFrontend:
         key = _key(model, values)
         if key in self._known and (found := _swapped(*self._known[key], values)) is not None:
             return found
-        program = self._refilled(values, model, inputs) or converter.convert(model, inputs)
+        program = self._refilled(values, model, inputs) or converter.convert(
+            model, inputs, self._with_cells
+        )
         if sum(x.nbytes for _, kept in self._known.values() for x in kept) > _KEPT_BYTES:
             self._known.clear()
         self._known[key] = program, values

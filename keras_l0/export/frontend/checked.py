@@ -16,15 +16,17 @@ from keras_l0.tflite import litert
 class CheckedFrontend:
     """The front end of an export. A budget's search has `CachedFrontend` in its place."""
 
-    def __init__(self, model: keras.Model, inputs: Inputs, tolerance: float | None) -> None:
+    def __init__(
+        self, model: keras.Model, inputs: Inputs, tolerance: float | None, with_cells: bool
+    ) -> None:
         self._predicted, self._tolerance = keras_outputs.of(model, inputs), tolerance
-        self._model = model
+        self._model, self._with_cells = model, with_cells
 
     def smallest(self, model: keras.Model, inputs: Inputs, named: Collection[str]) -> FloatProgram:
         return float_program.smallest(model, inputs, self.convert, named)
 
     def convert(self, model: keras.Model, inputs: Inputs) -> Program:
-        program = converter.convert(model, inputs)
+        program = converter.convert(model, inputs, self._with_cells)
         self.judge(self._model, program, inputs).require_same(litert.run(program, inputs.batches()))
         return program
 

@@ -1,5 +1,7 @@
 """Runs TensorFlow's converter: in float32, and to builtin operators only."""
 
+from contextlib import nullcontext
+
 import keras
 
 from keras_l0 import ir
@@ -11,6 +13,7 @@ from keras_l0.export.frontend import (
     large_weights,
     names,
     pooling,
+    recurrent,
     tracing,
 )
 from keras_l0.export.frontend.inputs import Inputs
@@ -18,16 +21,22 @@ from keras_l0.ir import streaming
 from keras_l0.model import internals
 
 
-def convert(model: keras.Model, inputs: Inputs) -> ir.Program:
-    """The model as it is. Its inputs and outputs have their names, and each operator its layers."""
-    program, scopes, output_names = _converted(model, inputs)
+def convert(model: keras.Model, inputs: Inputs, with_cells: bool = False) -> ir.Program:
+    """The model as it is. Its inputs and outputs have their names, and each operator its layers.
+
+    `with_cells`, a recurrent layer becomes one `RECURRENT` operator where it can.
+    """
+    markers = recurrent.Markers(model)
+    with markers.in_place() if with_cells else nullcontext():
+        program, scopes, output_names = _converted(model, inputs)
     scopes.label(program)
+    states = markers.resolve(program.main)
     pooling.lower(program)
     if not complex_numbers.suits_litert(program):
         complex_numbers.lower(program)
     failures.require_builtin(program)
-    if states := internals.recurrent_states(model):
-        streaming.keep_states(program, len(states))
+    if states:
+        streaming.keep_states(program, states)
     graph = program.main
     for tensor, name in zip(graph.inputs, inputs.signature.names, strict=True):
         tensor.name = name

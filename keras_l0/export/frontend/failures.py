@@ -8,7 +8,7 @@ from keras_l0 import ir
 from keras_l0._utils import quiet
 from keras_l0.errors import ExportError
 from keras_l0.export.frontend.names import Scopes
-from keras_l0.ir import codes
+from keras_l0.ir import cells, codes
 
 _WAY_OUT = (
     "Replace it, or export the part of the model without it. If an input has a size of None, "
@@ -17,7 +17,8 @@ _WAY_OUT = (
 
 
 def require_builtin(program: ir.Program) -> None:
-    if missing := [op for _, op in program.ops() if op.kind not in codes.OPERATORS]:
+    known = {*codes.OPERATORS, cells.RECURRENT}
+    if missing := [op for _, op in program.ops() if op.kind not in known]:
         layers = [op.layer for op in missing if op.layers]
         raise ExportError(_lacking(sorted({op.kind for op in missing}), layers))
 

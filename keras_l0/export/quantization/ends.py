@@ -10,11 +10,12 @@ import numpy as np
 
 from keras_l0.export.quantization import selection
 from keras_l0.ir import Graph, Op, Options, Tensor, codes, kernels, operators
+from keras_l0.ir.cells import RECURRENT
 
 STANDARD = -1.25, 1.25
 """The range of a standardized tensor: -1 to 1 on the samples, and some room for other inputs."""
 _ALIKE = 4
-_REDUCE = ("AVERAGE_POOL_2D", "MAX_POOL_2D", "MEAN", "REDUCE_MAX", "SUM", "WHILE")
+_REDUCE = ("AVERAGE_POOL_2D", "MAX_POOL_2D", "MEAN", "REDUCE_MAX", "SUM", "WHILE", RECURRENT)
 
 
 def head(graph: Graph) -> list[Op]:

@@ -6,6 +6,7 @@ import numpy as np
 
 from keras_l0.export.quantization import selection
 from keras_l0.ir import Graph, Op, Program, Tensor, kernels, operators
+from keras_l0.ir.cells import RECURRENT
 
 _PRODUCTS = ("BATCH_MATMUL", "FULLY_CONNECTED")
 _AS_INFINITY = 1e4
@@ -69,7 +70,7 @@ def _downstream(graph: Graph, starts: list[Op]) -> list[Op]:
     """These, and the operators without weights that read nothing but their results."""
     found, made = list(starts), {x for op in starts for x in op.outputs}
     for op in graph.ops:
-        has_weights = op.kind in (*kernels.AFFINE, *_PRODUCTS, "WHILE")
+        has_weights = op.kind in (*kernels.AFFINE, *_PRODUCTS, "WHILE", RECURRENT)
         computed = [x for x in op.inputs if not x.is_constant and x.dtype.kind in "fc"]
         if computed and made.issuperset(computed) and not has_weights:
             made.update(op.outputs)

@@ -5,9 +5,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from keras_l0.export.quantization import clips, selection
+from keras_l0.export.quantization import cells, clips, selection
 from keras_l0.export.quantization.ranges import Ranges
 from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, kernels, operators
+from keras_l0.ir.cells import RECURRENT, Gives, outputs_of
 from keras_l0.ir.operators import INTEGER_FORMS, Role
 from keras_l0.tflite import int8_weights, trained_scales
 
@@ -154,6 +155,8 @@ class _Rewriter:
         if op not in self._chosen:
             inputs = list(map(self._floats, op.inputs))
             return op.but(inputs=inputs, outputs=[self._made(x, None) for x in op.outputs])
+        if op.kind == RECURRENT:
+            return self._recurrent(op)
         rule, result = INTEGER_FORMS[op.kind], None
         if rule.role is Role.AFFINE:
             inputs, result = self._affine(op)
@@ -169,6 +172,14 @@ class _Rewriter:
         outputs = [self._made(x, result) for x in op.outputs]
         version = max(op.version, self._version(op) or 1)
         return op.but(inputs=inputs, outputs=outputs, options=options, version=version)
+
+    def _recurrent(self, op: Op) -> Op:
+        inputs, given = list(map(self._integers, op.inputs)), outputs_of(op)
+        peak = self._ranges[given.pop(Gives.PEAK).origin][1] if Gives.PEAK in given else 1
+        cell = cells.fixed(op.options["cell"], inputs[0], peak)
+        outputs = [self._made(x, self._own(x)) for x in given.values()]
+        options = op.options.but(cell=cell, gives=tuple(given))
+        return op.but(inputs=inputs, outputs=outputs, options=options)
 
     def _common(self, op: Op) -> Quantization:
         """The one quantization of an operator that only moves or picks values."""

@@ -5,6 +5,7 @@ from collections.abc import Callable
 import numpy as np
 
 from keras_l0.ir import Graph, Op, Tensor, kernels, operators
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.ir.operators import INTEGER_FORMS, Role
 
 _NEED_EXACT_INPUTS = frozenset(
@@ -26,7 +27,7 @@ def before_any_kernel(graph: Graph) -> list[Op]:
             op.kind in kernels.INPUTS and op.inputs[kernels.INPUTS[op.kind][0]].is_constant
         )
         follows = all(x in raw or x.is_constant for x in op.inputs)
-        if follows and not has_weights and op.kind not in ("WHILE", *kernels.AFFINE):
+        if follows and not has_weights and op.kind not in ("WHILE", RECURRENT, *kernels.AFFINE):
             raw.update(op.outputs)
             found.append(op)
     return found

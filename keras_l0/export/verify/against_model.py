@@ -11,6 +11,7 @@ from keras_l0.costs import Limits
 from keras_l0.errors import ExportError
 from keras_l0.export.build import Build
 from keras_l0.export.quantization.quantizer import CLIPS, Mend
+from keras_l0.export.targets import C
 from keras_l0.export.verify import advice, layer_errors
 from keras_l0.tflite import litert
 
@@ -107,4 +108,5 @@ def _on_ends(built: Build) -> list[str]:
     names = ", ".join(tensor.name for tensor in graph.inputs + graph.outputs if tensor.is_float)
     if built.chosen.form.int8_io and names:
         notes.append(f"Still float32, as it holds ids or codes that int8 would round: {names}.")
-    return notes + [_STREAMS] * built.candidates.inputs.is_stream
+    is_file = built.chosen.form.target is not C
+    return notes + [_STREAMS] * (is_file and built.candidates.inputs.is_stream)

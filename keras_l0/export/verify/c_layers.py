@@ -31,7 +31,7 @@ class Distance(NamedTuple):
 
 
 def _results(graph: Graph) -> list[Tensor]:
-    return [tensor for op in graph.ops for tensor in op.outputs]
+    return [x for op in graph.ops if op.kind != "VAR_HANDLE" for x in op.outputs]
 
 
 def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[np.ndarray]:
@@ -71,7 +71,9 @@ def distances(
     fed = {x: x.like() for x in results if graph.readers(x)}
     for op in graph.ops:
         op.inputs = [fed.get(x, x) for x in op.inputs]
-    apart = Program([Graph([*graph.inputs, *fed.values()], results, graph.ops)], False)
+    apart = Program(
+        [Graph([*graph.inputs, *fed.values()], results, graph.ops), *program.graphs[1:]], False
+    )
     batches = c_runner.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
     theirs = dict(zip(results, run_file(apart, batches), strict=True))
     return [

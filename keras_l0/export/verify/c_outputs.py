@@ -13,7 +13,7 @@ from keras_l0.c.planning.arena import Plan
 from keras_l0.errors import ExportError
 from keras_l0.export.verify import c_layers, c_runner
 from keras_l0.export.verify.c_layers import RunC, RunFile
-from keras_l0.ir import Program
+from keras_l0.ir import Program, streaming
 from keras_l0.tflite import litert, micro
 
 _ROUNDING = 2
@@ -49,6 +49,7 @@ class _Run:
     inputs: list[np.ndarray]
     outputs: list[np.ndarray]
     run_c: RunC
+    has_state: bool
 
     def distance(self, name: str, run_file: RunFile, allowed: Callable[[str], int]) -> int | None:
         """None if an interpreter gives the same outputs, and else the most steps in one layer.
@@ -60,6 +61,7 @@ class _Run:
         differs = np.hstack([mine != theirs.reshape(mine.shape) for mine, theirs in pairs])
         if not len(rows := np.flatnonzero(differs.any(axis=1))[:_TRACED]):
             return None
+        rows = np.arange(rows[-1] + 1) if self.has_state else rows
         inputs, outputs = ([x[rows] for x in xs] for xs in (self.inputs, self.outputs))
         found = c_layers.distances(self.program, inputs, outputs, self.run_c, run_file)
         wrong = [x for x in found or () if x.steps > allowed(x.kind)]
@@ -76,9 +78,14 @@ class _Differs(ExportError):
     pass
 
 
+def _allowed_in_litert(kind: str) -> int:
+    """A fused LSTM feeds its own rounding back at every step, so there is no bound for it."""
+    return 255 if kind == streaming.FUSED_LSTM else _ROUNDING
+
+
 def _against_litert(run: _Run) -> str:
     try:
-        steps = run.distance("LiteRT", partial(litert.run, delegate=False), lambda kind: _ROUNDING)
+        steps = run.distance("LiteRT", partial(litert.run, delegate=False), _allowed_in_litert)
     except _Differs:
         raise
     except ExportError as error:
@@ -142,8 +149,7 @@ def verify(compiled: Compiled, cpu: str | None, inputs: Sequence[np.ndarray]) ->
             return c.measure(plan, cpu, rows).outputs or []
         return toolchain.run_on_host(plan, rows, compiler)
 
-    outputs = end_values.real_outputs(compiled.plan.network, got)
-    checks = _compared(
-        _Run(compiled.plan.network.program, [x[: len(got[0])] for x in inputs], outputs, run_c)
-    )
+    network, given = compiled.plan.network, [x[: len(got[0])] for x in inputs]
+    outputs = end_values.real_outputs(network, got)
+    checks = _compared(_Run(network.program, given, outputs, run_c, bool(network.state)))
     return Checks(checks.is_exact, notes + checks.notes)
