@@ -10,7 +10,7 @@ from keras_l0.c.rules.shared_weights import SharedWeights
 from keras_l0.c.steps import FLOAT32, INT8, UINT8, Buffer, End, Network, Step
 from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, cells, streaming
 
-_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", cells.RECURRENT)
+_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", "WHILE", cells.RECURRENT)
 _KEEPS_STATE = (
     "The model keeps a state between runs, which the caller provides and resets. It was checked on "
     "the inputs as one sequence."

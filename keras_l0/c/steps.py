@@ -192,6 +192,11 @@ class WeightForm:
     work: Work
     ways: Callable[[Prices], list[Way]]
     paced: Callable[[Prices, Pace], list[Way]] | None = None
+
+    @classmethod
+    def of(cls, way: Way) -> "WeightForm":
+        """A form that has just this way."""
+        return cls(way.kind, way.kernels, way.constant_bytes, way.work, lambda prices: [way])
     each_turn: Work = field(default_factory=dict)
 
 

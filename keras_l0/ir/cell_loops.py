@@ -1,12 +1,18 @@
 """Spells each recurrent operator out as a WHILE loop, which an interpreter can run."""
 
+import functools
+
 import numpy as np
 
 from keras_l0.ir import cell_steps, cells, streaming
+from keras_l0.ir.cell_steps import FixedArithmetic, RealArithmetic
 from keras_l0.ir.cells import CellKind, FixedCell, Gives
 from keras_l0.ir.expressions import Expression
 from keras_l0.ir.graph import Graph, Program
 from keras_l0.ir.nodes import Op, Options, Tensor
+
+_SHORTEST_PIECE, _MOST_PIECES = 128, 32
+"""A loop copies its whole input and output at every step, so a long sequence takes several."""
 
 
 def spelled_out(program: Program) -> Program:
@@ -17,20 +23,19 @@ def spelled_out(program: Program) -> Program:
     result = Program([main, *program.graphs[1:]], program.has_signature)
     for op in program.main.ops:
         if op.kind == cells.RECURRENT:
-            _add_loop(result, op)
+            _add_layer(result, op)
         else:
             main.ops.append(op)
     return result
 
 
-def _add_loop(program: Program, op: Op) -> None:
+def _add_layer(program: Program, op: Op) -> None:
     cell, main, outputs = op.options["cell"], program.main, cells.outputs_of(op)
     is_fixed = isinstance(cell, FixedCell)
-    do = cell_steps.FixedArithmetic(cell) if is_fixed else cell_steps.RealArithmetic(cell)
+    do = FixedArithmetic(cell) if is_fixed else RealArithmetic(cell)
     source, *given = (Expression(main, x) for x in op.inputs)
     (batch, steps, _), units = source.tensor.shape, do.cell.units
 
-    # What the loop hands from step to step, after its counter and its input.
     names = [Gives.LAST] + [Gives.CARRY] * (do.cell.kind is CellKind.LSTM)
     zeros = source.of(np.zeros((batch, units)))
     state = [do.first(*x) for x in zip(names, given, strict=False)] or [zeros] * len(names)
@@ -38,22 +43,36 @@ def _add_loop(program: Program, op: Op) -> None:
     if do.cell.is_stateful:
         state = [Expression(main, zeros.tensor.like()) for _ in names]
         handles = streaming.add_variables(program, [x.tensor for x in state], len(main.ops))
-    first = dict(zip(names, state, strict=True))
-    if Gives.SEQUENCE in outputs:
-        first[Gives.SEQUENCE] = source.of(np.zeros((batch, steps, units)))
+    held = dict(zip(names, state, strict=True))
     if Gives.PEAK in outputs:
-        first[Gives.PEAK] = zeros
+        held[Gives.PEAK] = zeros
 
-    inputs = [Tensor.integers(0), do.features(source).tensor, *(x.tensor for x in first.values())]
-    number = len(program.graphs)
-    options = Options("While", condSubgraphIndex=number, bodySubgraphIndex=number + 1)
-    program.graphs += [_test(inputs, steps), _body(do, inputs, names, list(first))]
-    main.ops.append(loop := Op("WHILE", inputs, [x.like() for x in inputs], options, 1, op.layers))
-    last = dict(zip(first, loop.outputs[2:], strict=True))
+    features, pieces = do.features(source), []
+    length = max(_SHORTEST_PIECE, -(-steps // _MOST_PIECES))
+    for start in range(0, steps, length)[:: -1 if do.cell.is_backwards else 1]:
+        count = min(length, steps - start)
+        if Gives.SEQUENCE in outputs:
+            held[Gives.SEQUENCE] = source.of(np.zeros((batch, count, units)))
+        held = _looped(program, do, features.part(start, start + count), held)
+        pieces.append(held.get(Gives.SEQUENCE, zeros))
+    if Gives.SEQUENCE in outputs:
+        held[Gives.SEQUENCE] = functools.reduce(Expression.then, pieces)
     for handle, name in zip(handles, names, strict=False):
-        main.ops.append(Op("ASSIGN_VARIABLE", [handle, last[name]], [], layers=op.layers))
+        main.ops.append(Op("ASSIGN_VARIABLE", [handle, held[name].tensor], []))
     for name, tensor in outputs.items():
-        main.reshape(None, do.output(name, Expression(main, last[name]), tensor).tensor, tensor)
+        main.reshape(None, do.output(name, held[name], tensor).tensor, tensor)
+
+
+def _looped(
+    program: Program, do: RealArithmetic, features: Expression, held: dict[Gives, Expression]
+) -> dict[Gives, Expression]:
+    """`held` is what the loop hands from step to step, after its counter and its input."""
+    inputs = [Tensor.integers(0), features.tensor, *(x.tensor for x in held.values())]
+    number = len(program.graphs)
+    program.graphs += [_test(inputs, features.tensor.shape[1]), _body(do, inputs, list(held))]
+    options = Options("While", condSubgraphIndex=number, bodySubgraphIndex=number + 1)
+    program.main.ops.append(loop := Op("WHILE", inputs, [x.like() for x in inputs], options))
+    return {x: Expression(program.main, y) for x, y in zip(held, loop.outputs[2:], strict=True)}
 
 
 def _test(inputs: list[Tensor], steps: int) -> Graph:
@@ -65,9 +84,7 @@ def _test(inputs: list[Tensor], steps: int) -> Graph:
     return graph
 
 
-def _body(
-    do: cell_steps.RealArithmetic, inputs: list[Tensor], state: list[Gives], names: list[Gives]
-) -> Graph:
+def _body(do: RealArithmetic, inputs: list[Tensor], names: list[Gives]) -> Graph:
     graph = Graph([x.like() for x in inputs], [], [])
     counter, source, *rest = (Expression(graph, x) for x in graph.inputs)
     held, (batch, steps, _) = dict(zip(names, rest, strict=True)), source.tensor.shape
@@ -75,6 +92,8 @@ def _body(
     if do.cell.is_backwards:
         at = counter.op("MUL", Tensor.integers(-1), options=Options("Mul"))
         at = at.op("ADD", Tensor.integers(steps - 1), options=Options("Add"))
+    state = [name for name in names if name in (Gives.LAST, Gives.CARRY)]
+    do.activated.clear()
     after = cell_steps.step(do, source.taken(at, axis=1), [held[name] for name in state])
     held.update(zip(state, after, strict=True))
     if Gives.SEQUENCE in held:  # Shifting keeps every shape fixed, as TFLite Micro needs.

@@ -72,4 +72,13 @@ def _recurrent(builder: Builder, op: Op) -> None:
     sequences.add_loop(builder, _code(builder, fixed), passage)
 
 
-RULES = {cells.RECURRENT: _recurrent}
+def _loop(builder: Builder, op: Op) -> None:
+    raise Unsupported(
+        "it is a loop, and the C has loops only for a fused LSTM, and for Keras's own LSTM, GRU and "
+        "SimpleRNN where it is given the Keras model. Those must have no mask, an activation of "
+        "tanh, ReLU or none, and sigmoids or hard sigmoids as gates. Other recurrent layers are "
+        "unrolled, if they have at most 32 steps"
+    )
+
+
+RULES = {cells.RECURRENT: _recurrent, "WHILE": _loop}

@@ -215,14 +215,8 @@ def add_loop(builder: Builder, cell: CellCode, passage: Passage) -> None:
     matrices = [matrix.weights for matrix in cell.matrices.values()]
     if max(size for matrix in matrices for size in matrix.shape) >= _MOST_ROWS:
         raise Unsupported(f"it has more than {_MOST_ROWS - 1:,} gates or features")
-    loop, forms = _Loop(builder, cell, passage), []
-    for way in map(loop.way, products.FORMS):
-        ways = [way]
-        forms.append(
-            WeightForm(
-                way.kind, way.kernels, way.constant_bytes, way.work, lambda prices, x=ways: x
-            )
-        )
+    loop = _Loop(builder, cell, passage)
+    forms = [WeightForm.of(loop.way(form)) for form in products.FORMS]
     builder.add_weighted(loop.reads, loop.writes, matrices, forms, _RATE)
     for name, (tensor, _) in passage.outputs.items():
         builder.bind(tensor, loop.results[name])

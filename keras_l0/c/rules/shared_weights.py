@@ -13,7 +13,7 @@ import numpy as np
 from keras_l0.c import cpus
 from keras_l0.c.rules import operands, weighted
 from keras_l0.c.rules.builder import Builder
-from keras_l0.c.steps import Array, Buffer, Call, Function, Place, Record, Scratch, Way
+from keras_l0.c.steps import Array, Buffer, Call, Function, Place, Record, Scratch, Way, WeightForm
 from keras_l0.c.weights import products
 from keras_l0.c.weights.matrix import Matrix
 from keras_l0.c.work import times, total
@@ -23,6 +23,8 @@ from keras_l0.ir.cells import Product
 _WORTHWHILE = 1000
 """The bytes that sharing must save, as it has kernels of its own."""
 _ROW_BYTES = 12
+_RATE = 100
+"""The time that a byte of flash is worth."""
 _GAIN = 4
 """The vector is this many times the values, and the product's multiplier undoes that exactly."""
 
@@ -73,7 +75,10 @@ class SharedWeights:
         builder, source = self._builder, self._builder.read(op.inputs[0])
         result = Buffer(op.output.size)
         way = self._way(op, matrix, scales, (source, result))
-        builder.add(way.kind, [source], [result], [way])
+        if is_first:  # So that the report counts the weights, and counts them once.
+            builder.add_weighted([source], [result], weights, [WeightForm.of(way)], _RATE)
+        else:
+            builder.add(way.kind, [source], [result], [way])
         builder.activate(op, result)
         return True
 
@@ -111,10 +116,10 @@ class SharedWeights:
 
 
 def _best_form(weights: np.ndarray, uses: int) -> tuple[products.ProductForm, products.Packed]:
-    """All the layers have to agree on it, so the planner cannot choose. A byte is worth 100 cycles."""
+    """All the layers have to agree on it, so the planner cannot choose."""
     product = Product(weights, np.zeros(len(weights), int), np.full(len(weights), 2**32 // _GAIN))
     options = [(form, form.pack(product)) for form in products.FORMS]
-    return min(options, key=lambda x: 100 * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work))
+    return min(options, key=lambda x: _RATE * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work))
 
 
 def _scales(op: Op, matrix: Matrix) -> tuple[np.ndarray, int, int] | None:
