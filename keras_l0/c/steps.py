@@ -197,6 +197,7 @@ class WeightForm:
     def of(cls, way: Way) -> "WeightForm":
         """A form that has just this way."""
         return cls(way.kind, way.kernels, way.constant_bytes, way.work, lambda prices: [way])
+
     each_turn: Work = field(default_factory=dict)
 
 

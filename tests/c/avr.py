@@ -23,15 +23,22 @@ static const int8_t examples[][INPUTS] PROGMEM = {EXAMPLES};
 static int8_t ends[INPUTS + OUTPUTS];
 static uint64_t arena[MODEL_ARENA_BYTES / 8];
 
+#ifdef MODEL_STATE_BYTES
+static uint64_t state[MODEL_STATE_BYTES / 8];
+#endif
+
 static void put(int letter) { while (!(UCSR0A & _BV(UDRE0))); UDR0 = letter; }
 
 int main(void)
 {
     UCSR0A = _BV(U2X0), UCSR0B = _BV(TXEN0);
+#ifdef MODEL_STATE_BYTES
+    model_reset(state);
+#endif
     for (unsigned run = 0; run < sizeof examples / sizeof *examples; run++) {
         memcpy_P(ends, examples[run], INPUTS);
         memset(arena, 0x7F + 37 * run, sizeof arena);
-        RUN(ARGUMENTS, arena);
+        RUN(ARGUMENTS, MEMORY);
         for (unsigned i = 0; i < OUTPUTS; i++) {
             if (i % 32 == 0) put('\\n'), put('#');
             put('a' + (ends[INPUTS + i] >> 4 & 15)), put('a' + (ends[INPUTS + i] & 15));
@@ -55,6 +62,7 @@ def run(plan, inputs, flags=("-std=c99", "-Os")):
     sizes, rows = end_values.row_bytes(plan.network), end_values.joined(inputs)
     macros = {
         "RUN": header.entry("model", plan.network),
+        "MEMORY": ", ".join(header.memory(plan.network)),
         "INPUTS": rows.shape[1],
         "OUTPUTS": sum(sizes) - rows.shape[1],
         "EXAMPLES": ", ".join(f"{{{str(row)[1:-1]}}}" for row in rows.tolist()),

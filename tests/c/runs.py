@@ -17,6 +17,7 @@ from keras_l0.c import lowering
 from keras_l0.c.measuring import emulator, toolchain
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
+from keras_l0.ir import cells
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
@@ -56,7 +57,8 @@ def in_micro(content, inputs):
 
 def menu_of(program, kinds=None):
     """`kinds` has the kind of the form that each layer with weights must take."""
-    network = lowering.lower(ir.read(ir.write(program)))
+    has_cells = cells.RECURRENT in program.kinds()  # A file would spell those out.
+    network = lowering.lower(program if has_cells else ir.read(ir.write(program)))
     for step, kind in zip([x for x in network.steps if x.weights], kinds or (), strict=bool(kinds)):
         forms = [form for form in step.weights.forms if form.kind == kind][:1]
         step.weights = replace(step.weights, forms=tuple(forms))

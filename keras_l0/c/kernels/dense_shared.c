@@ -28,7 +28,9 @@ L0_APART void l0_dense_shared_s8(const l0_shared_dense *layer, const int8_t *inp
         const int32_t is_low = !(both >> 32);
         const uint32_t halves = (uint32_t)(is_low ? both : both >> 1);
         const uint32_t sum = (uint32_t)sums[i] + (uint32_t)(layer->biases ? layer->biases[i] : 0);
-        output[i] = l0_requantize(sum, (int32_t)((halves + 1) >> 1),
-                                  layer->shift - (int32_t)(scale >> 23) + is_low, layer->zeros[1]);
+        const int32_t shift = layer->shift - (int32_t)(scale >> 23) + is_low;
+        output[i] = (int8_t)layer->zeros[1];
+        if (shift < 32)
+            output[i] = l0_requantize(sum, (int32_t)((halves + 1) >> 1), shift, layer->zeros[1]);
     }
 }

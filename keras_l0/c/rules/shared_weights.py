@@ -119,7 +119,9 @@ def _best_form(weights: np.ndarray, uses: int) -> tuple[products.ProductForm, pr
     """All the layers have to agree on it, so the planner cannot choose."""
     product = Product(weights, np.zeros(len(weights), int), np.full(len(weights), 2**32 // _GAIN))
     options = [(form, form.pack(product)) for form in products.FORMS]
-    return min(options, key=lambda x: _RATE * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work))
+    return min(
+        options, key=lambda x: _RATE * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work)
+    )
 
 
 def _scales(op: Op, matrix: Matrix) -> tuple[np.ndarray, int, int] | None:
@@ -140,7 +142,7 @@ def _scales(op: Op, matrix: Matrix) -> tuple[np.ndarray, int, int] | None:
     for word, multiplier, wanted in np.broadcast(bits, matrix.multipliers, matrix.shifts):
         product = (int(word) & 2**23 - 1 | 2**23) * whole >> 53
         is_low = product < 2**32
-        found = (product + (1 if is_low else 2)) >> 2 - is_low
-        if (found, shift - (int(word) >> 23) + is_low) != (multiplier, wanted):
+        found = (product + (1 if is_low else 2)) >> 2 - is_low, shift - (int(word) >> 23) + is_low
+        if (found if found[1] < 32 else (0, 0)) != (multiplier, wanted):
             return None
     return bits, whole, shift
