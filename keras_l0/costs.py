@@ -3,22 +3,24 @@
 from collections.abc import Mapping
 from dataclasses import dataclass, field
 
-RESOURCES = ("ram", "instructions", "bytes")
+TIMES = ("instructions", "cycles")
+RESOURCES = ("ram", *TIMES, "bytes")
 """What is measured on an exported model. `Costs`, `Limits` and `Budget` have a field for each."""
 
 
 @dataclass(frozen=True)
 class Costs:
-    """Bytes of flash, and where the target can tell, bytes of RAM and the instructions of a run.
+    """Bytes of flash, and where the target can tell, bytes of RAM and the time of a run.
 
     Attributes:
-        busiest: The layer that takes the most `"ram"`, and the most `"instructions"`.
+        busiest: The layer that takes the most of `"ram"`, and of each of the `TIMES`.
     """
 
     bytes: int
     ram: int | None = None
     instructions: int | None = None
     busiest: Mapping[str, str] = field(default_factory=dict)
+    cycles: int | None = None
 
     def __getitem__(self, resource: str) -> int:
         return getattr(self, resource) or 0
@@ -32,6 +34,7 @@ class Limits:
     ram: int | None = None
     instructions: int | None = None
     cpu: str | None = None
+    cycles: int | None = None
 
     def __getitem__(self, resource: str) -> int:
         return getattr(self, resource) or 0
@@ -40,6 +43,11 @@ class Limits:
     def resources(self) -> list[str]:
         """Those that have a limit."""
         return [name for name in RESOURCES if self[name]]
+
+    @property
+    def times(self) -> list[str]:
+        """The same among the `TIMES`."""
+        return [name for name in TIMES if self[name]]
 
     def exceeded_by(self, costs: Costs) -> list[str]:
         return [name for name in self.resources if costs[name] > self[name]]

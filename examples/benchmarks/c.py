@@ -26,6 +26,7 @@ from matplotlib import pyplot
 import keras_l0
 from examples import datasets, networks
 from keras_l0._utils.tables import Table, Value
+from keras_l0.c import cpus
 from keras_l0.c.measuring import toolchain
 from keras_l0.export import export_c
 from keras_l0.export.c_report import CReport
@@ -157,8 +158,9 @@ def main() -> None:
         for cpu, counts in zip((M4, M0), found.T, strict=True)
     ]
     draw(curves, args.densities, args.plot)
+    compiler = toolchain.cross_compiler(cpus.USUAL)
     notes = [
-        f"Compiled by {toolchain.cross_compiler().name} at -O2. The figure is {args.plot}.",
+        f"Compiled by {compiler.name} at -O2. The figure is {args.plot}.",
         "Instructions are not cycles, and nothing has run on a board.",
     ]
     print(Table(header, rows, notes).text())

@@ -43,7 +43,9 @@ def constants(shape: tuple[int, ...], axis: int = 0) -> list[Tensor]:
     factors[0] = pick(*[factors[0]] * 15, 0.9)  # Now and then, one that misses the quick ending.
     bias = -128 * np.moveaxis(values, axis, 0).reshape(count, -1).sum(axis=1)
     return [
-        Tensor(shape, np.dtype(np.int8), "", Quantization.of(factors, 0, axis), values.astype("i1")),
+        Tensor(
+            shape, np.dtype(np.int8), "", Quantization.of(factors, 0, axis), values.astype("i1")
+        ),
         Tensor.constant(bias.astype(np.int32)),
     ]
 
@@ -51,12 +53,15 @@ def constants(shape: tuple[int, ...], axis: int = 0) -> list[Tensor]:
 def layer() -> Op:
     kinds = ["CONV_2D"] * 12 + ["DEPTHWISE_CONV_2D"] * 6 + ["FULLY_CONNECTED"] * 4
     kind = pick(*kinds, "MAX_POOL_2D", "AVERAGE_POOL_2D", "MEAN", "SOFTMAX")
-    (height, width), channels = pick((4, 4), (6, 6), (16, 16), (25, 5), (1, 100)), pick(3, 8, 16, 32)
+    (height, width), channels = (
+        pick((4, 4), (6, 6), (16, 16), (25, 5), (1, 100)),
+        pick(3, 8, 16, 32),
+    )
     taps, stride = pick((1, 1), (3, 3), (3, 3), (5, 2)), pick(1, 1, 2)
-    shape, scale = (1, -(-height // stride), -(-width // stride), channels), SCALE
+    shape: tuple[int, ...] = (1, -(-height // stride), -(-width // stride), channels)
     x = Tensor((1, height, width, channels), np.dtype(np.int8), "", SCALE)
     fields = {"padding": codes.SAME, "strideH": stride, "strideW": stride}
-    inputs = []
+    inputs, scale = list[Tensor](), SCALE
     if kind == "CONV_2D":
         shape, scale = (*shape[:3], pick(4, 8, 16, 32)), pick(SCALE, Quantization.of(0.05))
         inputs = constants((shape[3], *taps, channels))

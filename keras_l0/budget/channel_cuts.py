@@ -12,7 +12,7 @@ from keras_l0.surgery.narrowing import Caps, Narrower, Refit
 Thin = Callable[[keras.Model], None]
 """Cuts single weights from a narrowed model in place, as training later will."""
 
-_CAP_FOR = {"ram": "values", "instructions": "flops", "bytes": "entries"}
+_CAP_FOR = {"ram": "values", "instructions": "flops", "cycles": "flops", "bytes": "entries"}
 """For each resource, the count that a `Narrower` lowers in its place."""
 
 

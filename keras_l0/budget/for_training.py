@@ -12,7 +12,7 @@ from keras_l0.budget import for_pruning, time_floor, weight_cuts
 from keras_l0.budget.channel_cuts import Thin
 from keras_l0.budget.planner import Planner
 from keras_l0.budget.weight_cuts import Preview, WeightCuts
-from keras_l0.costs import Costs
+from keras_l0.costs import TIMES, Costs
 from keras_l0.measure.reports import report
 from keras_l0.model import copying, weights
 from keras_l0.model.weights import Layers
@@ -84,7 +84,7 @@ class TrainingBudget:
         required = too_slow or bool(set(over) - set(budget.by_weights))
         has_bitmasks = "bytes" in over and "bytes" in budget.by_weights
         has_bitmasks = has_bitmasks and budget.form.target.has_bitmasks
-        for_time = "instructions" in over and self._is_slow_at_the_floor(model)
+        for_time = bool(set(over) & set(TIMES)) and self._is_slow_at_the_floor(model)
         if not (required or has_bitmasks or for_time or (over and budget.ram)):
             return model, None
         try:
@@ -159,7 +159,7 @@ class TrainingBudget:
         def choose(refit: Refit | None) -> np.ndarray:
             if for_time:
                 with suppress(ValueError):  # Weights then have to go below the floor.
-                    every = [*resources, "instructions"]
+                    every = [*resources, *planner.limits.times]
                     return planner.channels(narrower, every, caps, refit, self._to_the_floor)
             return planner.channels(narrower, resources, caps, refit, thin)
 
@@ -181,7 +181,7 @@ class TrainingBudget:
         if self.pattern != SINGLE or not time_floor.applies(model, self._cutter(model).kernels):
             return False
         self._to_the_floor(trial := copying.Copier().copy(model))
-        return bool(self.planner.exceeded(trial, ["instructions"]))
+        return bool(self.planner.exceeded(trial, self.planner.limits.times))
 
     def _to_the_floor(self, trial: keras.Model) -> None:
         time_floor.cut_to_it(self._cutter(trial))

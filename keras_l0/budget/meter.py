@@ -23,7 +23,7 @@ class Meter:
     """It knows a model by its weights, so all that it is shown must have the same layers."""
 
     def __init__(self, form: Form, limits: Limits, samples: Any) -> None:
-        requirements.require_backend("A limit in bytes, RAM or instructions")
+        requirements.require_backend("A limit in bytes, RAM or time")
         self._form, self._limits, self._samples = form, limits, samples
         self._cache = CachedFrontend()
         self._inputs: inputs.Inputs | None = None

@@ -18,6 +18,8 @@ PRICE_POWER = 0.25
 """Magnitudes are divided by this power of their price, and losses by twice that power."""
 _CHEAPEST = 1 / 16
 """No weight's price is below this share of the highest: each also has its place to be read."""
+_MULTIPLY_ADD = {"instructions": 1, "cycles": 1.5}
+"""About the time that one takes in the C."""
 
 
 def prices(
@@ -28,11 +30,13 @@ def prices(
     bits: int | None = None,
 ) -> list[float]:
     """What one weight of each kernel takes of the limits that are `over`, relatively."""
-    if "instructions" not in over or (uses := flops.kernel_uses(model)) is None:
+    times = [name for name in budget.limits.times if name in over]
+    if not times or (uses := flops.kernel_uses(model)) is None:
         return [1.0] * len(kernels)
     limits, value_bytes = budget.limits, bits / 8 if bits else budget.form.value_bytes
     stored = (value_bytes + 0.5) / limits["bytes"] if "bytes" in over else 0
-    found = [stored + uses.get(id(x.variable), 0) / limits["instructions"] for x in kernels]
+    each_use = max(_MULTIPLY_ADD[name] / limits[name] for name in times)
+    found = [stored + uses.get(id(x.variable), 0) * each_use for x in kernels]
     return [max(price / (max(found) * _CHEAPEST or 1), 1) for price in found]
 
 

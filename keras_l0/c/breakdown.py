@@ -41,7 +41,7 @@ class LayerCost:
 
 @dataclass(frozen=True)
 class Breakdown:
-    """A model's totals. Estimates are for a Cortex-M4 and gcc at -O2, and their stack is ample.
+    """A model's totals. Estimates of flash are for a Cortex-M4, and those of the stack are ample.
 
     A model's only coded dense layer is up to a third faster than estimated, as gcc then folds its
     tables into the kernel.
@@ -61,11 +61,12 @@ class Breakdown:
 
     @property
     def costs(self) -> Costs:
-        busiest = {
-            "ram": max(self.layers, key=lambda x: x.ram_bytes).name,
-            "instructions": max(self.layers, key=lambda x: x.instructions or 0).name,
-        }
-        return Costs(self.flash_bytes, self.ram_bytes, self.instructions, busiest)
+        fields = {"ram": "ram_bytes", "instructions": "instructions", "cycles": "cycles"}
+        busiest = {resource: self.busiest(field).name for resource, field in fields.items()}
+        return Costs(self.flash_bytes, self.ram_bytes, self.instructions, busiest, self.cycles)
+
+    def busiest(self, field: str) -> LayerCost:
+        return max(self.layers, key=lambda layer: getattr(layer, field) or 0)
 
 
 def estimated(plan: Plan, cpu: Cpu) -> Breakdown:

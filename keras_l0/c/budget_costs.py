@@ -2,31 +2,24 @@
 
 from dataclasses import replace
 
-from keras_l0.c.compiler import OverLimit, compile
+from keras_l0.c.compiler import PlanSearch
 from keras_l0.c.steps import Network
 from keras_l0.costs import Costs, Limits
 
 
-def budget_costs(network: Network, limits: Limits) -> Costs:
+def budget_costs(network: Network, limits: Limits, is_measured: bool = True) -> Costs:
     """Those of the usual plan, unless RAM has a limit.
 
     RAM is then the least that any plan takes, since time is given up for it before channels are.
     The other costs are those of the fastest plan within that limit, if there is one.
     """
-    usual = Limits(cpu=limits.cpu)
+    search = PlanSearch(network, Limits(cpu=limits.cpu), is_measured=is_measured)
     if limits.ram is None:
-        return _nearest(network, usual)
-    least = _nearest(network, replace(usual, ram=1))
+        return search.usual().costs
+    least = search.least_ram().costs
     if limits.resources == ["ram"]:
         return least
-    found = _nearest(network, usual)
+    found = search.usual().costs
     if least["ram"] <= limits.ram < found["ram"]:
-        found = _nearest(network, replace(usual, ram=limits.ram))
+        found = search.within(limits.ram).costs
     return replace(found, ram=least.ram, busiest={**found.busiest, "ram": least.busiest["ram"]})
-
-
-def _nearest(network: Network, limits: Limits) -> Costs:
-    try:
-        return compile(network, limits).costs
-    except OverLimit as error:
-        return error.nearest.costs

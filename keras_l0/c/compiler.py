@@ -1,5 +1,6 @@
 """Finds the plan for a network within its limits, has it measured, and writes it."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -19,7 +20,6 @@ from keras_l0.errors import ExportError
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
-_TIMES = ("instructions", "cycles")
 _RATES = [1e9, *(2 ** (power / 2) for power in range(24, -1, -1)), 1e-9]
 """The multiply-adds that a byte is worth: at first only flash counts, and at last only time."""
 
@@ -58,8 +58,8 @@ def compile(
     Raises:
         OverLimit: No plan is within the limits.
     """
-    search = _Search(network, limits, end_values.made_up(network, 1) if inputs is None else inputs)
-    found = search.least_flash() if search.times or limits.bytes else search.usual()
+    search = PlanSearch(network, limits, inputs)
+    found = search.least_flash() if limits.times or limits.bytes else search.usual()
     if limits.bytes and found.costs.bytes > limits.bytes:
         raise OverLimit(
             f"The model needs at least {found.costs.bytes:,} bytes of flash.", found.breakdown
@@ -83,22 +83,48 @@ def files(compiled: Compiled, stem: str) -> tuple[str, str]:
     return emitter.write(name, f"{stem}.h", compiled.plan), header.write(name, compiled.plan)
 
 
-class _Search:
+class PlanSearch:
     """Tries plans until one is within the limits as measured, and not only as estimated."""
 
-    def __init__(self, network: Network, limits: Limits, inputs: Sequence[np.ndarray]) -> None:
-        self._limits, self._inputs = limits, inputs
-        self.times = {x: limit for x in _TIMES if (limit := getattr(limits, x, None))}
-        """The limits on time."""
-        cpu = cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL
-        self._prices = cpu.instructions if list(self.times) == ["instructions"] else cpu.time
-        self._menu = Menu(network, self._prices)
-        self._measured: dict[tuple[object, ...], Compiled] = {}
+    def __init__(
+        self,
+        network: Network,
+        limits: Limits,
+        inputs: Sequence[np.ndarray] | None = None,
+        is_measured: bool = True,
+    ) -> None:
+        self._limits, self._is_measured = limits, is_measured and limits.cpu is not None
+        self._inputs = end_values.made_up(network, 1) if inputs is None else inputs
+        self._cpu = cpu = cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL
+        self._prices = cpu.instructions if limits.times == ["instructions"] else cpu.time
+        self._scheduler = functools.cache(functools.partial(Scheduler, Menu(network, self._prices)))
+        self._results: dict[tuple[object, ...], Compiled] = {}
 
     def usual(self) -> Compiled:
         """With no limit on time or on flash."""
-        scheduler, ram = Scheduler(self._menu), self._limits.ram
-        return self._within(scheduler, ram) if ram else self._tried(scheduler.usual())
+        ram = self._limits.ram
+        return self.within(ram) if ram else self._tried(self._scheduler(None).usual())
+
+    def least_ram(self, rate: float | None = None) -> Compiled:
+        return self._tried(self._scheduler(rate).least())
+
+    def within(self, ram: int, rate: float | None = None) -> Compiled:
+        """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
+        scheduler = self._scheduler(rate)
+        plan = scheduler.within(ram)
+        while plan is not None:
+            if (found := self._tried(plan)).breakdown.ram_bytes <= ram:
+                return found
+            plan = scheduler.within(ram - (found.breakdown.ram_bytes - plan.arena))
+        least = self.least_ram(rate)
+        if least.breakdown.ram_bytes <= ram:
+            return least
+        raise OverLimit(
+            f"The model needs at least {least.breakdown.ram_bytes:,} bytes of RAM, and `ram` is "
+            f"{ram:,}. The most is in use at layer '{printable(least.plan.fullest.layer)}'. Allow "
+            "that much, or make the model narrower there, as `prune_neurons` does.",
+            least.breakdown,
+        )
 
     def least_flash(self) -> Compiled:
         """Within the limits on time. It bisects the rates, as a try may be emulated."""
@@ -115,20 +141,19 @@ class _Search:
         if fitting:
             return min(fitting, key=lambda x: x.breakdown.flash_bytes)
         costs = min(found, usual, key=self._excess).breakdown
-        unit = max(self.times, key=lambda x: getattr(costs, x) / self.times[x])
-        slowest = max(costs.layers, key=lambda layer: getattr(layer, unit))
+        unit = max(self._limits.times, key=lambda x: costs.costs[x] / self._limits[x])
         raise OverLimit(
-            f"The model needs at least {getattr(costs, unit):,} {unit}, and `{unit}` is "
-            f"{self.times[unit]:,}. Layer '{printable(slowest.name)}' takes the most. Allow that "
-            "many, or prune the model further.",
+            f"The model needs at least {costs.costs[unit]:,} {unit}, and `{unit}` is "
+            f"{self._limits[unit]:,}. Layer '{printable(costs.busiest(unit).name)}' takes the "
+            "most. Allow that many, or prune the model further.",
             costs,
         )
 
     def _at_rate(self, rate: float | None) -> Compiled:
         """Within the limits on time, if that can be."""
-        scheduler = Scheduler(self._menu, rate)
         if self._limits.ram:
-            return self._within(scheduler, self._limits.ram)
+            return self.within(self._limits.ram, rate)
+        scheduler = self._scheduler(rate)
         # RAM has no limit, so it is spent first: no sweep takes flash, and then strips grow.
         found = self._tried(scheduler.usual(may_sweep=False))
         for share in (0.995, 0):
@@ -139,27 +164,12 @@ class _Search:
 
     def _excess(self, found: Compiled) -> float:
         """Its time as a share of the tightest limit."""
-        shares = (getattr(found.breakdown, unit) / limit for unit, limit in self.times.items())
+        shares = (found.costs[unit] / self._limits[unit] for unit in self._limits.times)
         return max(shares, default=0)
 
-    def _within(self, scheduler: Scheduler, ram: int) -> Compiled:
-        """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
-        plan = scheduler.within(ram)
-        while plan is not None:
-            if (found := self._tried(plan)).breakdown.ram_bytes <= ram:
-                return found
-            plan = scheduler.within(ram - (found.breakdown.ram_bytes - plan.arena))
-        least = self._tried(scheduler.least())
-        if least.breakdown.ram_bytes <= ram:
-            return least
-        raise OverLimit(
-            f"The model needs at least {least.breakdown.ram_bytes:,} bytes of RAM, and `ram` is "
-            f"{ram:,}. The most is in use at layer '{printable(least.plan.fullest.layer)}'. Allow "
-            "that much, or make the model narrower there, as `prune_neurons` does.",
-            least.breakdown,
-        )
-
     def _tried(self, plan: Plan) -> Compiled:
-        if (key := (*plan.ways, *plan.sweeps)) not in self._measured:
-            self._measured[key] = measure(plan, self._limits.cpu, self._inputs)
-        return self._measured[key]
+        if not self._is_measured:
+            return Compiled(plan, breakdown.estimated(plan, self._cpu))
+        if (key := (*plan.ways, *plan.sweeps)) not in self._results:
+            self._results[key] = measure(plan, self._limits.cpu, self._inputs)
+        return self._results[key]

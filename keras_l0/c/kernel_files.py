@@ -4,6 +4,7 @@ A file starts with what the planner must know of it, in lines that are not writt
 
     // needs: rescale    the files that must come before it
     // flash: 250        about the bytes of its code, on a Cortex-M4 with gcc at -O2
+    // calls: memcpy     what it needs from the C library
     // stack: 448        an ample stack for it and all that it calls, if it needs more than most
 """
 
@@ -12,8 +13,8 @@ import re
 from collections.abc import Container, Iterable
 from importlib import resources
 
-_FACT = re.compile(r"^// (needs|flash|stack): (.*)\n", re.M)
-_UNUSUAL_BYTES = 600
+_FACT = re.compile(r"^// (needs|flash|calls|stack): (.*)\n", re.M)
+_UNUSUAL_BYTES, _LIBRARY_BYTES = 600, {"memcpy": 308, "memset": 162}
 _STACK_BYTES, _WITHOUT_KERNELS = 176, 112
 
 
@@ -28,7 +29,9 @@ def in_order(kernels: Iterable[str]) -> list[str]:
 
 def code_bytes(kernels: Iterable[str], macros: Container[str] = ()) -> int:
     """About what they take with all that they need."""
-    total = sum(int(_facts(kernel).get("flash", 0)) for kernel in in_order(set(kernels)))
+    facts = list(map(_facts, in_order(set(kernels))))
+    called = {name for x in facts for name in x.get("calls", "").split()}
+    total = sum(int(x.get("flash", 0)) for x in facts) + sum(_LIBRARY_BYTES[x] for x in called)
     return total + _UNUSUAL_BYTES * ("L0_UNUSUAL_ROWS" in macros)
 
 

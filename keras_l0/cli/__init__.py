@@ -38,6 +38,7 @@ _PHRASES = {
     "than `path`": "than that of -o",
     "`ram`": "--max-ram",
     "`instructions`": "--max-instructions",
+    "`cycles`": "--max-cycles",
     "pass `layers=model.layers`": "name them all with --layers",
     '`export_tflite(..., --target "micro")`': "a .tflite file with --target micro",
     "`export_tflite` with --target": "a .tflite file with --target",
@@ -51,7 +52,7 @@ _PHRASES = {
 def _say(kind: str, message: object) -> None:
     text = re.sub(_OPTIONS, lambda found: f"--{found[1].replace('_', '-')} ", str(message))
     text = re.sub(r"keep_float=\[(.*?)\]", lambda x: f"--keep-float {x[1].replace(',', '')}", text)
-    text = re.sub(r"^(bytes|flops|ram|instructions)=", r"--max-\1 ", text)
+    text = re.sub(r"^(bytes|flops|ram|instructions|cycles)=", r"--max-\1 ", text)
     for phrase, option in _PHRASES.items():
         text = text.replace(phrase, option)
     lines = quiet.without_colour(text).strip().splitlines()

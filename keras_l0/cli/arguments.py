@@ -10,7 +10,7 @@ from typing import Any
 
 import keras_l0
 
-LIMITS = ("max_flops", "max_bytes", "max_instructions", "max_ram")
+LIMITS = ("max_flops", "max_bytes", "max_instructions", "max_cycles", "max_ram")
 _GOALS = ("compression", "sparsity", "fraction", "max_drop", *LIMITS)
 """A command that has some of these needs one, unless an N:M pattern is its goal."""
 _UNITS = {"": 1, "k": 10**3, "m": 10**6, "g": 10**9, "ki": 2**10, "mi": 2**20, "gi": 2**30}
@@ -135,13 +135,21 @@ def build_parser() -> argparse.ArgumentParser:
         sub.add_argument("--int8-io", action="store_true", help="int8 inputs and outputs")
         sub.add_argument(
             "--cpu",
-            choices=("cortex-m0plus", "cortex-m4", "cortex-m7", "cortex-m33"),
+            choices=(
+                "cortex-m0plus",
+                "cortex-m3",
+                "cortex-m4",
+                "cortex-m7",
+                "cortex-m33",
+                "rv32imc",
+            ),
             help="for C, the emulated core to measure it on",
         )
         sub.add_argument(
             "--max-ram", "--ram", type=_amount, help="the most arena, and for C the stack too"
         )
         sub.add_argument("--max-instructions", type=_amount, help="of one run in C, on --cpu")
+        sub.add_argument("--max-cycles", type=_amount, help="the same for its estimated cycles")
 
     def exporting(sub: Any) -> None:
         sub.add_argument(

@@ -57,7 +57,7 @@ def _budget(args: Namespace, to_c: bool = False) -> Any:
 
 
 def _is_measured(args: Namespace) -> bool:
-    return bool(args.max_bytes or args.max_ram or args.max_instructions)
+    return bool(args.max_bytes or args.max_ram or args.max_instructions or args.max_cycles)
 
 
 def _prune(args: Namespace) -> Result:
@@ -104,7 +104,7 @@ def _wants_c(args: Namespace) -> bool:
     """Whether -o names C source. Refuses the options that do not go with that, or need it."""
     if not devices.is_c(args.output):
         is_limit = args.command == "compress" and _is_measured(args)
-        names = ["tflite"] if is_limit else ["cpu", "max_ram", "max_instructions", "tflite"]
+        names = ["cpu", "max_ram", "max_instructions", "max_cycles"] * (not is_limit) + ["tflite"]
         _refuse(args, names, "is for a .c file. Name one with -o.")
         if args.target == "c" and Path(args.output).suffix == ".tflite":
             raise ValueError("--target c is for a .c file. Name one with -o.")
@@ -112,7 +112,8 @@ def _wants_c(args: Namespace) -> bool:
     names = ["sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
     names += ["target"] * (args.target != "c")
     _refuse(args, names, "is for a .tflite file. A .c file is int8 throughout, and skips zeros.")
-    export_c.check_arguments(args.cpu, args.max_ram, args.tolerance, args.max_instructions)
+    times = args.max_instructions, args.max_cycles
+    export_c.check_arguments(args.cpu, args.max_ram, args.tolerance, *times)
     return True
 
 

@@ -51,7 +51,7 @@ def of_models(
 def dense_figures(args: Namespace, model: keras.Model, sets: Data) -> Figures:
     """The given model in the form of -o. What does not export fails here, before any training."""
     # It need meet no limit, and how far it is from Keras shows in its metrics.
-    free = dict.fromkeys(("c_array", "tflite", "max_ram", "max_instructions"))
+    free = dict.fromkeys(("c_array", "tflite", "max_ram", "max_instructions", "max_cycles"))
     with tempfile.TemporaryDirectory() as folder:
         path = Path(folder, "dense.c" if devices.is_c(args.output) else "dense.tflite")
         scratch = Namespace(**vars(args) | free | {"output": path, "tolerance": np.inf})

@@ -90,7 +90,7 @@ def write(args: Namespace, source: keras.Model | str, samples: Any) -> DeviceFil
     """Only C can have the path of a .tflite file for its `source`."""
     if is_c(args.output):
         limits = args.cpu, args.max_ram, args.tflite, args.tolerance, args.max_instructions
-        written = export_c.write(source, args.output, samples, *limits)
+        written = export_c.write(source, args.output, samples, *limits, cycles=args.max_cycles)
         return CFile(written.report, written.compiled)
     options = {name: getattr(args, name) for name in (*FORM, *_EXPORT_ONLY)}
     report = keras_l0.export_tflite(source, args.output, samples=samples, **options)

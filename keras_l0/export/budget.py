@@ -1,6 +1,6 @@
 """`Budget`: the limits of a device."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 from typing import TYPE_CHECKING, Any
 
 from keras_l0._utils.checks import is_number
@@ -26,6 +26,7 @@ class Budget:
         int8_io: As in `export_tflite`.
         ram: For `"micro"` the arena, and for `"c"` the `ram_bytes` of `export_c`.
         instructions: Those of one run on `cpu`. It needs `"c"`.
+        cycles: The same for the estimate of its cycles, on a `cpu` that has one.
         cpu: As in `export_c`.
 
     >>> Budget(flops=2e6).flops
@@ -40,13 +41,20 @@ class Budget:
     int8_io: bool = False
     ram: int | None = None
     instructions: int | None = None
+    cycles: int | None = None
     cpu: str | None = None
+
+    def __repr__(self) -> str:
+        """A backup knows its run by this, so a budget without `cycles` must not name them."""
+        names = (x.name for x in fields(self) if x.name != "cycles" or self.cycles)
+        return f"Budget({', '.join(f'{name}={getattr(self, name)!r}' for name in names)})"
 
     def __post_init__(self) -> None:
         given = [name for name in ("flops", *RESOURCES) if getattr(self, name) is not None]
         if not given:
             raise ValueError(
-                "A `Budget` needs a limit: pass `flops`, `bytes`, `ram` or `instructions`."
+                "A `Budget` needs a limit: pass `flops`, `bytes`, `ram`, `instructions` or "
+                "`cycles`."
             )
         for name in given:
             if not is_number(limit := getattr(self, name)) or not 1 <= limit < 2**63:
@@ -64,8 +72,8 @@ class Budget:
             object.__setattr__(self, "quantize", "int8")
             return
         object.__setattr__(self, "sparse", self.form.sparse)
-        if self.instructions or self.cpu is not None:
-            raise ValueError("`instructions` and `cpu` are for C: pass target='c' too.")
+        if self.limits.times or self.cpu is not None:
+            raise ValueError("`instructions`, `cycles` and `cpu` are for C: pass target='c' too.")
         if self.ram and self.form.target.measure is None:
             raise ValueError("`ram` needs a runtime that plans it: pass target='micro' or 'c'.")
 
@@ -77,10 +85,7 @@ class Budget:
                 "C is int8, and chooses its own ends and encodings: with target='c', leave out "
                 "`quantize`, `sparse` and `int8_io`."
             )
-        if self.cpu is not None:
-            c.require_cpu(self.cpu)
-        elif self.instructions:
-            raise ValueError("`instructions` needs a `cpu` to count them on, such as 'cortex-m4'.")
+        c.require_cpu(self.cpu, self.limits.times)
 
     @property
     def form(self) -> "Form":
@@ -95,7 +100,7 @@ class Budget:
     @property
     def limits(self) -> Limits:
         """Those that are measured on the exported model, which is all but `flops`."""
-        return Limits(self.bytes, self.ram, self.instructions, self.cpu)
+        return Limits(self.bytes, self.ram, self.instructions, self.cpu, self.cycles)
 
     @property
     def stores_zeros(self) -> bool:

@@ -11,6 +11,8 @@ from keras_l0.c import Compiled
 from keras_l0.c.breakdown import LayerCost
 from keras_l0.export.tflite_report import EndReport, judgement
 
+_SWEEPS = "The layers of a sweep run together, a few rows at a time, which saves RAM."
+
 
 @dataclass(frozen=True, repr=False)
 class CReport(Tabular):
@@ -25,11 +27,11 @@ class CReport(Tabular):
         arena_bytes: The arena alone.
         stack_bytes: The stack alone. Without `cpu`, it is an ample allowance.
         instructions: Those of one run on the emulated `cpu`, or None without it.
-        cycles: An estimate from those instructions, for an M4 or an M0+ with no wait states.
+        cycles: An estimate from those instructions, for an M0+, M3 or M4 with no wait states.
         cpu: The emulated core.
         loops: Which variant of the kernels that core gets, in words.
         compiler: The compiler that the figures are from, or None without `cpu`.
-        layers: The same figures for each layer.
+        layers: The same figures for each layer, and which layers run together.
         is_exact: Whether the C was run, and gave TFLite Micro's outputs byte for byte.
         inputs: The shape and the type of each input, and the scale and zero point of an int8 one.
         outputs: The same for each output.
@@ -82,7 +84,9 @@ class CReport(Tabular):
             cpu=cpu.name if cpu else None,
             loops=cpu.loops if cpu else None,
             compiler=compiled.compiler,
-            layers=costs.layers if cpu else [replace(x, instructions=None) for x in costs.layers],
+            layers=costs.layers
+            if cpu
+            else [replace(x, instructions=None, cycles=None) for x in costs.layers],
             is_exact=is_exact,
             inputs=list(map(EndReport.of, graph.inputs)),
             outputs=list(map(EndReport.of, graph.outputs)),
@@ -101,38 +105,42 @@ class CReport(Tabular):
                 "Not run on an emulated core, so instructions are not counted, and the code's size "
                 "and the stack are estimates. Name a `cpu` to measure them."
             )
-        cycles = f", or an estimated {self.cycles:,} cycles" if self.cycles else ""
+        counted = f"{self.instructions:,} instructions"
+        if self.cycles:
+            milliseconds = f"{self.cycles / 1e5:,.{0 if self.cycles >= 1e7 else 2}f} ms at 100 MHz"
+            counted = f"an estimated {self.cycles:,} cycles, or {milliseconds}, from {counted}"
+        caveat = "Wait states would add to that" if self.cycles else "Instructions are not cycles"
         return (
-            f"On an emulated {self.cpu}, with {self.compiler} and {self.loops}: "
-            f"{self.instructions:,} instructions{cycles}. "
-            "Instructions are not cycles, and this has not run on a board."
+            f"On an emulated {self.cpu}, with {self.compiler} and {self.loops}: {counted}. "
+            f"{caveat}, and this has not run on a board."
         )
 
     def table(self) -> Table:
-        rows: list[tuple[Value, ...]] = [
-            (x.name, x.kind, x.weights, x.nonzero, x.flash_bytes, x.ram_bytes, x.instructions)
-            for x in self.layers
-        ]
-        code = self.flash_bytes - sum(x.flash_bytes for x in self.layers)
-        calls = self.instructions and self.instructions - sum(
-            x.instructions or 0 for x in self.layers
-        )
-        weights, nonzero = (
-            sum(getattr(x, key) for x in self.layers) for key in ("weights", "nonzero")
-        )
-        rows.append(("Code and stack", "", "", "", code, self.stack_bytes, calls))
-        rows.append(
-            ("Total", "", weights, nonzero, self.flash_bytes, self.ram_bytes, self.instructions)
-        )
+        totals = {"Flash": self.flash_bytes, "RAM": self.ram_bytes}
+        times = {"Cycles": self.cycles, "Instructions": self.instructions}
+        totals |= {title: count for title, count in times.items() if count is not None}
+        fields = {"Flash": "flash_bytes", "RAM": "ram_bytes"}
+        columns: dict[str, list[Value]] = {
+            "Layer": [*(x.name for x in self.layers), "Code and stack", "Total"],
+            "Kernel": [*(x.kind for x in self.layers), "", ""],
+        }
+        if has_sweeps := any(x.sweep for x in self.layers):
+            columns["Sweep"] = [*(x.sweep or "" for x in self.layers), "", ""]
+        for title, field in (("Weights", "weights"), ("Non-zero", "nonzero")):
+            counts = [getattr(x, field) for x in self.layers]
+            columns[title] = [*counts, "", sum(counts)]
+        for title, total in totals.items():
+            counts = [getattr(x, fields.get(title, title.lower())) for x in self.layers]
+            rest = self.stack_bytes if title == "RAM" else total - sum(counts)
+            columns[title] = [*counts, rest, total]
         notes = [
+            self._time(),
             f"{self.path} and {self.header}: {self.flash_bytes:,} bytes of flash, and "
             f"{self.ram_bytes:,} of RAM, of which the arena takes {self.arena_bytes:,}",
-            self._time(),
+            *[_SWEEPS] * has_sweeps,
             *judgement(self.agreement, self.layer_errors),
             *(f"Input {end}" for end in self.inputs),
             *(f"Output {end}" for end in self.outputs),
             *self.notes,
         ]
-        header = ["Layer", "Kernel", "Weights", "Non-zero", "Flash", "RAM", "Instructions"]
-        shown = len(header) - (self.instructions is None)
-        return Table(header[:shown], [row[:shown] for row in rows], notes)
+        return Table(list(columns), list(zip(*columns.values(), strict=True)), notes)

@@ -15,7 +15,7 @@ from keras_l0 import c, ir
 from keras_l0._utils import files
 from keras_l0._utils.checks import is_number
 from keras_l0._utils.tables import printable
-from keras_l0.costs import Limits
+from keras_l0.costs import TIMES, Limits
 from keras_l0.export import held_limits, requirements, tflite_source
 from keras_l0.export.budget import Budget, require_budget
 from keras_l0.export.build import Build, BuildOptions, build
@@ -49,6 +49,7 @@ def export_c(
     cpu: str | None = None,
     ram: int | None = None,
     instructions: int | None = None,
+    cycles: int | None = None,
     tflite: files.PathLike | None = None,
     tolerance: float | None = None,
     budget: Budget | None = None,
@@ -63,28 +64,30 @@ def export_c(
             whole if anything fails.
         samples: Real inputs, in any form that `export_tflite` takes. A Keras model needs a few
             hundred to calibrate on. A file is only checked on them.
-        cpu: `"cortex-m0plus"`, `"cortex-m4"`, `"cortex-m7"` or `"cortex-m33"`, to measure the
-            code on an emulated core. It needs the `arm` extra. The C serves every processor.
+        cpu: `"cortex-m0plus"`, `"cortex-m3"`, `"cortex-m4"`, `"cortex-m7"`, `"cortex-m33"` or
+            `"rv32imc"`, to plan the code for that core and measure it in an emulator. It needs
+            the `arm` extra. The C serves every processor.
         ram: The most bytes that the arena and the stack may take. The fastest code within that
             is written.
         instructions: The most that one run may take on `cpu`. The weights are then stored in the
             least flash within that. Without it, they are coded where that costs little time.
+        cycles: The same for the estimate of its cycles, on an M0+, an M3 or an M4.
         tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
             It has float32 ends if the model scales its inputs or outputs.
         tolerance: The difference from a Keras model to accept, as in `export_tflite`.
         budget: The `Budget` to hold the C to, which also sets `cpu` if that is left out. By default
-            it is the one that the model was cut to for C. `ram` and `instructions` take the place
-            of its own.
+            it is the one that the model was cut to for C. `ram`, `instructions` and `cycles` take
+            the place of its own.
 
     Returns:
-        Flash, RAM and instructions, for each layer and in all, and what was checked.
+        Flash, RAM and time, for each layer and in all, and what was checked.
 
     Warns:
         UserWarning: If the int8 model is clearly worse than the Keras one.
 
     Raises:
         ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
-            the C cannot be within `ram`, `instructions` or the budget.
+            the C cannot be within `ram`, `instructions`, `cycles` or the budget.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
         OSError: If a file cannot be read or written, or another kind of file has its name.
 
@@ -94,7 +97,8 @@ def export_c(
     >>> report.flash_bytes < 256 * 64 / 4
     True
     """
-    return write(source, path, samples, cpu, ram, tflite, tolerance, instructions, budget).report
+    limits = instructions, budget, cycles
+    return write(source, path, samples, cpu, ram, tflite, tolerance, *limits).report
 
 
 def write(
@@ -107,13 +111,16 @@ def write(
     tolerance: float | None,
     instructions: int | None = None,
     budget: Budget | None = None,
+    cycles: int | None = None,
 ) -> Written:
     _check_source(source, samples, tolerance)
     _check_budget(budget)
     cpu = budget.cpu if budget and cpu is None else cpu
-    check_arguments(cpu, ram, tolerance, instructions)
+    check_arguments(cpu, ram, tolerance, instructions, cycles)
     beside = check_paths(source, Path(path), tflite)
-    given = Limits(None, ram and int(ram), instructions and int(instructions), cpu)
+    given = Limits(
+        None, ram and int(ram), instructions and int(instructions), cpu, cycles and int(cycles)
+    )
     held = held_limits.of(source, C_FORM, budget)
 
     if isinstance(source, str | os.PathLike):
@@ -167,9 +174,9 @@ def _compiled(
     costs = (usual if is_same_core else c.measure(usual.plan, held.cpu, examples)).costs
     if not rest.exceeded_by(costs):
         return usual, []
-    instructions = (given.instructions if is_same_core else None) or rest.instructions
+    times: dict[str, Any] = {x: (is_same_core and given[x]) or rest[x] or None for x in TIMES}
     with suppress(c.OverLimit):
-        both = replace(held, ram=given.ram or held.ram, instructions=instructions)
+        both = replace(held, ram=given.ram or held.ram, **times)
         other = c.compile(network, both, examples)
         other = other if is_same_core else c.measure(other.plan, given.cpu, examples)
         if not given.exceeded_by(other.costs):
@@ -211,16 +218,14 @@ def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
         )
 
 
-def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any) -> None:
+def check_arguments(cpu: Any, ram: Any, tolerance: Any, instructions: Any, cycles: Any) -> None:
     if tolerance is not None and not tolerance > 0:
         raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
-    for name, x in (("ram", ram), ("instructions", instructions)):
+    given = {"ram": ram, "instructions": instructions, "cycles": cycles}
+    for name, x in given.items():
         if x is not None and not (is_number(x) and x > 0 and float(x).is_integer()):
             raise ValueError(f"`{name}` must be a whole number above 0. Received: {name}={x!r}.")
-    if instructions is not None and cpu is None:
-        raise ValueError("`instructions` needs a `cpu` to count them on, such as cortex-m4.")
-    if cpu is not None:
-        c.require_cpu(cpu)
+    c.require_cpu(cpu, [name for name in TIMES if given[name] is not None])
 
 
 def check_paths(source: Any, path: Path, tflite: files.PathLike | None) -> Path:

@@ -169,7 +169,7 @@ C = Target(
         dense_layers.convolve_for_channel_scales,
         merge_reshapes,
     ),
-    estimate=lambda finished, limits: c.budget_costs(finished.network, replace(limits, cpu=None)),
+    estimate=lambda finished, limits: c.budget_costs(finished.network, limits, is_measured=False),
     oldest_runtime=lambda program: "a C99 compiler",
     measure=lambda finished, limits, batch: c.budget_costs(finished.network, limits),
     barred_mends=_mends_beyond_c,

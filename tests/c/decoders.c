@@ -20,6 +20,7 @@ int main(void)
     int32_t *const offsets = malloc((sizes[LENGTH] + 30) * sizeof *offsets), *entry;
     l0_cursor cursor = {tables, stream, 0, 0};
     l0_job job = {0};
+    job.scale = 1;
     job.list = malloc(2 * sizes[LONGEST] * sizeof *job.list);
     for (i = 0; i < sizes[LENGTH] + 30; i++) offsets[i] = (int32_t)i;
     for (row = 0; row < sizes[ROWS]; row++) {

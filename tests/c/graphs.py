@@ -139,8 +139,8 @@ def plain_weights(d, x, shape, density, most=40):
     return [Tensor(shape, np.int8, "", Quantization.of(0.002), values), bias]
 
 
-def plain_convolution(d, x, outputs, density, most=40):
-    inputs = [x, *plain_weights(d, x, (outputs, 3, 3, x.shape[3]), density, most)]
+def plain_convolution(d, x, outputs, density, most=40, taps=(3, 3)):
+    inputs = [x, *plain_weights(d, x, (outputs, *taps, x.shape[3]), density, most)]
     fields = {"padding": codes.SAME, "strideH": 1, "strideW": 1}
     return d.add("CONV_2D", inputs, (*x.shape[:3], outputs), None, "Conv2D", **fields)
 
@@ -389,15 +389,23 @@ def side_by_side(names, count, seed):
 def mild_weights(d, x, shape, axis):
     """Like those of a trained layer, which every kernel can take. Also the output's scale."""
     most, count = d.pick(127, 127, 7, 2), shape[axis]
-    values = d.random.integers(-most, most + 1, shape) * (d.random.random(shape) < d.pick(1, 1, 0.4))
+    values = d.random.integers(-most, most + 1, shape) * (
+        d.random.random(shape) < d.pick(1, 1, 0.4)
+    )
     matrix = np.moveaxis(values, axis, 0).reshape(count, -1)
-    factors = np.minimum(d.random.uniform(0.3, 1.5, count) / (np.linalg.norm(matrix, axis=1) + 1), 0.4)
+    factors = np.minimum(
+        d.random.uniform(0.3, 1.5, count) / (np.linalg.norm(matrix, axis=1) + 1), 0.4
+    )
     before, after = x.quantization, Quantization.of(0.05, d.pick(-128, -20, 0, 30))
     scales = factors * after.scale / before.scale
     bias = (d.random.normal(size=count) * 30 + 0.3 * (10 - after.zero_point)) / factors
     bias = (bias + before.zero_point * matrix.sum(axis=1)).astype("i4")
     kernel = Tensor(shape, np.int8, "", Quantization.of(scales, axis=axis), values.astype(np.int8))
-    return kernel, Tensor((count,), np.int32, "", Quantization.of(scales * before.scale), bias), after
+    return (
+        kernel,
+        Tensor((count,), np.int32, "", Quantization.of(scales * before.scale), bias),
+        after,
+    )
 
 
 def mild(kind, d, x, taps=None, outputs=None):

@@ -7,6 +7,7 @@ import pytest
 from c import avr, graphs, runs
 
 from keras_l0 import ir
+from keras_l0.c.rules import direct
 from keras_l0.c.weights import encodings
 from keras_l0.ir import Quantization
 
@@ -38,9 +39,17 @@ def test_random_graphs():
         assert_exact(*case)
 
 
+def test_random_sweeps():
+    cases = small_cases(lambda seed: graphs.tower(seed, length=2), 6)
+    assert sum(bool(plan.sweeps) for _, plan in cases) >= 4
+    for case in cases:
+        assert_exact(*case)
+
+
 @pytest.mark.parametrize("encoding", encodings.ENCODINGS, ids=lambda encoding: encoding.words)
 def test_each_encoding_of_a_convolution(encoding, monkeypatch):
     monkeypatch.setattr(encodings, "suited", lambda rows: [encoding])
+    monkeypatch.setattr(direct, "forms", lambda *layer: [])
     d = graphs.Draft(0)
     x = d.input((1, 4, 3, 40), Quantization.of(0.1, 9))
     d.graph.outputs += [graphs.plain_convolution(d, x, 3, share, 127) for share in (1, 0.05)]
@@ -58,8 +67,9 @@ def test_each_dense_kernel_with_the_largest_products(flags):
         kernel.values[0] = np.where(kernel.values[0], -127, 0)
         y = d.add("FULLY_CONNECTED", [x, kernel, bias], (1, 8), d.scale(2), "FullyConnected")
         d.graph.outputs.append(y)
-    places = iter([0, 0, -1])
-    plan = runs.scheduler_of(d.program(), lambda options: options[next(places)]).usual()
+    plan = runs.scheduler_of(
+        d.program(), ["dense", "dense, 8-bit gaps", "dense, coded gaps"]
+    ).usual()
     assert set(plan.kernels) == {"dense", "dense_sparse", "dense_coded"}
     assert_exact(d.program(), plan, flags=flags.split())
 

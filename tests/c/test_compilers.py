@@ -26,10 +26,12 @@ def every_kernel():
     """One layer for each kernel, with float32 around the first."""
     d = graphs.Draft(4)
     x, graph = d.input((1, 9, 7, 24), Quantization.of(0.05, 3)), d.graph
-    for density in (1, 0.45, 0.15, 0.01, 0.3):
+    for density in (1, 0.45, 0.15, 0.01, 0.3, 1):
         graph.outputs.append(graphs.plain_convolution(d, x, 40, density))
     # The first channel's scale is too coarse for the quick ending.
     graph.ops[1].inputs[1].quantization = Quantization.of([0.9] + [2e-3] * 39)
+    graph.outputs.append(graphs.plain_convolution(d, x, 8, 0.5, most=6))
+    graph.outputs.append(graphs.mild("DEPTHWISE_CONV_2D", d, x, (3, 3)))
     for density in (1, 0.05, 0.3):
         graph.outputs.append(graphs.dense(d, d.reshape(x, (1, 1, 1, x.size)), 9, x.size, density))
     for kind in ("ADD", "SUB", "MUL", "MAXIMUM", "MINIMUM", "PRELU"):
@@ -39,9 +41,12 @@ def every_kernel():
     graph.outputs.append(d.add("ADD", [x, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
     for name in "max_pool_2d average_pool_2d mean softmax tanh gather transpose pad".split():
         graph.outputs.append(graphs.LAYERS[name](d, x))
-    y = graphs.pointwise("TANH", d, x)
-    graph.outputs.append(d.add("ADD", [y, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
-    graph.ops.insert(-2, graph.ops.pop(-2))  # The last two steps can then run together.
+    # The last four steps run together.
+    y = d.add("PAD", [x, graphs.ints([[0, 0], [1, 2], [1, 0], [0, 3]])], (1, 12, 8, 27))
+    fields = {"filterHeight": 12, "filterWidth": 8, "strideH": 1, "strideW": 1, "padding": 1}
+    for kind in ("AVERAGE_POOL_2D", "MAX_POOL_2D"):
+        graph.outputs.append(d.add(kind, [y], (1, 1, 1, 27), None, "Pool2D", **fields))
+    graph.outputs.append(graphs.dense(d, y, 5, y.size, 0.1))
     return d.program()
 
 
@@ -49,11 +54,15 @@ def every_kernel():
 def everything():
     """That program, its plan, inputs, and TFLite Micro's outputs."""
     program = every_kernel()
-    places = iter([0, 1, 2, 3, 4, 0, 0, 1])
-    scheduler = runs.scheduler_of(program, lambda options: options[next(places)])
-    count = len(scheduler.network.steps)
-    sweep = scheduler.lifetimes.sweep(range(count - 2, count), 5)
-    plan = scheduler.lifetimes.lay_out(scheduler.usual().ways, [sweep])
+    encodings = "dense", "bitmask", "4-bit gaps", "8-bit gaps", "coded gaps", "tiles"
+    kinds = [f"convolution, {x}" for x in (*encodings, "bitmask, 4 lanes")] + ["depthwise, pixels"]
+    kinds += ["dense", "dense, 8-bit gaps", "dense, coded gaps", "dense, 8-bit gaps"]
+    menu = runs.menu_of(program, kinds)
+    count = len(menu.network.steps)
+    sweep = menu.lifetimes.sweep(range(count - 4, count), 5)
+    paces = enumerate([None] * (count - 4) + sweep.paces)
+    ways = [menu.of_form(at, menu.forms(at)[0], pace)[0].way for at, pace in paces]
+    plan = menu.lifetimes.lay_out(ways, [sweep])
     assert plan.macros == ["L0_UNUSUAL_ROWS"]
     inputs = runs.noise(program, 3)
     wanted, network = runs.in_micro(ir.write(program), inputs), plan.network
@@ -85,7 +94,7 @@ def test_host_compilers_give_no_warning_and_the_same_bytes(everything, name, lev
 @pytest.mark.parametrize(
     ("cpu", "flags"),
     [
-        *((cpu, "-O2 -std=c99") for cpu in CPUS),
+        *((cpu, "-O2 -std=c99") for cpu in CPUS if CPUS[cpu].gcc_flags),
         *(
             (cpu, x)
             for cpu in WITH_ASSEMBLY
@@ -104,7 +113,7 @@ def test_gcc_for_arm(everything, cpu, flags):
 
 
 @pytest.mark.parametrize("level", ["-O0", "-O2"])
-@pytest.mark.parametrize("cpu", WITH_ASSEMBLY)
+@pytest.mark.parametrize("cpu", [*WITH_ASSEMBLY, "rv32imc"])
 def test_the_clang_of_the_arm_extra(everything, cpu, level):
     runs.need("ziglang")
     program, plan, inputs, wanted = everything
@@ -135,16 +144,18 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
 def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu, compiler):
     def code(flags):
         text = assembly(everything[1], f"{compiler} -mcpu={cpu} {flags}")
-        body = re.search(r"^(l0_list_blocks_s8_\w+):(.*?)\.size\s+\1", text, re.S | re.M)[2]
-        return re.findall(r"^\s+([a-z][\w.]*)", body, re.M)
+        names = "(?:pair_blocks|quad_blocks|quad_run|tile|pixel|transpose)_s8_(?:dsp|m0)"
+        bodies = re.findall(rf"^(l0_{names}):(.*?)\.size\s+\1", text, re.S | re.M)
+        assert len(bodies) >= 3
+        return {name: re.findall(r"^\s+([a-z][\w.]*)", body, re.M) for name, body in bodies}
 
-    assert code("-finstrument-functions -fstack-protector-all") == code("") != []
+    assert code("-finstrument-functions -fstack-protector-all") == code("")
 
 
 def test_branch_protection_gets_no_computed_jumps(everything):
     command = "clang --target=arm-none-eabi -march=armv8.1-m.main+dsp+pacbti"
-    assert "l0_list_blocks_s8_" in assembly(everything[1], command)
-    assert "l0_list_blocks_s8_" not in assembly(
+    assert "l0_pair_blocks_s8_" in assembly(everything[1], command)
+    assert "l0_pair_blocks_s8_" not in assembly(
         everything[1], f"{command} -mbranch-protection=standard"
     )
 

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 from c import graphs, runs
 
-from keras_l0.c import compiler, lowering, thumb
+from keras_l0.c import compiler, lowering, timing
 from keras_l0.costs import Limits
 from keras_l0.ir import Quantization
 
@@ -99,7 +99,7 @@ def test_a_small_dense_layer_borrows_the_convolutions_decoder():
     inputs = [x, *graphs.plain_weights(d, x, (6, x.size), 0.4, most=4)]
     d.graph.outputs.append(d.add("FULLY_CONNECTED", inputs, (1, 6), None, "FullyConnected"))
     plan = runs.scheduler_of(d.program()).usual()
-    assert set(plan.kernels) == {"conv", "weights_coded"}
+    assert set(plan.kernels) == {"conv", "pairs", "weights_coded"}
     runs.assert_exact(d.program(), plan)
 
 
@@ -111,6 +111,7 @@ def test_a_small_dense_layer_borrows_the_convolutions_decoder():
 def test_estimates_are_near_the_measurements(program):
     guess, found = cost(program, None), cost(program)
     assert guess.instructions == pytest.approx(found.instructions, rel=0.05)
+    assert guess.cycles == pytest.approx(found.cycles, rel=0.05)
     assert guess.flash_bytes == pytest.approx(found.flash_bytes, rel=0.06)
     assert found.ram_bytes <= guess.ram_bytes <= found.ram_bytes + 300
     assert 0 <= found.instructions - sum(x.instructions for x in found.layers) < 20
@@ -159,8 +160,39 @@ def test_functions_of_one_value_work_in_place_as_one_table():
     assert plan.arena == 1000 and [step.kind for step in plan.network.steps].count("table") == 1
 
 
-def test_cycles_follow_the_manuals():
-    # push {r4, lr}; ldrd r0, r1, [r2]; smlal r0, r1, r2, r3; str r0, [r1]; ldr r0, [r1]
-    code = bytes.fromhex("10b5 d2e90001 c2fb0301 0860 0868")
-    assert thumb.cost(code, thumb.M4) == (5, 3 + 3 + 1 + 1 + 2)
-    assert thumb.cost(code[-4:], thumb.M0_PLUS) == (2, 4)
+@pytest.mark.parametrize(
+    ("code", "cycles"),
+    [
+        ("10b5 d2e90001 c2fb0301 0860 0868", 3 + 3 + 1 + 2 + 2),  # push; ldrd; smlal; str; ldr
+        ("0868 4a68 8b68", 2 + 1 + 1),  # ldr r0, [r1]; ldr r2, [r1, #4]; ldr r3, [r1, #8]
+        ("0868 0268", 2 + 2),  # ldr r0, [r1]; ldr r2, [r0]
+        ("0431 0868", 1 + 3),  # adds r1, #4; ldr r0, [r1]
+        ("0431 0432 0868", 1 + 1 + 2),  # The same with adds r2, #4 between.
+        ("8854", 2),  # strb r0, [r1, r2]
+        ("1b68 8854", 2 + 1),  # ldr r3, [r3]; strb r0, [r1, r2]
+        ("0429 0860", 1 + 1),  # cmp r1, #4; str r0, [r1]
+        ("0fc9 90fbf1f0", 5 + 7),  # ldm r1, {r0-r3}; sdiv r0, r0, r1
+    ],
+)
+def test_cycles_follow_the_manual_of_the_m4(code, cycles):
+    assert timing.M4.cycles(bytes.fromhex(code)) == cycles
+    assert timing.thumb_instructions(bytes.fromhex(code)) == len(code.split())
+
+
+def test_the_other_cores_have_rules_of_their_own():
+    products = bytes.fromhex("01fb0200 82fb0301 c2fb0301")  # mla; smull; smlal
+    assert (timing.M4.cycles(products), timing.M3.cycles(products)) == (3, 2 + 4 + 5)
+    assert timing.M0_PLUS.cycles(bytes.fromhex("0860 0868 4a68 10bd")) == 2 + 2 + 2 + 4
+    assert timing.riscv_instructions(bytes.fromhex("0505 3305b502 8280")) == 3
+
+
+@pytest.mark.parametrize("cpu", ["cortex-m3", "cortex-m4"])
+def test_a_limit_in_cycles_is_kept_with_the_least_flash(cpu):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    network = lowering.lower(convolutions(0.3, 1, most=4))
+    with pytest.raises(compiler.OverLimit, match=r"at least [\d,]+ cycles, and `cycles`") as caught:
+        compiler.compile(network, Limits(cpu=cpu, cycles=1000))
+    fastest = caught.value.nearest
+    limits = (Limits(cpu=cpu, cycles=x) for x in (fastest.cycles, 2 * fastest.cycles))
+    tight, loose = (compiler.compile(network, x).costs for x in limits)
+    assert tight.cycles <= fastest.cycles < loose.cycles and loose.bytes < tight.bytes

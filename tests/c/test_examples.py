@@ -10,7 +10,9 @@ from c import graphs, runs
 from helpers import ROOT, run_python
 
 import keras_l0
-from keras_l0 import ir
+from examples.benchmarks import c_prices
+from keras_l0 import c, ir
+from keras_l0.c import cpus
 from keras_l0.ir import Quantization
 
 
@@ -68,3 +70,22 @@ def test_the_benchmark_measures_a_file_and_draws(tmp_path):
     printed = run_python("-m", "examples.benchmarks.c", *options, cwd=ROOT).stdout
     assert re.search(r"Keyword spotting.* yes ", printed) and (tmp_path / "c.png").exists()
     assert float(re.search(r"convolution.*cortex-m4 +\| +([\d.]+)", printed)[1]) < 0.25
+
+
+def test_the_benchmark_of_plans_measures_each_core_and_draws(tmp_path):
+    runs.need("arm-none-eabi-gcc", "unicorn", "ziglang", "tflite_micro", "gcc")
+    (tmp_path / "in.tflite").write_bytes(ir.write(graphs.tower(2, 2)))
+    options = ["--kws", tmp_path / "in.tflite", "--plot", tmp_path / "ram.png"]
+    printed = run_python("-m", "examples.benchmarks.c_plans", *options, cwd=ROOT).stdout
+    assert re.search(r"Keyword spotting +\| +5.18 (\| +[\d.]+ ){4}", printed)
+    assert re.search(r"least RAM.* yes ", printed) and (tmp_path / "ram.png").exists()
+
+
+def test_the_prices_predict_random_layers():
+    runs.need("arm-none-eabi-gcc", "unicorn")
+    plan, cpu = c_prices.any_plan([c_prices.layer() for _ in range(40)]), cpus.USUAL
+    measured = runs.on_core(plan, c.made_up_inputs(plan.network, 1), cpu.name).cycles[:-1]
+    errors = np.abs(np.array(list(map(cpu.time.of, plan.works))) / measured - 1)
+    assert np.median(errors) < 0.04, "Run `python -m examples.benchmarks.c_prices`."
+    counts, prices = np.float64([[1, 2, 0], [1, 0, 0], [2, 5, 0]]), np.float64([3, 1, 9])
+    assert c_prices.fitted(counts, counts @ [3, 7, 0], prices, 1) == pytest.approx([3, 7, 9])

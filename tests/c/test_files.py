@@ -142,7 +142,7 @@ def test_a_tflite_micro_that_divides_scales_in_float32_refuses_nothing(monkeypat
     assert not report.is_exact and "This build of TFLite Micro rounds" in str(report)
 
 
-@pytest.mark.parametrize("cpu", CPUS)
+@pytest.mark.parametrize("cpu", [name for name, cpu in CPUS.items() if cpu.gcc_flags])
 def test_a_file_that_scales_is_measured_through_its_function_on_floats(cpu):
     runs.need("gcc", "unicorn", "arm-none-eabi-gcc", "tflite_micro")
     source = saved(graphs.scaled(small(), [1e-3, 1, -40]))
@@ -250,6 +250,9 @@ def test_bad_arguments_and_paths():
         refused(ValueError, "`ram` must be", source, ram=ram)
     refused(ValueError, "`instructions` must be", source, instructions=-1)
     refused(ValueError, "needs a `cpu`", source, instructions=10**6)
+    refused(ValueError, "`cycles` must be", source, cycles=0.5)
+    refused(ValueError, "`cycles` needs a `cpu`", source, cycles=10**6)
+    refused(ValueError, "only for .*cortex-m3.* limit `instr", source, cycles=9, cpu="rv32imc")
     refused(ExportError, "needs at least", source, ram=100)
     refused(ValueError, "`tolerance` is for a Keras model", source, tolerance=0.1)
     refused(ValueError, "`source` must be", Path(source).read_bytes())

@@ -1,4 +1,4 @@
-// flash: 220
+// flash: 160
 /* An addition or subtraction with one rounding. The generator found these factors, and checked
  * that they give TFLite Micro's result for all 65,536 pairs of inputs. */
 typedef struct {

@@ -1,5 +1,5 @@
 // needs: windows conv_types conv_strip
-// flash: 420
+// flash: 460
 // stack: 512
 #ifdef L0_UNUSUAL_ROWS
 /* Adds up such a channel's parts in totals, and only then rounds. The first part is decoded. */

@@ -1,4 +1,4 @@
-// flash: 720
+// flash: 980
 /* Where a tap reads along one axis, given the words from one phase and one output to the next. */
 L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
 {

@@ -1,5 +1,5 @@
 // needs: rescale coded
-// flash: 310
+// flash: 290
 /* A dense layer with entropy-coded weights. An output with none has its value as its bias. */
 L0_APART void l0_dense_coded_s8(const uint8_t *tables, const uint8_t *stream, const int8_t *input,
                                 int8_t *output, int32_t outputs, int32_t zero)

@@ -1,5 +1,5 @@
 // needs: rescale
-// flash: 215
+// flash: 195
 /* A dense layer that skips zeros. Each output has a bias, a multiplier, a word with its shift and
  * its number of pairs, and those pairs of words: four hops through the input, and four weights. */
 L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int8_t *output,

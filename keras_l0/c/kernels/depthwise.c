@@ -1,5 +1,6 @@
 // needs: depthwise_types depthwise_dsp depthwise_plain
-// flash: 900
+// flash: 790
+// calls: memset
 // stack: 336
 /* Points at what each tap reads in a window whose corner is at (y, x), or at the `blank` pixel.
  * Returns whether all of it is inside the input. */

@@ -1,4 +1,5 @@
 // flash: 50
+// calls: memcpy
 /* Copies the runs of `length` bytes that have these numbers. */
 L0_APART void l0_gather_s8(const uint16_t *indices, int32_t count, int32_t length, const int8_t *in,
                            int8_t *out)

@@ -1,4 +1,4 @@
-// flash: 140
+// flash: 80
 /* Any function of one int8 value, from its results for -128 to 127. */
 L0_APART void l0_lookup_s8(const int8_t *table, const int8_t *in, int8_t *out, int32_t count)
 {

@@ -1,4 +1,5 @@
 // flash: 140
+// calls: memcpy memset
 /* Pads an image. `margin` is the bytes before the first value in a row of the output. */
 typedef struct {
     int32_t above, height, width, in_pixel, out_pixel, out_row, margin, value;

@@ -1,5 +1,5 @@
 // needs: conv_types pairs_dsp pairs_m0 pairs_plain
-// flash: 300
+// flash: 275
 /* Spreads the channels of two pixels over their planes, which are `apart` words apart. */
 L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, int32_t *to,
                                int32_t apart)

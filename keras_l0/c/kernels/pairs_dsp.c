@@ -1,4 +1,4 @@
-// flash: 610
+// flash: 620
 #ifdef L0_DSP
 /* With weights times 512, the product's two sums part at bit 32. */
 #define L0_PAIR(a, b) ((a) + (b) * 0x800000)
@@ -8,7 +8,7 @@
  *
  * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-L0_NAKED __attribute__((aligned(4))) void l0_pair_blocks_s8_dsp( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_pair_blocks_s8_dsp( /* as ADR needs */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(

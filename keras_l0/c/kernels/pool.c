@@ -1,4 +1,4 @@
-// flash: 140
+// flash: 175
 // stack: 384
 typedef struct {
     int32_t in_height, in_width, out_width, channels;

@@ -1,5 +1,5 @@
 // needs: quad_types quads_dsp quads_m0 quads_plain
-// flash: 230
+// flash: 320
 // stack: 640
 static void l0_stage_quads_s8(const l0_line *line, int32_t *words, const int32_t *end)
 {

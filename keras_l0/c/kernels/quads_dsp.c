@@ -1,4 +1,4 @@
-// flash: 560
+// flash: 665
 #ifdef L0_DSP
 /* Runs a list over every block: 22 cycles for a weight and sixteen pixels. The hop after a run has
  * its lowest bit set, and the one after the list is 3. It needs all 14 registers, so it is a whole
@@ -7,7 +7,7 @@
  * The frame: 0 list, 4 first hop, 8 entry to the loop, 12 bias, 16 multiplier, 20 rounding,
  * 24 shift, with the number of earlier runs above it, 28 next block, 32 output, 36 where the next
  * run's sums go, 40 the earlier runs' sums. */
-L0_NAKED __attribute__((aligned(4))) void l0_quad_blocks_s8_dsp( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_quad_blocks_s8_dsp( /* as ADR needs */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(

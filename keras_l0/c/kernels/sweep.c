@@ -1,3 +1,4 @@
+// calls: memcpy
 /* In a sweep, several layers take turns, and each computes its next few rows. This cuts `height`
  * rows from `*top` on down to those among a layer's `count`, and returns how many are left. */
 L0_INLINE int32_t l0_clip_rows(int32_t *top, int32_t height, int32_t count)

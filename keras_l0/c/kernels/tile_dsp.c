@@ -90,7 +90,8 @@ L0_INLINE void l0_widen_four_s8_dsp(const int8_t *a, const int8_t *b, const int8
 #define L0_SPREAD(word, at)                                                                \
     "sxtb16 %[even], %[" word "]\n sxtb16 %[" word "], %[" word "], ror #8\n"              \
     "str %[even], [%[to], #" at "]\n str %[" word "], [%[to], #" at " + 16]\n"
-    __asm__ volatile(L0_SPREAD("w", "0") L0_SPREAD("x", "4") L0_SPREAD("y", "8") L0_SPREAD("z", "12")
+    __asm__ volatile(L0_SPREAD("w", "0") L0_SPREAD("x", "4")
+                     L0_SPREAD("y", "8") L0_SPREAD("z", "12")
                      : [w] "+r"(w), [x] "+r"(x), [y] "+r"(y), [z] "+r"(z), [even] "=&r"(even)
                      : [to] "r"(to)
                      : "memory");

@@ -1,5 +1,6 @@
 // needs: tile_types tile_dsp tile_m0 tile_plain
-// flash: 1500
+// flash: 1650
+// calls: memcpy memset
 // stack: 336
 /* Widens `run` adjacent inputs of each of four pixels, from `start` on, and returns the end of
  * those words. Of four inputs the even ones make a pair, and then the odd ones. A last single one

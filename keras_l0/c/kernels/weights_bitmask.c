@@ -1,5 +1,5 @@
 // needs: weights_bytes
-// flash: 140
+// flash: 165
 /* For every eight weights, a byte that marks the non-zero ones, and then those. */
 static uint32_t l0_decode_bitmask(l0_cursor *cursor, l0_job *job)
 {

@@ -1,5 +1,5 @@
 // needs: conv_types coded
-// flash: 270
+// flash: 260
 /* Entropy-coded weights. The cursor counts their bits. */
 static uint32_t l0_decode_coded(l0_cursor *cursor, l0_job *job)
 {

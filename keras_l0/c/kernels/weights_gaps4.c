@@ -1,5 +1,5 @@
 // needs: weights_bytes
-// flash: 190
+// flash: 200
 /* A byte with two gaps of four bits, and then their weights. A gap counts the zeros before its
  * weight, except that 15 skips that many and has no weight. */
 static uint32_t l0_decode_gaps4(l0_cursor *cursor, l0_job *job)

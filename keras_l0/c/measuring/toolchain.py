@@ -123,10 +123,20 @@ def cross_compiler(cpu: Cpu) -> Compiler:
     raise ExportError(f"`cpu` needs a compiler for {cpu.name}, and none was found. {_EXTRA}")
 
 
-def require_cpu(cpu: str) -> None:
-    """Fails now if the code could not be measured on this processor later."""
+def require_cpu(cpu: str | None, times: Sequence[str] = ()) -> None:
+    """Fails now if the code, and these of its `TIMES`, could not be measured on it later."""
+    if cpu is None:
+        if times:
+            raise ValueError(f"`{times[0]}` needs a `cpu` to count them on, such as cortex-m4.")
+        return
     if cpu not in CPUS:
         raise ValueError(f"`cpu` must be one of {', '.join(CPUS)}. Received: cpu={cpu!r}.")
+    if "cycles" in times and CPUS[cpu].timing is None:
+        timed = ", ".join(name for name, x in CPUS.items() if x.timing)
+        raise ValueError(
+            f"`cycles` are estimated only for {timed}. Received: cpu={cpu!r}. For that one, limit "
+            "`instructions`."
+        )
     if importlib.util.find_spec("unicorn") is None:
         raise ExportError(f"`cpu` needs the emulator Unicorn, which is missing. {_EXTRA}")
     cross_compiler(CPUS[cpu])

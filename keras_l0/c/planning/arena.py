@@ -64,7 +64,9 @@ class Plan:
 
     @property
     def kernels(self) -> list[str]:
-        return [kernel for way in self.ways for kernel in way.kernels]
+        return [kernel for way in self.ways for kernel in way.kernels] + ["sweep"] * bool(
+            self.sweeps
+        )
 
     @property
     def macros(self) -> list[str]:

@@ -53,7 +53,7 @@ class _Schedule:
     @property
     def code_bytes(self) -> int:
         macros = {macro for option in self.options for macro in option.way.macros}
-        return kernel_files.code_bytes(self.kernels, macros)
+        return kernel_files.code_bytes([*self.kernels, *["sweep"] * bool(self.sweeps)], macros)
 
 
 class Scheduler:
@@ -102,11 +102,20 @@ class Scheduler:
 
     def within(self, arena: int) -> Plan | None:
         """The cheapest plan with an arena of at most this size."""
-        plans = map(self._plan, self._downwards(_rung(arena)))
-        return next((plan for plan in plans if plan.arena <= arena), None)
+        plans = map(self._plan, self._downwards(arena))
+        found = next((plan for plan in plans if plan.arena <= arena), None)
+        return found or (self._leanest if self._leanest.arena <= arena else None)
 
     def least(self) -> Plan:
         """The plan with the smallest arena."""
+        best = self._leanest
+        while smaller := self.within(best.arena - 1):  # Gaps may spoil the lowest level.
+            best = smaller
+        return self.within(best.arena) or best
+
+    @functools.cached_property
+    def _leanest(self) -> Plan:
+        """That of the lowest level, which is found by bisection."""
         low, found = -1, self._search(math.inf, self._all, True)
         assert found is not None
         while low + 1 < found.need:
@@ -115,10 +124,7 @@ class Scheduler:
                 found = lower
             else:
                 low = level
-        best = self._plan(self._at(found.need, True) or found)
-        while smaller := self.within(best.arena - 1):
-            best = smaller
-        return self.within(best.arena) or best
+        return self._plan(self._at(found.need, True) or found)
 
     def _downwards(
         self, level: float, may_sweep: bool = True, longest: float = math.inf
@@ -128,7 +134,7 @@ class Scheduler:
             yield found
             if found.time > longest:
                 return
-            level = _rung(found.need - 1)
+            level = (found.need - 1) / _FINE
 
     def _at(self, level: float, may_sweep: bool) -> _Schedule | None:
         """Layers share a kernel, so each one in use is dropped in turn while that pays."""
@@ -215,8 +221,3 @@ class Scheduler:
         if (key := tuple(map(id, (*ways, *schedule.sweeps)))) not in self._plans:
             self._plans[key] = self._menu.lifetimes.lay_out(ways, schedule.sweeps)
         return self._plans[key]
-
-
-def _rung(size: int) -> float:
-    """The highest of a fixed ladder of levels that is within a size."""
-    return min(size, math.ceil(_FINE ** math.floor(math.log(size, _FINE)))) if size > 0 else size

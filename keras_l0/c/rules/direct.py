@@ -4,12 +4,24 @@ Their kernels decode nothing and stage next to nothing, so a few rows at a time 
 """
 
 import functools
+from dataclasses import replace
 
 import numpy as np
 
 from keras_l0.c.rules import windows
 from keras_l0.c.rules.windows import Convolution
-from keras_l0.c.steps import Array, Buffer, Call, Function, Pace, Record, Scratch, Way, WeightForm
+from keras_l0.c.steps import (
+    Argument,
+    Array,
+    Buffer,
+    Call,
+    Function,
+    Pace,
+    Record,
+    Scratch,
+    Way,
+    WeightForm,
+)
 from keras_l0.c.weights.matrix import Matrix
 from keras_l0.c.work import Work, times, total
 
@@ -31,12 +43,21 @@ def forms(conv: Convolution, matrix: Matrix, source: Buffer, result: Buffer) -> 
         or matrix.counts.mean() < _LEAST_DENSITY * conv.row_length
     ):
         return []
+    if 1 < conv.groups <= conv.in_channels < 4:  # As for a sensor's three axes.
+        conv, matrix = _ungrouped(conv, matrix)
     # In plain C two products must fit in 16 bits.
     if conv.groups == 1 and conv.out_channels > 1 and matrix.weights.min() > -128:
         return [_Tiles(conv, matrix, source, result).form()]
     if 4 <= conv.groups == conv.in_channels == conv.out_channels and y.taps * x.taps <= _MOST_TAPS:
         return [_Depthwise(conv, matrix, source, result).form()]
     return []
+
+
+def _ungrouped(conv: Convolution, matrix: Matrix) -> tuple[Convolution, Matrix]:
+    """The same layer as one group, with zeros between the groups."""
+    groups = matrix.weights.reshape(conv.groups, -1, 1, conv.row_length)
+    weights = groups * np.eye(conv.groups, dtype=np.int8)[:, None, :, None]
+    return replace(conv, groups=1), replace(matrix, weights=weights.reshape(conv.out_channels, -1))
 
 
 class _Direct:
@@ -83,7 +104,8 @@ class _Direct:
             **{"in_zero": conv.in_zero, "out_zero": conv.out_zero},
         }
         record, scratch = Record("l0_direct", fields, 24), Scratch(np.dtype(self.scratch_type))
-        arguments = record, *conv.places(self._source, self._result), scratch, *conv.range
+        places = conv.places(self._source, self._result)
+        arguments: tuple[Argument, ...] = record, *places, scratch, *conv.range
         size, lead = self.memory()
         call, work = (
             Call(self.function, arguments, (conv.batch,)),

@@ -292,10 +292,11 @@ def _resize(builder: Builder, op: Op) -> None:
         at = centres * (np.float32(old - less) / np.float32(new - less))
         indices = fixed_point.nearest(at) if corners else at.astype(np.int64)
         indices = np.minimum(indices, old - 1)
-        if axis == 1 and np.array_equal(indices, np.arange(old).repeat(new // old)):
-            # Whole rows that are repeated can be copied a few at a time.
-            rows = blank((shape[0] * old, 1, shape[2] * shape[3]))
-            repeated = np.broadcast_to(rows, (len(rows), new // old, rows.shape[2]))
+        is_outermost = math.prod(shape[:axis]) == 1
+        if is_outermost and np.array_equal(indices, np.arange(old).repeat(new // old)):
+            # Rows that are only repeated can be copied a few at a time.
+            rows, shape[axis] = blank((old, 1, math.prod(shape[axis + 1 :]))), new
+            repeated = np.broadcast_to(rows, (old, new // old, rows.shape[2]))
             source = viewed(builder, "upsampling", source, repeated)
         else:
             source = _taken(builder, "upsampling", source, shape, axis, indices)

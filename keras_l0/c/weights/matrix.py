@@ -71,7 +71,7 @@ class Matrix:
         )
 
     def with_known_inputs(self, is_known: np.ndarray, values: np.ndarray) -> "Matrix":
-        """Moves the products of these inputs into the biases. Both have an entry for each weight."""
+        """Moves the products of these inputs into the biases. Both are shaped as the weights."""
         biases = self.biases + (self.weights * values * is_known).sum(axis=1)
         weights = np.where(is_known, np.int8(0), self.weights)
         return replace(

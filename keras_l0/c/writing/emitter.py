@@ -16,7 +16,7 @@ def write(name: str, header_name: str, plan: Plan) -> str:
     lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
-    kernels = plan.kernels + ["sweep"] * bool(plan.sweeps) + _float_kernels(network)
+    kernels = plan.kernels + _float_kernels(network)
     for kernel in kernel_files.in_order(kernels):
         lines += ["", kernel_files.text(kernel).rstrip()]
     defined = constants.Constants()
