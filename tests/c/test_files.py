@@ -100,7 +100,7 @@ def test_pip_alone_is_enough_to_measure(monkeypatch):
 def test_a_wrong_kernel_is_caught_and_nothing_is_written(monkeypatch):
     runs.need("gcc", "tflite_micro")
     text = kernel_files.text
-    monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("0) >> 31", "0) >> 30"))
+    monkeypatch.setattr(kernel_files, "text", lambda x: text(x).replace("x >> shift", "x >> 1"))
     refused(ExportError, "differs from TFLite Micro", saved(small()))
 
 

@@ -25,6 +25,15 @@
 #define L0_APART static
 #endif
 
+/* For code that runs seldom beside the inner loops, and had better be small than fast. */
+#if defined(__clang__)
+#define L0_SMALL __attribute__((minsize))
+#elif defined(__GNUC__)
+#define L0_SMALL __attribute__((cold))
+#else
+#define L0_SMALL
+#endif
+
 /* A function of assembly alone, to which profiling and stack guards must add no code. */
 #if defined(__clang__) || (defined(__GNUC__) && __GNUC__ >= 11)
 #define L0_UNGUARDED no_stack_protector

@@ -1,4 +1,4 @@
-// flash: 980
+// flash: 840
 /* Where a tap reads along one axis, given the words from one phase and one output to the next. */
 L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, int32_t output)
 {
@@ -10,7 +10,7 @@ L0_APART int32_t l0_tap_offset(const l0_axis *axis, int32_t tap, int32_t phase, 
 
 /* Where each weight of an output channel reads, in the order channel, row, column. Returns the
  * end of those. */
-L0_APART int32_t *l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
+L0_APART L0_SMALL int32_t *l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
 {
     const int32_t row_phase = conv->x.phases * conv->plane;
     int32_t y = 0, x = 0, taps = 0, channel;
@@ -28,31 +28,24 @@ L0_APART int32_t *l0_conv_offsets(const l0_conv *conv, int32_t *offsets)
 
 /* Covers a strip's outputs with blocks, which it writes backwards from `blocks`. The strip's first
  * output is thus stored last, and lanes that lie outside the strip can be aimed at it. */
-L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blocks)
+L0_APART L0_SMALL int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blocks)
 {
     const int32_t full = conv->out_width, pitch = conv->pitch, width = pitch - conv->x.halo;
     const int32_t across = conv->across, lanes = 1 << (conv->down + across);
     const int32_t height = ((rows - 1) >> conv->down) + 1, channels = conv->out_channels;
-    struct {
-        int32_t rows, columns, at;
-    } parts[4], *part = parts;
     int32_t y = 0, x = 0, lane, *to;
-    for (lane = 0; lane < lanes; lane++, part++) {
-        const int32_t top = (lane >> across) * height, left = (lane & ((1 << across) - 1)) * width;
-        part->rows = rows - top < height ? rows - top : height;
-        part->columns = full - left < width ? full - left : width;
-        part->at = (top * full + left) * channels;
-    }
     *--blocks = -1;
     do {
         to = blocks;
         blocks -= 4 * lanes + 1;
         blocks[0] = 4 * (y * pitch + x);
         do {
-            const int32_t at = (y * full + x) * channels;
-            part = parts;
-            do *--to = y < part->rows && x < part->columns ? at + part->at : 0;
-            while (++part != parts + lanes);
+            const int32_t bottom = y < height && x < width ? rows : 0;
+            for (lane = 0; lane < lanes; lane++) {
+                const int32_t row = y + (lane >> across) * height;
+                const int32_t column = x + (lane & ((1 << across) - 1)) * width;
+                *--to = row < bottom && column < full ? (row * full + column) * channels : 0;
+            }
             if (++x == pitch) x = 0, y++;
         } while (to != blocks + 1);
         if (x >= width) x = 0, y++;
@@ -62,8 +55,8 @@ L0_APART int32_t *l0_conv_blocks(const l0_conv *conv, int32_t rows, int32_t *blo
 
 /* Stages the line's channels for `rows` output rows, whose first window starts at row `top` of the
  * input's `in_height`. */
-L0_APART void l0_conv_stage(const l0_conv *conv, l0_line *line, const int8_t *input,
-                            uint32_t in_height, int32_t top, int32_t rows, int32_t *planes)
+L0_APART L0_SMALL void l0_conv_stage(const l0_conv *conv, l0_line *line, const int8_t *input,
+                                     uint32_t in_height, int32_t top, int32_t rows, int32_t *planes)
 {
     const int32_t pitch = conv->pitch, across = conv->across, channels = conv->in_channels;
     const int32_t height = ((rows - 1) >> conv->down) + 1, lines = height + conv->y.halo;

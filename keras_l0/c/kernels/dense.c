@@ -40,9 +40,14 @@ L0_APART void l0_dense_s8(const uint32_t *words, int32_t inputs, int32_t outputs
                 : [end] "r"(end)
                 : "cc", "memory");
 #else
-#define L0_FOUR_PRODUCTS(word)                                      \
-    (uint32_t)(l0_byte(word, 0) * x[0] + l0_byte(word, 2) * x[1] + \
-               l0_byte(word, 1) * x[2] + l0_byte(word, 3) * x[3])
+#ifdef L0_M0 /* It has no short load of a signed byte. */
+#define L0_WEIGHT_AT(word, i) (int8_t)(*(word) >> 8 * (i))
+#else
+#define L0_WEIGHT_AT(word, i) l0_byte(word, i)
+#endif
+#define L0_FOUR_PRODUCTS(word)                                                \
+    (uint32_t)(L0_WEIGHT_AT(word, 0) * x[0] + L0_WEIGHT_AT(word, 2) * x[1] + \
+               L0_WEIGHT_AT(word, 1) * x[2] + L0_WEIGHT_AT(word, 3) * x[3])
         do a += L0_FOUR_PRODUCTS(v), b += L0_FOUR_PRODUCTS(w), v++, w++;
         while ((x += 4) != end);
 #endif

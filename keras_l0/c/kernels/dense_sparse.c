@@ -7,9 +7,8 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
 {
     const int8_t *const last = output + outputs;
     do {
-        uint32_t sum = words[0];
-        const int32_t multiplier = (int32_t)words[1], shift = (int8_t)words[2];
-        uint32_t pairs = words[2] >> 8;
+        const uint32_t *const head = words;
+        uint32_t sum = head[0], pairs = head[2] >> 8;
         const int8_t *x = input;
         words += 3;
 #ifdef L0_DSP
@@ -49,6 +48,6 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
             x += hops >> 24, sum += (uint32_t)((int8_t)(four >> 24) * *x);
         } while (--pairs);
 #endif
-        *output++ = l0_requantize(sum, multiplier, shift, zero);
+        *output++ = l0_requantize(sum, (int32_t)head[1], (int8_t)head[2], zero);
     } while (output != last);
 }

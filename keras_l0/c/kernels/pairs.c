@@ -1,5 +1,5 @@
 // needs: conv_types pairs_dsp pairs_m0 pairs_plain
-// flash: 275
+// flash: 300
 /* Spreads the channels of two pixels over their planes, which are `apart` words apart. */
 L0_INLINE void l0_stage_pixels(const int8_t *a, const int8_t *b, int32_t count, int32_t *to,
                                int32_t apart)
@@ -20,7 +20,9 @@ static void l0_stage_pairs_s8(const l0_line *line, int32_t *to, const int32_t *e
     const int32_t count = line->channels, apart = line->apart;
     int32_t x = 0;
     do {
-        l0_stage_pixels(l0_lane_pixel(line, 0, x), l0_lane_pixel(line, 1, x), count, to, apart);
+        const int8_t *const a = l0_lane_pixel(line, 0, x), *const b = l0_lane_pixel(line, 1, x);
+        if (count == 1) *to = L0_PAIR(*a, *b);
+        else l0_stage_pixels(a, b, count, to, apart);
         x += line->stride;
     } while (++to != end);
 }

@@ -3,7 +3,7 @@
 /* The low pixel is positive, so that it borrows from the high one just when the weight is not. */
 #define L0_PAIR(a, b) ((a) + 129 + (b) * 0x10000)
 
-/* Runs a list over every block: 22 instructions for a weight and eight pixels. For each of four
+/* Runs a list over every block: 21 instructions for a weight and eight pixels. For each of four
  * words it keeps the sum of the products, and the sum of their high halves, which start from
  * `whole` and from the job's bias. The list's first hop includes the planes' address.
  *
@@ -25,22 +25,29 @@ L0_NAKED void l0_pair_blocks_s8_m0(const l0_job *job __attribute__((unused)),
 
         "0: ldm r6!, {r1}\n"
         "cmp r1, #0\n"
-        "blt 7f\n"
-        "str r6, [sp, #28]\n"
+        "bge 5f\n"
+        "b 7f\n"
+        "5: str r6, [sp, #28]\n"
         "ldr r0, [sp, #0]\n"
         "ldr r5, [sp, #4]\n"
         "ldr r6, [sp, #12]\n"
         "ldr r7, [sp, #36]\n"
         "mov r8, r6\n mov r9, r7\n mov r10, r6\n mov r11, r7\n mov r12, r6\n mov lr, r7\n"
 
-        "1: ldm r0!, {r2, r3}\n"
-        "adds r1, r1, r2\n"
-        "ldm r1!, {r2, r4}\n"
-        "muls r2, r3, r2\n add r7, r2\n asrs r2, r2, #16\n add r6, r2\n"
-        "muls r4, r3, r4\n add r9, r4\n asrs r4, r4, #16\n add r8, r4\n"
-        "ldm r1!, {r2, r4}\n"
-        "muls r2, r3, r2\n add r11, r2\n asrs r2, r2, #16\n add r10, r2\n"
-        "muls r4, r3, r4\n add lr, r4\n asrs r4, r4, #16\n add r12, r4\n"
+        /* The loop is two weights long, and is entered so that it ends with the list. */
+#define L0_ENTRY                                                           \
+    "ldm r0!, {r2, r3}\n"                                                  \
+    "adds r1, r1, r2\n"                                                    \
+    "ldm r1!, {r2, r4}\n"                                                  \
+    "muls r2, r3, r2\n add r7, r2\n asrs r2, r2, #16\n add r6, r2\n"       \
+    "muls r4, r3, r4\n add r9, r4\n asrs r4, r4, #16\n add r8, r4\n"       \
+    "ldm r1!, {r2, r4}\n"                                                  \
+    "muls r2, r3, r2\n add r11, r2\n asrs r2, r2, #16\n add r10, r2\n"     \
+    "muls r4, r3, r4\n add lr, r4\n asrs r4, r4, #16\n add r12, r4\n"
+        "subs r2, r5, r0\n lsrs r2, r2, #4\n"
+        "bcs 4f\n"
+        "1: " L0_ENTRY
+        "4: " L0_ENTRY
         "cmp r0, r5\n"
         "bne 1b\n"
 

@@ -1,7 +1,14 @@
 /* x * m / 2^31 with halves rounded up, for m >= 0. */
 L0_INLINE int32_t l0_multiply(int32_t x, int32_t m)
 {
-#ifdef L0_M0
+#if defined(L0_DSP)
+    int32_t low, high; /* The last bit that is shifted out rounds. */
+    __asm__("smull %0, %1, %2, %3\n lsrs %0, %0, #31\n adc %0, %0, %1, lsl #1"
+            : "=r"(low), "=r"(high)
+            : "r"(x), "r"(m)
+            : "cc");
+    return low;
+#elif defined(L0_M0)
     /* Four short products, as this core has no long one. */
     const uint32_t x_low = (uint16_t)x, m_low = (uint16_t)m, m_high = (uint32_t)m >> 16;
     const uint32_t low = x_low * m_high + (x_low * m_low >> 16);

@@ -6,7 +6,6 @@ any one step may need. For each level there is a cheapest schedule, and lower le
 
 import functools
 import math
-from collections.abc import Iterator
 from dataclasses import dataclass
 
 from keras_l0.c import kernel_files
@@ -24,6 +23,8 @@ _COARSE, _FINE = 1.04, 1.01
 """How far apart the levels are that are tried, without a limit and with one."""
 _LITTLE_TIME = 1.05
 """With no limit given, a plan is at most so many times as slow as with all the RAM it could use."""
+_FAR_SLOWER = 1.1
+"""Below a level that is this much slower than the best, none is faster."""
 _FINALISTS, _SIZES_TRIED = 3, 4
 
 Kernels = frozenset[str]
@@ -71,6 +72,7 @@ class Scheduler:
             else self._worth
             for step in steps
         ]
+        self._has_one_rate = rate is not None
         self._forms = [self._floors(at) for at in range(len(steps))]
         self._all = frozenset(y for forms in self._forms for *_, x in forms for y in x.kernels)
         self._cheapest = functools.cache(self._find_cheapest)
@@ -97,14 +99,27 @@ class Scheduler:
 
     def as_fast_as(self, time: float) -> Plan:
         """The plan with no sweep and the least RAM that should be so fast, or else the fastest."""
-        fastest, *others = self._downwards(math.inf, may_sweep=False, longest=time)
-        return self._plan([fastest, *(x for x in others if x.time <= time)][-1])
+        best = self._at(math.inf, False)
+        assert best is not None
+        while (lower := self._at(_rung(best.need - 1), False)) and lower.time <= time:
+            best = lower
+        return self._plan(best)
 
     def within(self, arena: int) -> Plan | None:
-        """The cheapest plan with an arena of at most this size."""
-        plans = map(self._plan, self._downwards(arena))
-        found = next((plan for plan in plans if plan.arena <= arena), None)
-        return found or (self._leanest if self._leanest.arena <= arena else None)
+        """The cheapest plan with an arena of at most this size. At each step's own rate, a faster
+        one that takes less RAM is preferred, so that more RAM is never slower."""
+        best, level = None, _rung(arena)
+        while found := self._search(level, self._all, True):
+            if best and (self._has_one_rate or found.time > _FAR_SLOWER * best.time):
+                break
+            if not best or found.time < best.time:
+                found = self._at(level, True) or found
+                if (not best or found.time < best.time) and self._plan(found).arena <= arena:
+                    best = found
+            level = _rung(found.need - 1)
+        if best:
+            return self._plan(best)
+        return self._leanest if self._leanest.arena <= arena else None
 
     def least(self) -> Plan:
         """The plan with the smallest arena."""
@@ -125,16 +140,6 @@ class Scheduler:
             else:
                 low = level
         return self._plan(self._at(found.need, True) or found)
-
-    def _downwards(
-        self, level: float, may_sweep: bool = True, longest: float = math.inf
-    ) -> Iterator[_Schedule]:
-        """Schedules that need ever less RAM, up to the first that takes longer than `longest`."""
-        while found := self._at(level, may_sweep):
-            yield found
-            if found.time > longest:
-                return
-            level = (found.need - 1) / _FINE
 
     def _at(self, level: float, may_sweep: bool) -> _Schedule | None:
         """Layers share a kernel, so each one in use is dropped in turn while that pays."""
@@ -221,3 +226,8 @@ class Scheduler:
         if (key := tuple(map(id, (*ways, *schedule.sweeps)))) not in self._plans:
             self._plans[key] = self._menu.lifetimes.lay_out(ways, schedule.sweeps)
         return self._plans[key]
+
+
+def _rung(size: int) -> int:
+    """The highest of a fixed ladder of levels that is within a size."""
+    return min(size, math.ceil(_FINE ** math.floor(math.log(size, _FINE)))) if size > 0 else size
