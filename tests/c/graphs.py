@@ -139,8 +139,8 @@ def plain_weights(d, x, shape, density, most=40):
     return [Tensor(shape, np.int8, "", Quantization.of(0.002), values), bias]
 
 
-def plain_convolution(d, x, outputs, density, most=40):
-    inputs = [x, *plain_weights(d, x, (outputs, 3, 3, x.shape[3]), density, most)]
+def plain_convolution(d, x, outputs, density, most=40, taps=(3, 3)):
+    inputs = [x, *plain_weights(d, x, (outputs, *taps, x.shape[3]), density, most)]
     fields = {"padding": codes.SAME, "strideH": 1, "strideW": 1}
     return d.add("CONV_2D", inputs, (*x.shape[:3], outputs), None, "Conv2D", **fields)
 

@@ -6,7 +6,7 @@
 L0_APART void l0_early_gru_s16(const l0_recurrent *layer, int16_t *hidden, int32_t *carry,
                                int32_t *sums)
 {
-    const uint16_t *const curve = layer->gate_curve, *const sigmoid = layer->sigmoid;
+    const uint16_t *const curve = L0_MIDDLE(gate_curve), *const sigmoid = L0_MIDDLE(sigmoid);
     const int32_t least = layer->least, units = layer->units, *const given = sums + layer->rows;
     int32_t *const recalled = sums + layer->rows - ((units + 3) & ~3), i;
     (void)carry;

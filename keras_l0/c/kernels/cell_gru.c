@@ -3,7 +3,7 @@
 /* Each unit has three sums in a row, in Keras's order, and as many from the features. */
 L0_APART void l0_gru_s16(const l0_recurrent *layer, int16_t *hidden, int32_t *carry, int32_t *sums)
 {
-    const uint16_t *const curve = layer->gate_curve, *const sigmoid = layer->sigmoid;
+    const uint16_t *const curve = L0_MIDDLE(gate_curve), *const sigmoid = L0_MIDDLE(sigmoid);
     const int32_t least = layer->least, *given = sums + layer->rows;
     const int16_t *const end = hidden + layer->units;
     (void)carry;

@@ -3,7 +3,7 @@
 /* Each unit has four sums in a row, in Keras's order. The carry has 24 bits. */
 L0_APART void l0_lstm_s16(const l0_recurrent *layer, int16_t *hidden, int32_t *carry, int32_t *sums)
 {
-    const uint16_t *const curve = layer->gate_curve, *const sigmoid = layer->sigmoid;
+    const uint16_t *const curve = L0_MIDDLE(gate_curve), *const sigmoid = L0_MIDDLE(sigmoid);
     const int32_t least = layer->least, to_hidden = (int32_t)1 << (16 - layer->shift);
     const int32_t *const end = carry + layer->units;
     l0_join_sums(layer, sums, 4 * layer->units);

@@ -3,7 +3,7 @@
 L0_APART void l0_simple_rnn_s16(const l0_recurrent *layer, int16_t *hidden, int32_t *carry,
                                 int32_t *sums)
 {
-    const uint16_t *const sigmoid = layer->sigmoid;
+    const uint16_t *const sigmoid = L0_MIDDLE(sigmoid);
     const int32_t least = layer->least, shift = layer->shift, half = (int32_t)1 << shift >> 1;
     const int16_t *const end = hidden + layer->units;
     (void)carry;

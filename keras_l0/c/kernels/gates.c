@@ -2,14 +2,15 @@
 /* What cells are made of. In a sum, 2048 stands for 1. A gate runs from 0 to 65535, and tanh from
  * -32768 to 32767. */
 
-/* A curve of 256 straight pieces, all of which are spanned by values of so many bits. */
-L0_INLINE int32_t l0_on_curve(const uint16_t *curve, int32_t x, int32_t bits)
+/* A curve of 256 straight pieces, from its middle. Values of so many bits span all of them. */
+L0_INLINE int32_t l0_on_curve(const uint16_t *middle, int32_t x, int32_t bits)
 {
-    const uint16_t *const piece = curve + 128 + (x >> (bits - 8));
+    const uint16_t *const piece = middle + (x >> (bits - 8));
     const int32_t along = x & (((int32_t)1 << (bits - 8)) - 1);
     return piece[0] + (((int32_t)piece[1] - piece[0]) * along >> (bits - 8));
 }
 
+#define L0_MIDDLE(curve) (layer->curve ? layer->curve + 128 : 0)
 #define L0_GATE(curve, sum) l0_on_curve(curve, L0_CLAMP(sum, 16), 16)
 
 /* tanh(x) is 2 * sigmoid(2 * x) - 1. It is all but 1 at 8, which takes `bits` in x. */

@@ -20,7 +20,9 @@ static void l0_stage_pairs_s8(const l0_line *line, int32_t *to, const int32_t *e
     const int32_t count = line->channels, apart = line->apart;
     int32_t x = 0;
     do {
-        l0_stage_pixels(l0_lane_pixel(line, 0, x), l0_lane_pixel(line, 1, x), count, to, apart);
+        const int8_t *const a = l0_lane_pixel(line, 0, x), *const b = l0_lane_pixel(line, 1, x);
+        if (count == 1) *to = L0_PAIR(*a, *b);
+        else l0_stage_pixels(a, b, count, to, apart);
         x += line->stride;
     } while (++to != end);
 }
