@@ -102,6 +102,14 @@ def test_other_fused_lstms_are_refused_by_name(place, cause):
         c.lower(d.program())
 
 
+def test_a_fused_lstm_whose_output_has_another_scale_than_its_state_is_noted():
+    d = graphs.Draft(0)
+    recurrent_graphs.fused_lstm(d, 3)
+    assert not any("another for its output" in note for note in c.lower(d.program()).notes)
+    d.graph.outputs[0].quantization = SCALE
+    assert any("another for its output" in note for note in c.lower(d.program()).notes)
+
+
 @pytest.mark.parametrize("density", [1, 0.3, 0.05])
 def test_layers_with_the_same_weights_store_them_once(density):
     d = graphs.Draft(int(100 * density))

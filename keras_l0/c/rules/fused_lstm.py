@@ -4,6 +4,7 @@ import math
 
 import numpy as np
 
+from keras_l0._utils.tables import printable
 from keras_l0.c import fixed_point
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import operands, sequences
@@ -29,6 +30,10 @@ _ONE_HIGHER += [135, 255]
 _NOTE = (
     "Each run starts its LSTMs from zero, as an interpreter does only after a reset. The C was "
     "compared with one that is reset before each run."
+)
+_TWO_SCALES = (
+    "The converter gave layer '{}' one scale for its state and another for its output. Interpreters "
+    "ignore that, and so does the C, so the file may be far from its Keras model. Export that one."
 )
 
 
@@ -112,6 +117,8 @@ def _fused_lstm(builder: Builder, op: Op) -> None:
     )
     cell = CellCode("LSTM", function, units, True, matrices, 4 * units, work, settings)
     sequences.add_loop(builder, cell, passage)
+    if operands.scale_of(op.output) != after:
+        builder.notes.append(_TWO_SCALES.format(printable(builder.layer)))
     if not passage.is_stateful and _NOTE not in builder.notes:
         builder.notes.append(_NOTE)
 

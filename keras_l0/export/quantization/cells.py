@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from keras_l0.ir import Tensor, cells
+from keras_l0.ir import Quantization, Tensor, cells
 from keras_l0.ir.cells import Cell, CellKind, FixedCell, Product
 from keras_l0.tflite import trained_scales
 
@@ -12,6 +12,8 @@ _MOST_SHIFT = 4
 """The hidden state keeps at least 12 of its 16 bits."""
 _NOISIER = 2
 """One scale for both kernels may give this many times the rounding error of a scale for each."""
+_FEWEST_CODED, _LONGEST_CODED = 4, 32
+"""Codes are read again at every step. They pay from so many weights a row, up to so many steps."""
 _ROUGH_BITS, _FINE_BITS = 7, 12
 """Of a multiplier. Weights are rounded to suit a rough one, but trained steps have to be met."""
 
@@ -28,8 +30,7 @@ def fixed(cell: Cell, source: Tensor, peak: float) -> FixedCell:
 
     reach = max(source.zero_point - np.iinfo(source.dtype).min, 127 - source.zero_point)
     gain, scale = max(32767 // reach, 1), source.quantization.scale
-    kernels = cell.kernel, cell.recurrent_kernel
-    steps = [trained_scales.find(x, 0, each=True) for x in kernels]
+    steps = _trained_steps(cell, source.shape[1])
     features, hidden = cell.kernel * np.float64(scale / gain), cell.recurrent_kernel * unit
     inputs, recurrent = (
         _product(kernel, bias, results, found and found.scales * np.float64(size))
@@ -52,6 +53,18 @@ def fixed(cell: Cell, source: Tensor, peak: float) -> FixedCell:
     error = _error(joint, both, results, sizes)
     least = math.hypot(_error(inputs, features, results), _error(recurrent, hidden, results))
     return FixedCell(cell, joint, None, lower, unit, shift) if error <= _NOISIER * least else apart
+
+
+def _trained_steps(cell: Cell, length: int) -> list[Quantization | None]:
+    """Those of each kernel, if it was rounded to few bits and they are worth keeping.
+
+    Keeping them takes a product for each kernel, which pays only if the weights are then coded.
+    """
+    kernels = cell.kernel, cell.recurrent_kernel
+    is_full = sum(map(np.count_nonzero, kernels)) >= _FEWEST_CODED * len(cell.kernel)
+    if cell.kind.is_gru or (is_full and length <= _LONGEST_CODED):
+        return [trained_scales.find(x, 0, each=True) for x in kernels]
+    return [None, None]
 
 
 def _usual_peak(kernel: np.ndarray) -> float:
