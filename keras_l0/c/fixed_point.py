@@ -1,12 +1,15 @@
 """TFLite's fixed-point arithmetic, on arrays of int64 that hold 32-bit values."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 
 ONE = 2**31 - 1
 """The nearest that Q31, with 31 bits after the point, comes to 1."""
+_RAISED = 0x800000000000000000000000000000800011009020440005C0467BAEFA7BD110
+"""A bit for each entry of `sigmoid_table`."""
 
 
 def nearest(x: Any) -> np.ndarray:
@@ -106,3 +109,43 @@ def tanh(x: np.ndarray) -> np.ndarray:
     """From Q27 to Q31."""
     size = np.minimum(4 * (_two_over_one_plus(exp(-np.abs(x), 26)) - 2**29), ONE)
     return np.asarray(np.sign(x) * size)
+
+
+def inverse_root(x: int) -> tuple[int, int]:
+    """1 / sqrt(x) as a multiplier and a shift, for x below 2**29, by Newton's method in Q28."""
+    if x <= 1:
+        return ONE, 0
+    pairs = (29 - x.bit_length()) // 2
+    half, root = divide(np.array(x << 2 * pairs >> 1), 1), np.array(2**28)
+    for _ in range(5):
+        cube = np.minimum(multiply(multiply(root, root), root) << 6, ONE)
+        root = np.minimum(multiply(root, 3 << 27) - multiply(half, cube) << 3, ONE)
+    return int(multiply(root, _constant(math.sqrt(0.5)))) << max(pairs - 11, 0), max(11 - pairs, 0)
+
+
+def short_multiplier(multiplier: Any) -> np.ndarray:
+    """In Q15, as the kernels with sums of 64 bits take it."""
+    return np.asarray(np.minimum((multiplier + 2**15) >> 16, 2**15 - 1))
+
+
+def sigmoid_table() -> np.ndarray:
+    """TFLite's, in Q16 at steps of 1/24. Some of its entries are one above the nearest value."""
+    table = np.rint(2**16 / (1 + np.exp(-np.arange(256) / 24)))
+    return (table + [_RAISED >> index & 1 for index in range(256)]).astype(np.uint16)
+
+
+def curve_table(curve: Callable[[np.ndarray], np.ndarray], span: float, zero: int) -> np.ndarray:
+    """TFLite's 512 pieces of a curve in Q15, for int16 inputs that cover `span`.
+
+    Each piece is moved by half of its error in the middle. All is worked out in float32.
+    """
+    real = np.float32
+    low, high = real(span) / real(65535) * (np.array([-32768, 32767], real) - real(zero))
+    step, unit = (high - low) / real(512), real(2) / real(65535)
+    gain = real(65536) / (unit * real(32767) - unit * real(-32768))
+    places = low + np.arange(513, dtype=real) * step
+    values, middles = curve(places) * gain, nearest(curve(places[:-1] + step / real(2)) * gain)
+    starts = nearest(values[:-1])
+    errors = nearest((values[1:] + starts.astype(real)) / real(2)) - middles
+    table = np.append(starts - nearest(errors / 2), nearest(curve(np.array([high])) * gain))
+    return np.asarray(np.clip(table, -32768, 32767), np.int16)

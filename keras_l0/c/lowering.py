@@ -4,9 +4,9 @@ from keras_l0._utils.tables import printable
 from keras_l0.c import blockers, refusals, rules
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rewrites import float_ends
-from keras_l0.c.rules import movement, operands
+from keras_l0.c.rules import conversions, movement, operands
 from keras_l0.c.rules.builder import Builder
-from keras_l0.c.steps import FLOAT32, INT8, UINT8, Buffer, End, Network, Step
+from keras_l0.c.steps import FLOAT32, INT8, INT16, UINT8, Buffer, End, Network, Step
 from keras_l0.ir import Graph, Op, Program, Quantization, Tensor
 
 _SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK")
@@ -87,10 +87,14 @@ def _stand_in(builder: Builder, tensors: list[Tensor]) -> None:
 
 def _add_operator(builder: Builder, op: Op) -> None:
     if (rule := rules.find(op)) is None:
-        raise Unsupported(blockers.NO_KERNEL)
+        raise Unsupported(rules.lack(op) or blockers.NO_KERNEL)
     has_several = op.kind in _SEVERAL_OUTPUTS and op.outputs
     require(len(op.outputs) == 1 or has_several, "its outputs are not sound")
+    known = len(builder.steps)
     rule(builder, op)
+    if op.output.dtype in (INT16, FLOAT32) and op.kind not in conversions.RULES:
+        for step in builder.steps[known:]:
+            step.kind += f" in {op.output.dtype}"
 
 
 def _add_output(builder: Builder, tensor: Tensor, taken: list[Buffer]) -> Buffer:

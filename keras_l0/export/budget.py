@@ -20,8 +20,8 @@ class Budget:
         flops: The FLOPs of one example, as `report` counts them at the stored shapes.
         bytes: The size of the file that `export_tflite` writes with the next four arguments. For
             `"c"`, the `flash_bytes` of `export_c`.
-        target: As in `export_tflite`, or `"c"` for `export_c`, which is always int8.
-        quantize: As in `export_tflite`.
+        target: As in `export_tflite`, or `"c"` for `export_c`.
+        quantize: As in `export_tflite`, or in `export_c`.
         sparse: As in `export_tflite`.
         int8_io: As in `export_tflite`.
         ram: For `"micro"` the arena, and for `"c"` the `ram_bytes` of `export_c`.
@@ -61,7 +61,7 @@ class Budget:
         requirements.require("A budget for a file")
         if self.target == "c":
             self._check_for_c()
-            object.__setattr__(self, "quantize", "int8")
+            object.__setattr__(self, "quantize", self.form.quantize)
             return
         object.__setattr__(self, "sparse", self.form.sparse)
         if self.instructions or self.cpu is not None:
@@ -72,10 +72,10 @@ class Budget:
     def _check_for_c(self) -> None:
         from keras_l0 import c  # It needs LiteRT.
 
-        if self.quantize not in (None, "int8") or self.sparse is not None or self.int8_io:
+        if self.sparse is not None or self.int8_io:
             raise ValueError(
-                "C is int8, and chooses its own ends and encodings: with target='c', leave out "
-                "`quantize`, `sparse` and `int8_io`."
+                "C chooses its own ends and encodings: with target='c', leave out `sparse` and "
+                "`int8_io`."
             )
         if self.cpu is not None:
             c.require_cpu(self.cpu)
@@ -86,10 +86,10 @@ class Budget:
     def form(self) -> "Form":
         """It needs TensorFlow, which a budget in FLOPs alone does not."""
         requirements.require("A budget for a file")
-        from keras_l0.export.form import C_FORM, Form
+        from keras_l0.export.form import Form, c_form
 
         if self.target == "c":
-            return C_FORM
+            return c_form(self.quantize)
         return Form.of(self.target, self.quantize, self.sparse, self.int8_io)
 
     @property
@@ -120,7 +120,7 @@ class Budget:
     def setting(self) -> str:
         """What it is measured with, for a message."""
         if self.target == "c":
-            return "target='c'" + f" and cpu={self.cpu!r}" * bool(self.cpu)
+            return "target='c'" + ", quantize='int16x8'" * (self.quantize != "int8") + f" and cpu={self.cpu!r}" * bool(self.cpu)
         return str(self.form)
 
 

@@ -10,6 +10,8 @@ from dataclasses import dataclass, replace
 import keras
 
 from keras_l0._utils import quiet
+from keras_l0.agreement.judge import Judge
+from keras_l0.agreement.outputs import OutputKind
 from keras_l0.costs import Limits
 from keras_l0.errors import ExportError
 from keras_l0.export.candidates import Candidate, Candidates, has_layer
@@ -19,7 +21,9 @@ from keras_l0.export.frontend.cache import CachedFrontend
 from keras_l0.export.frontend.checked import CheckedFrontend
 from keras_l0.export.frontend.float_program import Convert, FloatProgram
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.quantization.quantizer import CLIPS
+from keras_l0.export.quantization import widening
+from keras_l0.export.quantization.quantizer import CLIPS, Mend
+from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Program
 
@@ -36,12 +40,14 @@ class BuildOptions:
     Attributes:
         kept: The names of the layers that stay in float32.
         most_bytes: A more exact file is given up where only a plainer one is within these.
+        widens: Whether layers get int16 or float32 where C in the form's own type is poor.
     """
 
     form: Form
     kept: frozenset[str] = frozenset()
     tolerance: float | None = None
     most_bytes: int | None = None
+    widens: bool = True
 
 
 @dataclass(frozen=True)
@@ -52,6 +58,7 @@ class Build:
         floats: The float32 program that it was made from.
         candidates: Makes and judges the other files that this could have become.
         chosen: The one of those that it is.
+        narrow: The one that it was before any layers were widened.
         forgone_bytes: The size of a more exact file that `most_bytes` had no room for.
     """
 
@@ -59,11 +66,18 @@ class Build:
     floats: FloatProgram
     candidates: Candidates
     chosen: Candidate
+    narrow: Candidate
     forgone_bytes: int | None = None
 
     @property
     def program(self) -> Program:
         return self.finished.program
+
+    def narrowed(self) -> "Build | None":
+        """The same without its widened layers, if it has any and is not useless then."""
+        if not self.chosen.widths or self.candidates.trial(self.narrow).is_refused:
+            return None
+        return replace(self, finished=self.candidates.finished(self.narrow), chosen=self.narrow)
 
 
 def build(
@@ -85,7 +99,8 @@ def build(
         for program, is_only in _with_and_without_loops(floats, inputs, options, frontend.convert):
             try:
                 judge = frontend.judge(model, program, inputs)
-                result = _chosen(Candidates(program, inputs, judge, options.form), floats, options)
+                candidates = Candidates(program, inputs, judge, options.form)
+                result = _chosen(candidates, floats, options, is_search=cache is not None)
                 if is_only or _works(result):
                     return result
                 failures.append(result)
@@ -96,13 +111,61 @@ def build(
     return failures[0]
 
 
-def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
+def of_program(floats: FloatProgram, inputs: Inputs, judge: Judge, options: BuildOptions) -> Build:
+    """The same from a float32 program that no Keras model was converted to."""
+    _require_present(floats.program, options.kept)
+    return _chosen(Candidates(floats.program, inputs, judge, options.form), floats, options)
+
+
+def _chosen(
+    candidates: Candidates, floats: FloatProgram, options: BuildOptions, is_search: bool = False
+) -> Build:
+    narrow = _mended(candidates, floats, options)
+    if options.form.target is not C or not options.widens:
+        return narrow
+    if not _needs_widening(candidates, narrow.chosen, is_search):
+        return narrow
+    if (wide := _widened(candidates, narrow.chosen)) is None:
+        return narrow
+    return Build(candidates.finished(wide), floats, candidates, wide, narrow.chosen)
+
+
+def _needs_widening(candidates: Candidates, chosen: Candidate, is_search: bool) -> bool:
+    """A budget's search does not pay with weights for a few of a classifier's closest decisions."""
+    judge, verdict = candidates.judge, candidates.trial(chosen)
+    if verdict.is_refused or judge.is_idle or judge.tolerance is not None:
+        return verdict.is_refused
+    poor = (name for name, found in verdict.agreement.items() if found.verdict == "worse")
+    return any(not is_search or judge.kinds[name] is OutputKind.VALUES for name in poor)
+
+
+def _widened(candidates: Candidates, chosen: Candidate) -> Candidate | None:
+    """All layers in the first type that does the job, and then as many narrowed as can be."""
+    layers = list(dict.fromkeys(op.layer for _, op in candidates.quantizer.floats.ops()))
+    base = replace(chosen, form=replace(chosen.form, int8_io=False))
+    start = candidates.mended(replace(base, widths=Widths(int16=frozenset(layers))))
+    if candidates.trial(start).is_worse:
+        scales = frozenset({Mend.CHANNEL_SCALES})
+        start = replace(base, mends=scales, widths=Widths(float32=frozenset(layers)))
+    if candidates.trial(start).is_worse:
+        return None
+    widths = widening.narrowest(
+        start.widths, layers, lambda widths: candidates.trial(replace(start, widths=widths))
+    )
+    found = replace(start, widths=widths)
+    with suppress(ExportError):  # An operator may have no kernel in the wider type.
+        candidates.finished(found)
+        return found
+    return None
+
+
+def _mended(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
     """The fewest mends that make a good file, as far as the limit in bytes has room for them."""
     target, limit = options.form.target, options.most_bytes
     chosen = candidates.mended(Candidate(options.form, options.kept))
-    if target is C and candidates.trial(chosen).is_worse:
+    if target is C and chosen.form.int8_io and candidates.trial(chosen).is_worse:
         chosen = _with_scaled_ends_if_better(candidates, chosen)
-    result = Build(candidates.finished(chosen), floats, candidates, chosen)
+    result = Build(candidates.finished(chosen), floats, candidates, chosen, chosen)
     if limit is None or not chosen.mends - CLIPS:
         return result
     if (size := target.estimate(result.finished, Limits()).bytes) > limit:
@@ -112,7 +175,7 @@ def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions)
             target.estimate(finished, Limits()).bytes <= limit
             and not candidates.trial(plain).is_refused
         ):
-            return Build(finished, floats, candidates, plain, forgone_bytes=size)
+            return Build(finished, floats, candidates, plain, plain, forgone_bytes=size)
     return result
 
 

@@ -7,7 +7,7 @@ from typing import Any
 from keras_l0._utils.files import PathLike
 from keras_l0._utils.tables import Table, Tabular, Value
 from keras_l0.agreement.outputs import Agreement
-from keras_l0.c import Compiled
+from keras_l0.c import Compiled, refusals
 from keras_l0.c.breakdown import LayerCost
 from keras_l0.export.tflite_report import EndReport, judgement
 
@@ -31,7 +31,7 @@ class CReport(Tabular):
         compiler: The compiler that the figures are from, or None without `cpu`.
         layers: The same figures for each layer.
         is_exact: Whether the C was run, and gave TFLite Micro's outputs byte for byte.
-        inputs: The shape and the type of each input, and the scale and zero point of an int8 one.
+        inputs: The shape and the type of each input, and the scale and zero point of an integer one.
         outputs: The same for each output.
         agreement: For a Keras model, how well each output does the model's job.
         layer_errors: For a Keras model, the error that quantizing adds in each layer.
@@ -88,7 +88,7 @@ class CReport(Tabular):
             outputs=list(map(EndReport.of, graph.outputs)),
             agreement=agreement,
             layer_errors=layer_errors,
-            notes=notes,
+            notes=[*_on_wide_layers(compiled), *notes],
         )
 
     def to_dict(self) -> dict[str, Any]:
@@ -136,3 +136,20 @@ class CReport(Tabular):
         header = ["Layer", "Kernel", "Weights", "Non-zero", "Flash", "RAM", "Instructions"]
         shown = len(header) - (self.instructions is None)
         return Table(header[:shown], [row[:shown] for row in rows], notes)
+
+
+def _on_wide_layers(compiled: Compiled) -> list[str]:
+    """Which layers compute in int16 or in float32, and what they take."""
+    costs, notes = compiled.breakdown, []
+    for dtype in ("int16", "float32"):
+        if not (layers := [x for x in costs.layers if f" in {dtype}" in x.kind]):
+            continue
+        share = sum(x.instructions or 0 for x in layers) / costs.instructions
+        text = (
+            f"In {dtype}: {refusals.listed([x.name for x in layers])}. That takes "
+            f"{sum(x.flash_bytes for x in layers):,} bytes of weights and tables, and "
+            f"{'' if compiled.cpu else 'an estimated '}{share:.0%} of the instructions."
+        )
+        software = " Float32 is counted as done in software, with its routines in the flash."
+        notes.append(text + software * (dtype == "float32"))
+    return notes

@@ -15,10 +15,14 @@ from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization import exact, holding_out, idleness, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
+from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Op, Program
 from keras_l0.tflite import litert
 from keras_l0.tflite.passes import PassContext, loops
+
+_WIDE_VALUES, _FEWEST_WIDE = 2**25, 128
+"""LiteRT is slow in int16, so a large model's widths are tried on only some of the samples."""
 
 
 @dataclass(frozen=True)
@@ -27,14 +31,16 @@ class Candidate:
 
     Attributes:
         kept: The names of the layers that stay in float32.
+        widths: The layers that export itself has widened.
     """
 
     form: Form
     kept: frozenset[str] = frozenset()
     mends: Mends = frozenset()
+    widths: Widths = Widths()
 
     def is_kept(self, op: Op) -> bool:
-        return op.is_exact or has_layer(op, self.kept)
+        return op.is_exact or op.layer in self.widths.float32 or has_layer(op, self.kept)
 
 
 def has_layer(op: Op, names: Collection[str]) -> bool:
@@ -66,6 +72,8 @@ class Candidates:
             is_idle = idleness.is_idle(program, inputs.batches(), judge.expected)
             judge = replace(judge, is_idle=is_idle)
         self.judge = judge
+        values = sum(tensor.size for tensor in program.main.tensors())
+        self._most_wide = max(_WIDE_VALUES // max(values, 1), _FEWEST_WIDE)
         self._verdicts: dict[Candidate, Verdict] = {}
         self._latest: dict[Candidate, Finished] = {}
 
@@ -75,7 +83,8 @@ class Candidates:
         def stays_float(op: Op) -> bool:
             return op.kind in form.target.float_only or candidate.is_kept(op)
 
-        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io)
+        wide = candidate.widths.int16
+        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, wide)
 
     def finished(self, candidate: Candidate) -> Finished:
         """The program after quantization and the target's passes."""
@@ -119,7 +128,8 @@ class Candidates:
                 program = (
                     self.quantized(candidate) if is_ready else self.finished(candidate).runnable
                 )
-                self._verdicts[candidate] = self._judged(program, candidate)
+                most = self._most_wide if candidate.widths else None
+                self._verdicts[candidate] = self._judged(program, candidate, most)
             except ExportError as error:
                 return Verdict({}, Difference(*[math.inf] * 3), math.inf, True, str(error))
         return self._verdicts[candidate]
@@ -134,5 +144,9 @@ class Candidates:
         trial = functools.cache(lambda plan: self.trial(replace(candidate, mends=plan)))
         return replace(candidate, mends=mending.choose(mends, trial))
 
-    def _judged(self, program: Program, candidate: Candidate) -> Verdict:
-        return self.judge(litert.run(program, self.inputs.batches()), candidate.form.quantize)
+    def _judged(self, program: Program, candidate: Candidate, most: int | None = None) -> Verdict:
+        """On all the batches, or on up to `most`."""
+        chosen = self.inputs.chosen(most)
+        outputs = litert.run(program, self.inputs.batches(most))
+        is_all = len(chosen) == len(self.inputs.chosen(None))
+        return self.judge(outputs, candidate.form.quantize, slice(None) if is_all else chosen)

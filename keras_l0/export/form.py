@@ -65,4 +65,10 @@ class Form:
         return f"target={self.target.name!r}, quantize={self.quantize!r} and sparse={self.sparse}"
 
 
-C_FORM = Form(C, "int8", sparse=False, int8_io=True)
+def c_form(quantize: Any, keeps_floats: bool = False) -> Form:
+    """That of C. Its ends are left in float32 for the compiler, unless all of it is int8."""
+    if quantize not in (None, *ACTIVATIONS):
+        raise ValueError(
+            f"For C, `quantize` must be 'int8', 'int16x8' or None. Received: quantize={quantize!r}."
+        )
+    return Form(C, quantize or "int8", False, quantize != "int16x8" and not keeps_floats)

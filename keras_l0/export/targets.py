@@ -17,6 +17,7 @@ from keras_l0.tflite.passes.fold_columns import fold_columns
 from keras_l0.tflite.passes.four_axes import use_four_axes
 from keras_l0.tflite.passes.free_batch import free_batch
 from keras_l0.tflite.passes.input_columns import gather_live_inputs, realign_blocks
+from keras_l0.tflite.passes.integer_inputs import rescale_integer_inputs
 from keras_l0.tflite.passes.loops import compute_zero_states
 from keras_l0.tflite.passes.micro_operators import require_operators
 from keras_l0.tflite.passes.narrow_integers import narrow_integers
@@ -63,7 +64,6 @@ class Target:
         refuses: For each `quantize` that it lacks, the message.
         float_only: The operators that it has no integer kernel for.
         barred_mends: The mends of a float32 graph that it could not run.
-        only_remedy: What to tell the user of a poor file, if it has no other forms to try.
         is_sparse_by_default: Whether pruned kernels are sparse unasked, where that costs no time.
         skips_zeros: Whether a pruned weight takes neither room nor time.
         has_bitmasks: Whether a sparse kernel takes a bit for every pruned weight too.
@@ -80,7 +80,6 @@ class Target:
     refuses: Mapping[str, str] = field(default_factory=dict, hash=False, repr=False)
     float_only: frozenset[str] = frozenset()
     barred_mends: Callable[[Graph], Mends] = field(default=lambda graph: frozenset(), repr=False)
-    only_remedy: str = ""
     is_sparse_by_default: bool = False
     skips_zeros: bool = False
     has_bitmasks: bool = False
@@ -146,7 +145,7 @@ TFLITE_TARGETS = {target.name: target for target in (SIZE, LATENCY, MICRO)}
 
 
 def _mends_beyond_c(graph: Graph) -> Mends:
-    """The C does no more in float32 than scale its inputs and outputs."""
+    """Float32 is slow on the device, so no mend takes more of it than a scaling at the ends."""
     barred = set()
     if any(op.kind != "CAST" and not c.is_scaling(op) for op in float_ends.head(graph)):
         barred |= {Mend.FLOAT_HEAD, Mend.STANDARD_INPUTS}
@@ -160,6 +159,7 @@ C = Target(
     "c",
     passes=(
         narrow_integers,
+        rescale_integer_inputs,
         upsample_by_resizing,
         missing_operators.replace_missing_operators,
         use_four_axes,
@@ -173,10 +173,7 @@ C = Target(
     oldest_runtime=lambda program: "a C99 compiler",
     measure=lambda finished, limits, batch: c.budget_costs(finished.network, limits),
     barred_mends=_mends_beyond_c,
-    only_remedy=(
-        'C is int8 throughout: `export_tflite` with target="micro" has finer forms, and says which '
-        "of them help."
-    ),
+    float_only=MICRO.float_only,
     skips_zeros=True,
     is_static=True,
 )

@@ -1,5 +1,7 @@
-"""A user's `.tflite` file as the source of C: lowers it, and reads samples with no Keras model."""
+"""A user's `.tflite` file as the source of C: lowers or quantizes it, and reads samples with no Keras model."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -8,23 +10,61 @@ import numpy as np
 
 from keras_l0 import c
 from keras_l0._utils.tables import printable
+from keras_l0.agreement.judge import Judge
 from keras_l0.errors import ExportError
+from keras_l0.export import build, output_kinds
+from keras_l0.export.frontend import float_file, inputs
+from keras_l0.export.frontend.float_program import FloatProgram
 from keras_l0.ir import Program, Tensor, kernels
 from keras_l0.model.samples import Samples
+from keras_l0.tflite import litert
 from keras_l0.tflite.passes import micro_operators
 
 _KERAS_SUFFIXES = (".keras", ".h5", ".hdf5")
 
 
-def lowered(path: Path) -> c.Network:
+def read(path: Path) -> Program:
     name = printable(str(path))
     if path.suffix.lower() in _KERAS_SUFFIXES or path.is_dir():
         raise ValueError(
             f"'{name}' is not a .tflite file. For a Keras model, pass `keras_l0.load_model(path)`."
         )
-    program = c.read(path.read_bytes(), name)
-    try:
+    return c.read(path.read_bytes(), name)
+
+
+def lowered(program: Program) -> c.Network:
+    """A file that is compiled as it is."""
+    with _with_way_out(program):
         return c.lower(program)
+
+
+def built(file: Program, samples: Any, options: build.BuildOptions) -> build.Build:
+    """A file that is quantized first, and judged against its own outputs."""
+    if samples is None:
+        raise ExportError(
+            "The file's layers work on float32 or uint8, so it needs `samples` (--data in the "
+            "shell): a few hundred real inputs to quantize it on."
+        )
+    with _with_way_out(file):
+        program = float_file.program_of(file)
+        model = stand_in(program, is_typed=True)
+        given = inputs.describe(model, _real(file, samples), is_static=True)
+        expected = litert.run(file, given.batches())
+        kinds = output_kinds.kinds_of(program.main, model)
+        judge = Judge(expected, kinds, True, set(), options.tolerance)
+        return build.of_program(FloatProgram(model, program, True), given, judge, options)
+
+
+def _real(file: Program, samples: Any) -> Any:
+    """An array of a file's own uint8 is taken as it is stored."""
+    (first, *others), dtype = file.main.inputs, getattr(samples, "dtype", None)
+    return litert.real(first, samples) if dtype == first.dtype and not others else samples
+
+
+@contextmanager
+def _with_way_out(program: Program) -> Iterator[None]:
+    try:
+        yield
     except c.Refused as error:
         raise ExportError(f"{error.causes} {_way_out(program)}") from None
 
@@ -41,10 +81,18 @@ def _way_out(program: Program) -> str:
     return f"{way_out} Or try its Keras model, which export quantizes and partly rewrites."
 
 
-def stand_in(program: Program) -> keras.Model:
-    """A Keras model with the same inputs, for whatever reads data for one."""
-    inputs = [keras.Input(x.shape[1:], name=name) for name, x in _inputs(program).items()]
-    return keras.Model(inputs, [keras.layers.Identity()(x) for x in inputs])
+def stand_in(program: Program, is_typed: bool = False) -> keras.Model:
+    """A Keras model with the same inputs, for whatever reads data for one.
+
+    Unless it `is_typed`, it takes floats, in batches of any size.
+    """
+    ends = [
+        keras.Input(batch_shape=x.shape, dtype=x.dtype.name, name=name)
+        if is_typed
+        else keras.Input(x.shape[1:], name=name)
+        for name, x in _inputs(program).items()
+    ]
+    return keras.Model(ends, [keras.layers.Identity()(x) for x in ends])
 
 
 def _inputs(program: Program) -> dict[str, Tensor]:

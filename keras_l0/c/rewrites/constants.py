@@ -1,6 +1,7 @@
 """Works out what a file computes from constants alone: packed weights, and sizes of tensors."""
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 
@@ -35,6 +36,14 @@ def _decoded(op: Op) -> list[np.ndarray]:
     return found
 
 
+def real_values(tensor: Tensor) -> np.ndarray:
+    """The numbers that a dense constant stands for."""
+    found, values = tensor.quantization, tensor.values
+    if found and found.per_channel and values.ndim == 1:  # A bias may name its kernel's axis.
+        found = replace(found, axis=0)
+    return found.real(values) if found and values.dtype.kind != "f" else values.astype(np.float32)
+
+
 def _results(op: Op) -> list[np.ndarray] | None:
     """The values of its outputs, if they are known before the model runs."""
     if op.kind == "SHAPE":
@@ -46,6 +55,8 @@ def _results(op: Op) -> list[np.ndarray] | None:
         return _decoded(op)
     if op.kind in ("DENSIFY", *movement.RESHAPES):
         return values[:1]
+    if op.kind == "DEQUANTIZE":
+        return [real_values(op.inputs[0])]
     if op.kind in _ON_SIZES and op.output.dtype in (np.int32, np.int64):
         return [_ON_SIZES[op.kind](op, values)]
     return None

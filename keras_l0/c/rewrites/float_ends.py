@@ -5,7 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.c import refusals
-from keras_l0.c.rewrites import batch_padding, constants, relu6
+from keras_l0.c.rewrites import batch_padding, constants, float_fallback, relu6
 from keras_l0.c.rules import movement
 from keras_l0.c.rules.builder import ACTIVATION_RANGES
 from keras_l0.c.steps import SOFTMAX, Scaling
@@ -125,7 +125,7 @@ def core_of(program: Program) -> Core:
     graph.drop_unread()
     constants.fold(graph)
     batch_padding.separate(graph)
-    notes, whole = relu6.rescale_first(graph), program.copy()
+    notes, whole = relu6.rescale_first(graph) + float_fallback.apply(graph), program.copy()
     with refusals.blaming("The arithmetic on its inputs and outputs"):
         floats = [_take_head(graph, index) for index in range(len(graph.inputs))]
         floats += [_take_tail(graph, index) for index in range(len(graph.outputs))]

@@ -10,9 +10,8 @@ import numpy as np
 
 from keras_l0.c import refusals
 from keras_l0.c.rules import movement, operands
-from keras_l0.ir import Op, Tensor
+from keras_l0.ir import Op, Tensor, operators
 
-_BROADCASTING = ("ADD", "MAXIMUM", "MINIMUM", "MUL", "SUB")
 
 
 def _guess(op: Op, result: Tensor, free: list[int]) -> tuple[int, ...]:
@@ -30,13 +29,13 @@ def _guess(op: Op, result: Tensor, free: list[int]) -> tuple[int, ...]:
         return (source.shape[0] // math.prod(given.tolist()), *result.shape[1:])
     if op.kind == "FULLY_CONNECTED" and not op.options.get("keepNumDims"):
         return (source.size // max(operands.operand(op, 1).shape[-1], 1), *result.shape[1:])
-    if op.kind == "RESIZE_NEAREST_NEIGHBOR" and given is not None:
+    if op.kind.startswith("RESIZE") and given is not None:
         return (source.shape[0], *given.ravel().tolist(), source.shape[-1])
     if op.kind == "TRANSPOSE" and given is not None:
         return tuple(source.shape[axis] for axis in given.tolist())
     if op.kind == "TILE" and given is not None:
         return tuple((given * source.shape).tolist())
-    if op.kind in _BROADCASTING:
+    if op.kind in operators.ELEMENTWISE or op.kind == "SQUARED_DIFFERENCE":
         return np.broadcast_shapes(*(x.shape for x in op.inputs))
     return source.shape if len(source.shape) == rank and "SLICE" not in op.kind else result.shape
 

@@ -14,7 +14,8 @@ def rescale_first(graph: Graph) -> list[str]:
     """Returns a note if there was such an operator."""
     layers = []
     for number, op in enumerate(graph.ops[:]):
-        if op.kind != "RELU6" or [x.dtype for x in op.inputs + op.outputs] != [np.int8] * 2:
+        types = [x.dtype for x in op.inputs + op.outputs]
+        if op.kind != "RELU6" or types not in ([np.int8] * 2, [np.int16] * 2):
             continue
         if (source := op.inputs[0]).quantization != op.output.quantization:
             op.layers = (refusals.layer_name(op, number),)

@@ -91,6 +91,15 @@ def _hard_swish(x: np.ndarray, source: Quantization, out: Quantization, op: Op) 
     return fixed.divide(np.sign(product) * (np.abs(product) >> 15), shift) + out.zero_point
 
 
+def _rsqrt(x: np.ndarray, source: Quantization, out: Quantization, op: Op) -> np.ndarray:
+    """TFLite Micro stops at a negative input, which here counts as 0."""
+    roots = [fixed.inverse_root(int(value)) for value in np.maximum(x, 1)]
+    multipliers, shifts = np.array(roots).T
+    multiplier, shift = fixed.split(1 / (math.sqrt(source.scale) * out.scale))
+    found = fixed.rescale(fixed.rescale(1, multipliers, shifts - 20), multiplier, shift + 20)
+    return np.where(x > 0, found + out.zero_point, 127)
+
+
 def _rule(table: Tabulate, builder: Builder, op: Op) -> None:
     tensor = operands.operand(op, 0)
     source, scale = builder.read(tensor), operands.scale_of(tensor)
@@ -108,6 +117,7 @@ _TABLES: dict[str, Tabulate] = {
     "QUANTIZE": _requantize,
     "RELU": _relu,
     "RELU6": _relu6,
+    "RSQRT": _rsqrt,
     "TANH": _tanh,
 }
 RULES = {kind: functools.partial(_rule, table) for kind, table in _TABLES.items()}

@@ -148,14 +148,19 @@ class Builder:
         self.bind(op.output, self.look_up(result, np.clip(EVERY_VALUE, *bounds(op))))
 
 
-def bounds(op: Op) -> tuple[int, int]:
-    """The least and the largest output that the operator's fused activation allows."""
-    found = operands.scale_of(op.output)
+def activation_range(op: Op) -> tuple[float, float]:
+    """The least and the largest number that the operator's fused activation allows."""
     limits = ACTIVATION_RANGES.get(op.options.get("fusedActivationFunction", 0))
     if limits is None:
         raise Unsupported("it has a fused activation other than a ReLU")
-    stored = fixed_point.nearest(np.array(limits, np.float32) / found.scales[0])
-    low, high = fixed_point.saturate(stored + found.zero_point)
+    return limits
+
+
+def bounds(op: Op) -> tuple[int, int]:
+    """The same as they are stored."""
+    found, limits = operands.any_scale_of(op.output), np.iinfo(op.output.dtype)
+    stored = fixed_point.nearest(np.array(activation_range(op), np.float32) / found.scales[0])
+    low, high = np.clip(stored + found.zero_point, limits.min, limits.max)
     return int(low), int(high)
 
 

@@ -32,7 +32,7 @@ def _requantizing(source: Buffer, a: Quantization, b: Quantization, dtype: np.dt
     settings = {"m": multiplier, "shift": shift, "from": a.zero_point, "to": b.zero_point}
     result = typed.saturated("l0_offset(l0_rescale(l0_offset(x, -from), m, shift), to)", dtype)
     work = {"rescale": 1, "arithmetic": 2, "saturate": 1}
-    return Formula("requantize", result, work, "rescale clamp offset", {**settings})
+    return Formula("requantize", result, work, "rescale clamp offset", settings)
 
 
 def _quantize(builder: Builder, op: Op) -> None:
@@ -47,7 +47,7 @@ def _quantize(builder: Builder, op: Op) -> None:
     else:
         one, settings = typed.quantizer(dtype), {"scale": after.scale, "zero": after.zero_point}
         result, needs = f"{one.name}(x, scale, zero)", f"soft_float {one.kernel}"
-        formula = Formula("quantize_all", result, {"float_quantize": 1}, needs, settings)
+        formula = Formula("quantize", result, {"float_quantize": 1}, needs, settings)
     builder.bind(op.output, _converted(builder, formula, source, dtype))
 
 
@@ -58,7 +58,7 @@ def _dequantize(builder: Builder, op: Op) -> None:
     before, one = operands.any_scale_of(tensor), typed.dequantizer(source.dtype)
     settings = {"scale": before.scale, "zero": before.zero_point}
     result, needs = f"{one.name}(x, scale, zero)", f"soft_float {one.kernel}"
-    formula = Formula("dequantize_all", result, {"float_dequantize": 1}, needs, settings)
+    formula = Formula("dequantize", result, {"float_dequantize": 1}, needs, settings)
     builder.bind(op.output, real := _converted(builder, formula, source, dtype))
     if source.dtype == INT8:
         origin, table = builder.origin(source)

@@ -1,18 +1,23 @@
 """Steps that compute value by value, on any type, from one expression in C."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
 
 from keras_l0.c import typed
+from keras_l0.c.refusals import require
+from keras_l0.c.rules import operands
 from keras_l0.c.rules.builder import Builder, merged, value_by_value
-from keras_l0.c.steps import Argument, Buffer, Call, Function, Place, Range, Record, Way
+from keras_l0.c.steps import Argument, Array, Buffer, Call, Function, Place, Range, Record, Way
 from keras_l0.c.work import Work, times, total
+from keras_l0.ir import Op
 
 Operand = tuple[Buffer, tuple[int, ...]]
 """A buffer, and the shape that it has here."""
+Settings = Mapping[str, float | Record | Array]
+"""Further parameters of a kernel, by name."""
 
 
 @dataclass(frozen=True)
@@ -23,37 +28,57 @@ class Formula:
         result: C, of the operands `x` and `y` and of the settings.
         work: That for one value, without its loads and its store.
         needs: The kernels that the C calls.
-        settings: Further parameters of the kernel, by name.
     """
 
     name: str
     result: str
     work: Work
     needs: str = ""
-    settings: dict[str, int | float | Record] = field(default_factory=dict)
+    settings: Settings = field(default_factory=dict)
 
 
-def _parameter(name: str, value: int | float | Record) -> str:
-    if isinstance(value, Record):
-        return f", const {value.type} *{name}"
-    return f", {'float' if isinstance(value, float) else 'int32_t'} {name}"
+def parameters(settings: Settings) -> str:
+    """Their declarations, to follow a template's own parameters."""
+
+    def declared(value: float | Record | Array) -> str:
+        if isinstance(value, Record):
+            return f"const {value.type} *"
+        if isinstance(value, Array):
+            return f"const {typed.type_name(value.values.dtype)} *"
+        return "float " if isinstance(value, float) else "int32_t "
+
+    return "".join(f", {declared(value)}{name}" for name, value in settings.items())
+
+
+def operand(builder: Builder, op: Op, index: int) -> Operand:
+    tensor = operands.operand(op, index)
+    return builder.take(tensor), tensor.shape
 
 
 def apply(
     builder: Builder, formula: Formula, sources: Sequence[Operand], dtype: np.dtype
 ) -> Buffer:
     """Adds the step for one or two operands of one type, and returns its result."""
+    require(sources[0][0].dtype == sources[-1][0].dtype, "its inputs have different types")
     function = typed.instance(
         "unary" if len(sources) == 1 else "pairwise",
-        formula.name,
+        f"each_{formula.name}",
         sources[0][0].dtype,
         dtype,
         result=formula.result,
         needs=formula.needs,
-        parameters="".join(_parameter(*x) for x in formula.settings.items()),
+        parameters=parameters(formula.settings),
     )
     settings = tuple(formula.settings.values())
     return broadcast(builder, formula.name, function, sources, dtype, formula.work, settings)
+
+
+def operands_of(builder: Builder, op: Op, count: int) -> list[Operand]:
+    """An operator's first inputs, whose shapes must broadcast to that of its output."""
+    found = [operand(builder, op, index) for index in range(count)]
+    operands.stored_type(op.output)
+    operands.require_shape(op.output, np.broadcast_shapes(*(shape for _, shape in found)))
+    return found
 
 
 def broadcast(

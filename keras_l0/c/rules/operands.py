@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from keras_l0 import ir
+from keras_l0.c import fixed_point
 from keras_l0.c.refusals import Inconsistent, Unsupported, require
 from keras_l0.c.steps import FLOAT32, INT8, INT16, INT32, UINT8
 from keras_l0.ir import Op, Quantization, Tensor, codes
@@ -62,6 +63,23 @@ def require_same_scale(source: Tensor, result: Tensor) -> None:
     a, b = any_scale_of(source), any_scale_of(result)
     same = a.zero_point == b.zero_point and abs(a.scale - b.scale) <= 1e-6
     require(same, "its input and its output have different scales")
+
+
+def factors(op: Op, count: int, axis: int) -> tuple[np.ndarray, np.ndarray]:
+    """The multiplier and the shift for each of a layer's outputs, which are along `axis`."""
+    before, after = any_scale_of(op.inputs[0]), any_scale_of(op.output)
+    found = op.inputs[1].quantization
+    if found is None or (found.per_channel and (len(found.scales), found.axis) != (count, axis)):
+        raise Inconsistent("its weights have neither one scale nor one for each output")
+    if found.zero_points.any():
+        raise Unsupported("its weights have a zero point other than 0")
+    require((found.scales >= 0).all(), "a scale of its weights is negative or not a number")
+    products = before.scale * found.scales.astype(np.float64)
+    if op.kind == "FULLY_CONNECTED" and not found.per_channel:  # as in the reference
+        products = products.astype(np.float32).astype(np.float64)
+    pairs = [fixed_point.split(x) for x in np.broadcast_to(products / after.scale, count)]
+    multipliers, shifts = np.array(pairs, np.int64).T
+    return multipliers, shifts
 
 
 def operand(op: Op, index: int) -> Tensor:

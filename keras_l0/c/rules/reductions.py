@@ -74,10 +74,10 @@ def _pool(builder: Builder, op: Op) -> None:
     builder.activate(op, _slide(builder, window, source, y, x, channels))
 
 
-def _as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
+def as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
     """The input as matrices whose rows are to be reduced, and their numbers of rows and columns."""
     tensor = operands.operand(op, 0)
-    source, shape = builder.read(tensor), tensor.shape
+    source, shape = builder.take(tensor), tensor.shape
     axes = sorted({operands.axis_of(x, len(shape)) for x in operands.integers(op, 1).ravel()})
     others = [axis for axis in range(len(shape)) if axis not in axes]
     before = [axis for axis in others if axis < max(axes, default=0)]
@@ -89,7 +89,8 @@ def _as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
 
 def _extreme(builder: Builder, op: Op) -> None:
     """A minimum is the maximum in the reverse order of values."""
-    source, rows, columns = _as_rows(builder, op)
+    source, rows, columns = as_rows(builder, op)
+    operands.scale_of(op.inputs[0])
     operands.require_same_scale(op.inputs[0], op.output)
 
     def ordered(values: Buffer) -> Buffer:
@@ -99,13 +100,21 @@ def _extreme(builder: Builder, op: Op) -> None:
     builder.bind(op.output, ordered(result))
 
 
-def _sum(builder: Builder, op: Op) -> None:
-    source, rows, columns = _as_rows(builder, op)
-    before, after = operands.scale_of(op.inputs[0]), operands.scale_of(op.output)
+def sum_factor(op: Op, count: int) -> tuple[int, int]:
+    """The multiplier and the shift for the sum or the mean of so many values."""
+    before, after = operands.any_scale_of(op.inputs[0]), operands.any_scale_of(op.output)
     multiplier, shift = fixed_point.split(before.scale / after.scale)
-    if op.kind == "MEAN":  # The division goes into the multiplier, which keeps its 31 bits.
-        extra = min(rows.bit_length() - 1, 31 - shift)
-        multiplier, shift = (multiplier << extra) // rows, shift + extra
+    if op.kind != "MEAN":
+        return multiplier, shift
+    # The division goes into the multiplier, which keeps its 31 bits.
+    extra = min(count.bit_length() - 1, 31 - shift)
+    return (multiplier << extra) // count, shift + extra
+
+
+def _sum(builder: Builder, op: Op) -> None:
+    source, rows, columns = as_rows(builder, op)
+    before, after = operands.scale_of(op.inputs[0]), operands.scale_of(op.output)
+    multiplier, shift = sum_factor(op, rows)
     result = Buffer(source.size // rows)
     settings = {"multiplier": multiplier, "shift": shift, "zero": after.zero_point}
     settings["start"] = -before.zero_point * rows

@@ -5,9 +5,9 @@ from dataclasses import replace
 
 import numpy as np
 
-from keras_l0.c import cpus, fixed_point, refusals
+from keras_l0.c import cpus, fixed_point
 from keras_l0.c.refusals import Unsupported, require
-from keras_l0.c.rules import direct, operands, strips, windows
+from keras_l0.c.rules import direct, operands, strips, wide_weighted, windows
 from keras_l0.c.rules.builder import VARIES, Builder, bounds
 from keras_l0.c.rules.windows import Convolution
 from keras_l0.c.steps import (
@@ -41,10 +41,9 @@ FEWEST_PIXELS = 4
 
 def kernel_of(op: Op, rank: int) -> np.ndarray:
     tensor = operands.operand(op, 1)
-    if tensor.dtype != np.int8:
-        raise Unsupported(
-            f"its weights are {operands.type_name(tensor)}, and C is made from full int8 files"
-        )
+    if tensor.dtype != (np.float32 if op.output.is_float else np.int8):
+        types = map(operands.type_name, (tensor, op.output))
+        raise Unsupported("it has {} weights for {} values".format(*types))
     if tensor.data is None:
         raise Unsupported("its weights are not constants")
     require(tensor.data.ndim == rank and tensor.size, f"its weights have shape {tensor.shape}")
@@ -54,17 +53,7 @@ def kernel_of(op: Op, rank: int) -> np.ndarray:
 def matrix_of(op: Op, weights: np.ndarray, axis: int = 0) -> Matrix:
     """`weights` has a row for each output. `axis` is where the file has the outputs."""
     before, after = operands.scale_of(op.inputs[0]), operands.scale_of(op.output)
-    found, count = op.inputs[1].quantization, len(weights)
-    if found is None or (found.per_channel and (len(found.scales), found.axis) != (count, axis)):
-        raise refusals.Inconsistent("its weights have neither one scale nor one for each output")
-    if found.zero_points.any():
-        raise Unsupported("its weights have a zero point other than 0")
-    require((found.scales >= 0).all(), "a scale of its weights is negative or not a number")
-    products = before.scale * found.scales.astype(np.float64)
-    if op.kind == "FULLY_CONNECTED" and not found.per_channel:  # as in the reference
-        products = products.astype(np.float32).astype(np.float64)
-    pairs = [fixed_point.split(x) for x in np.broadcast_to(products / after.scale, count)]
-    multipliers, shifts = np.array(pairs, np.int64).T
+    multipliers, shifts = operands.factors(op, count := len(weights), axis)
     biases = -before.zero_point * weights.sum(axis=1, dtype=np.int64)
     if len(op.inputs) > 2 and (bias := op.inputs[2]) is not ABSENT:
         sound = bias.data is not None and bias.dtype == np.int32 and bias.size == count
@@ -251,7 +240,7 @@ def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis,
 
 def _convolution(builder: Builder, op: Op) -> None:
     tensor = operands.operand(op, 0)
-    source, kernel, channels = builder.read(tensor), kernel_of(op, 4), tensor.shape[-1]
+    source, kernel, channels = builder.take(tensor), kernel_of(op, 4), tensor.shape[-1]
     depthwise = op.kind == "DEPTHWISE_CONV_2D"
     if depthwise:
         kernel = kernel.transpose(3, 1, 2, 0)
@@ -262,6 +251,10 @@ def _convolution(builder: Builder, op: Op) -> None:
     fits = groups * kernel.shape[3] == channels and outputs % groups == 0
     require(fits, "its weights do not fit its input's channels")
     y, x = windows.axes(op, kernel.shape[1:3], outputs)
+    if wide_weighted.is_wide(source):
+        rows = kernel.reshape(outputs, -1)
+        builder.bind(op.output, wide_weighted.convolve(builder, op, rows, source, y, x, groups))
+        return
     covers = all(
         a.outputs == a.dilation == 1 and a.taps == a.inputs and not a.padding for a in (y, x)
     )
@@ -274,12 +267,16 @@ def _convolution(builder: Builder, op: Op) -> None:
 
 
 def _fully_connected(builder: Builder, op: Op) -> None:
-    source, kernel = builder.read(operands.operand(op, 0)), kernel_of(op, 2)
+    source, kernel = builder.take(operands.operand(op, 0)), kernel_of(op, 2)
     if op.options.get("weightsFormat"):
         raise Unsupported("its weights are shuffled")
     batch, rest = divmod(source.size, kernel.shape[1])
     fits = not rest and op.output.size == batch * len(kernel)
     require(fits and op.output.shape[-1:] == kernel.shape[:1], "its weights do not fit its shapes")
+    if wide_weighted.is_wide(source):
+        one = Axis(1, 1)
+        builder.bind(op.output, wide_weighted.convolve(builder, op, kernel, source, one, one, 1))
+        return
     matrix = matrix_of(op, kernel)
     if batch < FEWEST_PIXELS:
         builder.activate(op, _dense(builder, matrix, source))

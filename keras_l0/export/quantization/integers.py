@@ -26,16 +26,19 @@ class Scheme:
     """What to quantize to.
 
     Attributes:
-        dtype: The activations' type. Weights are int8.
+        dtype: The type of an operator's activations. Weights are int8.
         stays_float: The operators to leave in float32.
         per_channel: Whether every kernel gets a scale for each channel, needed or not.
         ends: Whether the program takes and gives integers.
     """
 
-    dtype: np.dtype
+    dtype: Callable[[Op], np.dtype]
     stays_float: Callable[[Op], bool]
     per_channel: bool = False
     ends: bool = False
+
+
+_Format = tuple[np.dtype, Quantization]
 
 
 def for_range(low: float, high: float, dtype: np.dtype) -> Quantization:
@@ -62,23 +65,31 @@ class _Rewriter:
         self._chosen = selection.choose(graph, self._is_able, is_loop, self._ends)
         self._new = Graph([], [], [])
         # For each old tensor, the new ones that hold its value. The first is the one computed.
-        self._forms: dict[Tensor, dict[Quantization | None, Tensor]] = {}
+        self._forms: dict[Tensor, dict[_Format | None, Tensor]] = {}
+        self._dtype = np.dtype(np.int8)
+        """That of the operator in hand."""
         self._shared = self._ranges_to_share()
 
     def run(self) -> Graph:
         exact = selection.exact_tensors(self._old)
         for tensor in self._old.inputs:
+            types = map(self._scheme.dtype, self._old.readers(tensor))
+            self._dtype = max(types, default=self._dtype)
             as_integers = self._ends and tensor.origin in self._ranges and tensor not in exact
             self._new.inputs.append(self._made(tensor, self._own(tensor) if as_integers else None))
         for op in self._old.ops:
-            self._op = op
+            self._op, self._dtype = op, self._scheme.dtype(op)
             self._new.ops.append(self._rewritten(op))
-        self._new.outputs = [
-            self._integers(x) if self._ends and x.origin in self._ranges else self._floats(x)
-            for x in self._old.outputs
-        ]
+        self._new.outputs = list(map(self._output, self._old.outputs))
         clips.drop_idle(self._new)
         return self._new
+
+    def _output(self, old: Tensor) -> Tensor:
+        if not self._ends or old.origin not in self._ranges:
+            return self._floats(old)
+        if writer := self._old.producer(old):
+            self._dtype = self._scheme.dtype(writer)
+        return self._integers(old)
 
     def _is_able(self, op: Op) -> bool:
         seen = (
@@ -89,7 +100,7 @@ class _Rewriter:
     def _version(self, op: Op) -> int | None:
         return (
             INTEGER_FORMS[op.kind].int8
-            if self._scheme.dtype == np.int8
+            if self._scheme.dtype(op) == np.int8
             else INTEGER_FORMS[op.kind].int16
         )
 
@@ -108,21 +119,21 @@ class _Rewriter:
         """The quantization that a tensor's values ask for."""
         if tensor.data is None:
             low, high = self._ranges[self._shared.get(tensor, tensor).origin]
-            return for_range(low, high, self._scheme.dtype)
+            return for_range(low, high, self._dtype)
         values = tensor.data
         if (
-            self._scheme.dtype == np.int8
+            self._dtype == np.int8
             and values.ndim > 1
             and (values == 0).mean() >= _WORTH_CENTERING
         ):
             return int8_weights.scales_for(values, None)
-        return for_range(float(values.min()), float(values.max()), self._scheme.dtype)
+        return for_range(float(values.min()), float(values.max()), self._dtype)
 
     def _made(self, old: Tensor, quantization: Quantization | None) -> Tensor:
         new = old
         if quantization is not None:
-            new = replace(old, dtype=self._scheme.dtype, quantization=quantization)
-        self._forms.setdefault(old, {})[quantization] = new
+            new = replace(old, dtype=self._dtype, quantization=quantization)
+        self._forms.setdefault(old, {})[quantization and (self._dtype, quantization)] = new
         return new
 
     def _floats(self, old: Tensor) -> Tensor:
@@ -138,17 +149,23 @@ class _Rewriter:
         if not old.is_float:
             return old
         forms = self._forms.setdefault(old, {})
-        wanted = wanted or next(filter(None, forms), None) or self._own(old)
-        if wanted in forms:
-            return forms[wanted]
+        wanted = wanted or self._present(old) or self._own(old)
+        if (key := (self._dtype, wanted)) in forms:
+            return forms[key]
         if old.data is not None:
-            self._made(old, wanted).store(wanted.stored(old.data, self._scheme.dtype))
+            self._made(old, wanted).store(wanted.stored(old.data, self._dtype))
         else:
-            source, version = next(iter(forms.values())), 1 + (self._scheme.dtype == np.int16)
+            source = next(iter(forms.values()))
+            version = 1 + (np.int16 in (self._dtype, source.dtype))
             result = self._made(old, wanted)
             layers = self._op.layers if self._old.ops else ()
             self._new.ops.append(Op("QUANTIZE", [source], [result], version=version, layers=layers))
-        return forms[wanted]
+        return forms[key]
+
+    def _present(self, old: Tensor) -> Quantization | None:
+        """The first that the tensor has in the type of the operator in hand."""
+        formats = filter(None, self._forms.get(old, ()))
+        return next((found for dtype, found in formats if dtype == self._dtype), None)
 
     def _rewritten(self, op: Op) -> Op:
         if op not in self._chosen:
@@ -164,7 +181,7 @@ class _Rewriter:
             inputs = [self._integers(x, self._for_factor(op, x)) for x in op.inputs]
             result = self._rescaled(op, inputs) if rule.role is Role.RESCALES else None
         options = op.options
-        if op.kind in ("ADD", "SUB") and self._scheme.dtype == np.int16:
+        if op.kind in ("ADD", "SUB") and self._dtype == np.int16:
             options = options.but(potScaleInt16=False)
         outputs = [self._made(x, result) for x in op.outputs]
         version = max(op.version, self._version(op) or 1)
@@ -173,7 +190,7 @@ class _Rewriter:
     def _common(self, op: Op) -> Quantization:
         """The one quantization of an operator that only moves or picks values."""
         data = [x for x in op.inputs if x.is_float]
-        present = {next(filter(None, self._forms.get(x, ())), None) for x in data}
+        present = set(map(self._present, data))
         if len(present) == 1 and (found := present.pop()) is not None:
             return found
         return self._own(data[0] if len(data) == 1 else op.output)
@@ -182,11 +199,11 @@ class _Rewriter:
         """A matrix product's constant is a kernel, and those are symmetric."""
         if op.kind != "BATCH_MATMUL" or tensor.data is None:
             return None
-        return int8_weights.scales_for(tensor.data, None, highest=np.iinfo(self._scheme.dtype).max)
+        return int8_weights.scales_for(tensor.data, None, highest=np.iinfo(self._dtype).max)
 
     def _rescaled(self, op: Op, inputs: list[Tensor]) -> Quantization:
         if (fixed := INTEGER_FORMS[op.kind].fixed) is not None:
-            return fixed if self._scheme.dtype == np.int8 else operators.FIXED_INT16
+            return fixed if self._dtype == np.int8 else operators.FIXED_INT16
         if op.kind == "RELU6" and inputs[0].quantization:  # TFLite Micro ignores any other.
             return inputs[0].quantization
         scales = [x.quantization.scale for x in inputs if x.quantization]
@@ -203,7 +220,7 @@ class _Rewriter:
         new, kernel, bias = op.but(), op.inputs[1], kernels.bias_of(op)
         source = new.inputs[place] = self._integers(op.inputs[place])
         assert source.quantization is not None
-        step, is_wide = source.quantization.scale, self._scheme.dtype == np.int16
+        step, is_wide = source.quantization.scale, self._dtype == np.int16
         # A nearly dead channel takes a coarser scale than its weights need, or its bias overflows.
         least = 0.0 if bias is None else np.abs(bias.values) / (step * _BIAS_LIMIT * 256**is_wide)
         if trained := trained_scales.find(kernel.values, axis):
@@ -217,9 +234,9 @@ class _Rewriter:
             )
             scales = int8_weights.scales_for(kernel.values, axis if each else None, least)
         forms = self._forms.setdefault(kernel, {})
-        if scales not in forms:
+        if (self._dtype, scales) not in forms:
             self._made(kernel, scales).store(int8_weights.rounded(kernel.values, scales))
-        new.inputs[1] = forms[scales]
+        new.inputs[1] = forms[self._dtype, scales]
         sums = Quantization.of(scales.scales.astype(np.float64) * step)
         if bias is not None:
             stored = sums.stored(bias.values, np.int64 if is_wide else np.int32)

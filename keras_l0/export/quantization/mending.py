@@ -5,7 +5,7 @@ from typing import Protocol
 
 from keras_l0.export.quantization.quantizer import CLIPS, TAILS, Mend, Mends
 
-_FINE = 0.5
+FINE = 0.5
 """A loss that is not worth another byte. From 1 on, a file is clearly worse than its model."""
 _AMPLE = 0.25
 _WORTHWHILE = 0.7
@@ -36,7 +36,7 @@ def choose(mends: Mends, trial: Callable[[Mends], Judged]) -> Mends:
     def clipped(plan: Mends) -> Mends:
         best = plan
         for tail in (tail for tail in TAILS if tail in mends):
-            if rank(best) <= (False, _FINE):
+            if rank(best) <= (False, FINE):
                 break
             # The large values may be all that tells a rare class, which hardly counts in the loss.
             if trial(plan | {tail}).worst_class >= _WORTHWHILE * trial(plan).worst_class:
@@ -45,7 +45,7 @@ def choose(mends: Mends, trial: Callable[[Mends], Judged]) -> Mends:
 
     strays = mends & {Mend.CLIP_STRAYS}
     free = clipped(plain := min(strays, frozenset[Mend](), key=rank))  # It costs no byte.
-    if not mends or rank(plain) <= (False, _FINE) or rank(free) <= (False, _AMPLE):
+    if not mends or rank(plain) <= (False, FINE) or rank(free) <= (False, _AMPLE):
         return free
     # One fault can hide the cure of another, so this starts from all and drops the needless.
     plan = min(mends - CLIPS | strays, mends - CLIPS, key=rank)

@@ -2,7 +2,7 @@
 
 import enum
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Container
 from functools import cached_property
 
 import numpy as np
@@ -77,8 +77,14 @@ class Quantizer:
         return frozenset(mend for mend, found in applies.items() if found)
 
     def __call__(
-        self, quantize: str | None, plan: Mends, stays_float: Callable[[Op], bool], int8_io: bool
+        self,
+        quantize: str | None,
+        plan: Mends,
+        stays_float: Callable[[Op], bool],
+        int8_io: bool,
+        in_int16: Container[str] = (),
     ) -> Program:
+        """`in_int16` has the layers that are so whatever `quantize` is."""
         if quantize == "dynamic":
             return dynamic.quantized(self.floats, stays_float)
         program = self.floats.copy()
@@ -96,7 +102,7 @@ class Quantizer:
         self._standardize(graph, plan, found, stays_float)
         kept = {op.output.origin for op in floats | (set(graph.ops) - present) if op.outputs}
         scheme = integers.Scheme(
-            ACTIVATIONS[quantize],
+            lambda op: ACTIVATIONS["int16x8" if op.layer in in_int16 else quantize],
             lambda op: op.output.origin in kept or stays_float(op),
             per_channel=Mend.CHANNEL_SCALES in plan,
             ends=int8_io,

@@ -8,6 +8,7 @@ import numpy as np
 
 from keras_l0.export.candidates import Candidate, Candidates
 from keras_l0.export.quantization.quantizer import Mend
+from keras_l0.export.targets import C
 from keras_l0.model import weights
 from keras_l0.regularizers import L0L2, Attached
 
@@ -54,8 +55,6 @@ def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str
             f"{seen.strays.sum():,} of the samples have values far beyond the others at input "
             f"{seen.stray_input!r}: if those are faults, leave them out."
         )
-    if remedy := candidate.form.target.only_remedy:
-        return " ".join([*sentences, remedy])
     layers = [name.rpartition("/")[2] for name in suspects if name not in inputs][:_SUSPECTS]
     helping = []
     for text, others in _remedies(candidate, layers):
@@ -65,6 +64,8 @@ def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str
                 break
         if len(helping) == _MOST_REMEDIES:
             break
+    if not helping and candidate.form.target is C:
+        return " ".join([*sentences, "Name more layers in `keep_float`, to have them in float32."])
     if not helping:
         return " ".join(
             [*sentences, "No quantized form that was tried does better: pass quantize=None."]
@@ -75,15 +76,18 @@ def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str
 def _remedies(candidate: Candidate, layers: list[str]) -> Iterator[tuple[str, list[Candidate]]]:
     """What to say, and candidates of which any that helps will do. The cheapest come first."""
     form = candidate.form
-    if form.int8_io:
+    is_c = form.target is C
+    if form.int8_io and not is_c:
         text = (
             "leaving out `int8_io`, which lets the scaling at the ends run in float32 (to keep "
             "int8 ends, move that scaling out of the model and into the firmware)"
         )
         yield text, [replace(candidate, form=replace(form, int8_io=False))]
+    if is_c:  # It has float32 ends with either remedy.
+        candidate = replace(candidate, form=(form := replace(form, int8_io=False)))
     counts = range(1, len(layers) + 1)
     yield "", [replace(candidate, kept=candidate.kept | set(layers[:count])) for count in counts]
     for quantize in _FINER.get(form.quantize or "", ()):
-        if quantize not in form.target.refuses:
+        if quantize not in form.target.refuses and (quantize == "int16x8" or not is_c):
             text = f"quantize={quantize!r}" + " without `int8_io`" * form.int8_io
             yield text, [replace(candidate, form=replace(form, quantize=quantize, int8_io=False))]

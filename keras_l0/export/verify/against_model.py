@@ -94,7 +94,7 @@ def _on_mends(built: Build) -> list[str]:
             f"A more exact file takes {size:,} bytes, which is over the model's budget.",
             *notes,
         ]
-    if chosen.mends - CLIPS:
+    if chosen.mends - CLIPS and not chosen.widths:
         plain = candidates.finished(candidates.mended(chosen, among=CLIPS))
         estimate = chosen.form.target.estimate
         if (more := estimate(built.finished, Limits()).bytes - estimate(plain, Limits()).bytes) > 0:

@@ -44,13 +44,29 @@ def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[n
     return end_values.real_outputs(network, run_c(c.compile(network, Limits()).plan, stored))
 
 
-def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
-    mine, theirs = (np.nan_to_num(x.astype(np.float32)).astype(float) for x in (mine, theirs))
-    difference = float(np.abs(mine - theirs.reshape(mine.shape)).max())
+def differs(mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    theirs = theirs.reshape(mine.shape)
+    return np.asarray((mine != theirs) & ~(np.isnan(mine) & np.isnan(theirs)))
+
+
+def _is_defined(op: Op, values: dict[Tensor, np.ndarray]) -> np.ndarray | bool:
+    """The interpreters overflow when they round an infinity, or a quotient that is next to 0."""
+    scale = op.output.quantization.scale if op.output.quantization else 0
+    if op.kind == "QUANTIZE" and op.inputs[0] in values:
+        return np.asarray(np.abs(values[op.inputs[0]]) < scale * 2**30)
+    if op.kind == "DIV" and scale:
+        quotients = values[op.output]
+        return np.asarray((quotients != 0) & (np.abs(quotients) < np.abs(quotients).max()))
+    return True
+
+
+def _steps(op: Op, tensor: Tensor, values: dict[Tensor, np.ndarray], theirs: np.ndarray) -> int:
+    mine, theirs = (np.nan_to_num(x.astype("f4")).astype(float) for x in (values[tensor], theirs))
+    gaps = np.abs(mine - theirs.reshape(mine.shape)) * _is_defined(op, values)
     if tensor.is_float or tensor.quantization is None:  # Only float32's own rounding may differ.
         size = max(np.abs(mine).max(), op.kind in _CURVED)
-        return 0 if difference <= 1e-5 * size else 256
-    return round(difference / tensor.quantization.scale)
+        return 0 if gaps.max() <= 1e-5 * size * tensor.is_float else 256
+    return round(float(gaps.max()) / tensor.quantization.scale)
 
 
 def distances(
@@ -75,7 +91,7 @@ def distances(
     batches = c_runner.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
     theirs = dict(zip(results, run_file(apart, batches), strict=True))
     return [
-        Distance(refusals.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
+        Distance(refusals.subject(op, number), op.kind, _steps(op, x, mine, theirs[x]))
         for number, op in enumerate(graph.ops)
         for x in op.outputs
         if x in theirs

@@ -20,6 +20,8 @@ _ROUNDING = 2
 """The most steps by which LiteRT's way of rounding moves the result of one operator."""
 _DIVIDE_SCALES = ("ABS", "HARD_SWISH", "LEAKY_RELU", "RELU")
 """Some builds of TFLite Micro divide these operators' scales in float32, and others in float64."""
+_LACKS = ("Didn't find op", "Failed to get registration", "failed to prepare", "failed to invoke")
+"""What TFLite Micro says if it has no kernel for an operator, or none for its types."""
 _TRACED = 3
 """How many of the examples that differ are followed through the layers."""
 _A_BUG = (
@@ -57,7 +59,7 @@ class _Run:
         """
         wanted = run_file(self.program, c_runner.as_batches(self.program, self.inputs))
         pairs = zip(self.outputs, wanted, strict=True)
-        differs = np.hstack([mine != theirs.reshape(mine.shape) for mine, theirs in pairs])
+        differs = np.hstack([c_layers.differs(mine, theirs) for mine, theirs in pairs])
         if not len(rows := np.flatnonzero(differs.any(axis=1))[:_TRACED]):
             return None
         inputs, outputs = ([x[rows] for x in xs] for xs in (self.inputs, self.outputs))
@@ -69,7 +71,7 @@ class _Run:
                 f"The C differs from {name} in {np.count_nonzero(differs):,} outputs.{place} "
                 f"{_A_BUG}"
             )
-        return max([1, *(x.steps for x in found)])
+        return max(x.steps for x in found)
 
 
 class _Differs(ExportError):
@@ -89,6 +91,11 @@ def _against_litert(run: _Run) -> str:
 
 
 def _rounded(name: str, steps: int) -> str:
+    if not steps:
+        return (
+            f"{name} differs by float32's rounding at most: given the same inputs, no layer's "
+            "outputs are further away."
+        )
     return (
         f"{name} rounds in another way: given the same inputs, no layer's outputs are more than "
         f"{steps} of their steps away."
@@ -103,18 +110,19 @@ def _compared(run: _Run) -> Checks:
         steps = run.distance(
             "TFLite Micro",
             lambda program, batches: micro.run([program], batches)[0][0],
-            lambda kind: _ROUNDING * (kind in _DIVIDE_SCALES),
+            lambda kind: _ROUNDING * (kind in _DIVIDE_SCALES) + (kind == "QUANTIZE"),
         )
     except _Differs:
         raise
     except ExportError as error:
         notes = [f"Not compared with TFLite Micro. {str(error).partition('): ')[0]})."]
         # LiteRT runs in this process, so it gets no file that may have crashed the other.
-        if "Didn't find op" in str(error) or "Failed to get registration" in str(error):
+        if any(words in str(error) for words in _LACKS):
             notes.append(_against_litert(run))
         return Checks(False, notes)
     if steps is not None:
-        return Checks(False, [_rounded("This build of TFLite Micro", steps)])
+        name = "This build of TFLite Micro" if steps else "TFLite Micro"
+        return Checks(False, [_rounded(name, steps)])
     count = len(run.outputs[0])
     return Checks(True, [f"Its outputs equal TFLite Micro's, byte for byte, on {count} inputs."])
 
