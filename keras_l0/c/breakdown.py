@@ -41,7 +41,7 @@ class LayerCost:
 
 @dataclass(frozen=True)
 class Breakdown:
-    """A model's totals. Estimates are for a Cortex-M4 and gcc at -O2, and their stack is ample.
+    """A model's totals. Estimates of flash are for a Cortex-M4, and those of the stack are ample.
 
     A model's only coded dense layer is up to a third faster than estimated, as gcc then folds its
     tables into the kernel.
@@ -61,11 +61,12 @@ class Breakdown:
 
     @property
     def costs(self) -> Costs:
-        busiest = {
-            "ram": max(self.layers, key=lambda x: x.ram_bytes).name,
-            "instructions": max(self.layers, key=lambda x: x.instructions or 0).name,
-        }
-        return Costs(self.flash_bytes, self.ram_bytes, self.instructions, busiest)
+        fields = {"ram": "ram_bytes", "instructions": "instructions", "cycles": "cycles"}
+        busiest = {resource: self.busiest(field).name for resource, field in fields.items()}
+        return Costs(self.flash_bytes, self.ram_bytes, self.instructions, busiest, self.cycles)
+
+    def busiest(self, field: str) -> LayerCost:
+        return max(self.layers, key=lambda layer: getattr(layer, field) or 0)
 
 
 def estimated(plan: Plan, cpu: Cpu) -> Breakdown:
@@ -111,7 +112,7 @@ def _breakdown(
                 "; ".join(dict.fromkeys(plan.ways[at].kind or steps[at].kind for at in indices)),
                 sum(x.count for x in weights),
                 sum(x.nonzero for x in weights),
-                sum(plan.ways[at].constant_bytes for at in indices),
+                sum(plan.constant_bytes[at] for at in indices),
                 max(plan.in_use[at] for at in indices),
                 sum(instructions[at] for at in indices),
                 sum(cycles[at] for at in indices) if cycles else None,

@@ -8,8 +8,10 @@ import numpy as np
 
 ONE = 2**31 - 1
 """The nearest that Q31, with 31 bits after the point, comes to 1."""
-_RAISED = 0x800000000000000000000000000000800011009020440005C0467BAEFA7BD110
-"""A bit for each entry of `sigmoid_table`."""
+_ONE_HIGHER = [4, 8, 12, 14, 15, 16, 17, 19, 20, 21, 22, 25, 27, 28, 29, 30, 31, 33, 34, 35, 37, 39]
+_ONE_HIGHER += [40, 41, 43, 44, 45, 46, 49, 50, 54, 62, 63, 64, 66, 82, 86, 93, 100, 103, 112, 116]
+_ONE_HIGHER += [135, 255]
+"""Where TFLite's table of the sigmoid is not the nearest integer."""
 
 
 def nearest(x: Any) -> np.ndarray:
@@ -129,9 +131,10 @@ def short_multiplier(multiplier: Any) -> np.ndarray:
 
 
 def sigmoid_table() -> np.ndarray:
-    """TFLite's, in Q16 at steps of 1/24. Some of its entries are one above the nearest value."""
-    table = np.rint(2**16 / (1 + np.exp(-np.arange(256) / 24)))
-    return (table + [_RAISED >> index & 1 for index in range(256)]).astype(np.uint16)
+    """TFLite's, in Q16 at steps of 1/24."""
+    table = np.rint(2**16 / (1 + np.exp(-np.arange(256) / 24))).astype(np.uint16)
+    table[_ONE_HIGHER] += 1
+    return table
 
 
 def curve_table(curve: Callable[[np.ndarray], np.ndarray], span: float, zero: int) -> np.ndarray:

@@ -6,6 +6,7 @@ An export verifies what this gives, and a budget's search measures it.
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass, replace
+from typing import Any
 
 import keras
 
@@ -26,6 +27,8 @@ from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Program
+from keras_l0.model import weights
+from keras_l0.model.weights import Layers
 
 RETRACING = "triggered tf.function retracing"
 """Keras traces a grouped convolution anew for each call, and TensorFlow logs that."""
@@ -92,7 +95,8 @@ def build(
     """
     with quiet.logs_dropped("tensorflow", RETRACING):
         model = float_program.exportable(model)
-        frontend = cache or CheckedFrontend(model, inputs, options.tolerance)
+        with_cells = options.form.target.has_cells
+        frontend = cache or CheckedFrontend(model, inputs, options.tolerance, with_cells)
         floats = frontend.smallest(model, inputs, options.kept)
         _require_present(floats.program, options.kept)
         failures: list[Build | ExportError] = []
@@ -212,6 +216,23 @@ def _works(result: Build) -> bool:
     if measure := result.chosen.form.target.measure:
         measure(result.finished, Limits(), result.candidates.inputs.batches(1)[0])
     return not result.candidates.verdict(result.chosen).is_refused
+
+
+def kept_names(source: Any, keep_float: Layers) -> frozenset[str]:
+    """The names that `keep_float` stands for, in a Keras model or a file."""
+    if keep_float is None:
+        return frozenset()
+    if not isinstance(source, keras.Model):
+        names = (
+            [keep_float] if isinstance(keep_float, str) or callable(keep_float) else [*keep_float]
+        )
+        if not all(isinstance(name, str) for name in names):
+            raise ValueError("For a file, `keep_float` takes the layers' names in the report.")
+        return frozenset(map(str, names))
+    chosen = weights.chosen_layers(source, keep_float, argument="keep_float")
+    if not chosen and callable(keep_float):
+        raise ValueError("The predicate in `keep_float` chose no layer.")
+    return frozenset(layer.name for layer in chosen)
 
 
 def _require_present(program: Program, kept: frozenset[str]) -> None:

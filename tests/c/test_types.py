@@ -121,7 +121,9 @@ def test_the_curves_that_tflite_micro_lacks_agree_with_litert():
 
 
 def test_the_ends_of_float32():
-    program = wide_graphs.curves([(x, Options()) for x in ("EXP", "LOG", "SQRT", "TANH")], "float32")
+    program = wide_graphs.curves(
+        [(x, Options()) for x in ("EXP", "LOG", "SQRT", "TANH")], "float32"
+    )
     extremes = [0, 1e-44, 1e-38, 3e38, np.inf, -np.inf, np.nan, 88.7, 88.8, -87, -103, -200]
     x = np.append(extremes, np.geomspace(1e-37, 1e37, 244)).astype(np.float32)[None]
     got = runs.on_host(runs.any_plan(program, 0), [x] * 4)
@@ -142,7 +144,11 @@ def test_an_operator_without_an_integer_kernel_rounds_the_float32_result():
     x = d.input((1, 256), Quantization.of(0.02, 30))
     d.graph.outputs.append(d.add("EXP", [x], x.shape, Quantization.of(0.03, -128)))
     for program in (d.program(), wide_graphs.in_int16(d.program())):
-        (before,), (after,), plan = program.main.inputs, program.main.outputs, runs.any_plan(program, 0)
+        (before,), (after,), plan = (
+            program.main.inputs,
+            program.main.outputs,
+            runs.any_plan(program, 0),
+        )
         (got,) = runs.on_host(plan, inputs := noise(program))
         wanted = after.quantization.stored(np.exp(before.quantization.real(*inputs)), after.dtype)
         np.testing.assert_allclose(got, wanted, atol=after.dtype == np.int16)

@@ -56,7 +56,9 @@ def matmul(d, x):
     columns, batch = d.between(1, 9), d.pick(x.shape[:2], (1, x.shape[1]), ())
     y = d.input((*batch, *(depth, columns)[:: -1 if fields["adjY"] else 1]))
     after = d.scale(300 * depth**0.5 * x.quantization.scale * y.quantization.scale)
-    return d.add("BATCH_MATMUL", [x, y], (*x.shape[:2], rows, columns), after, "BatchMatMul", **fields)
+    return d.add(
+        "BATCH_MATMUL", [x, y], (*x.shape[:2], rows, columns), after, "BatchMatMul", **fields
+    )
 
 
 def bilinear(d, x):
@@ -133,7 +135,9 @@ def in_int16(program, bias=np.int64):
         if op.kind in kernels.AFFINE:  # The reference takes no factor above 128.
             source, kernel = op.inputs[kernels.AFFINE[op.kind][0]], op.inputs[1].quantization
             most = 100 * op.output.quantization.scale / source.quantization.scale
-            op.inputs[1].quantization = Quantization.of(np.minimum(kernel.scales, most), 0, kernel.axis)
+            op.inputs[1].quantization = Quantization.of(
+                np.minimum(kernel.scales, most), 0, kernel.axis
+            )
             if bias := kernels.bias_of(op):
                 scales = op.inputs[1].quantization.scales * source.quantization.scale
                 bias.quantization = Quantization.of(scales)

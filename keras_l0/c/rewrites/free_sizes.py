@@ -13,7 +13,6 @@ from keras_l0.c.rules import movement, operands
 from keras_l0.ir import Op, Tensor, operators
 
 
-
 def _guess(op: Op, result: Tensor, free: list[int]) -> tuple[int, ...]:
     """A shape that is right at the free axes."""
     source, rank = operands.operand(op, int(op.kind == "SPLIT")), len(result.shape)

@@ -10,10 +10,12 @@ from keras_l0.c.rules import (
     bilinear,
     conversions,
     folds,
+    fused_lstm,
     matmul,
     movement,
     normalizing,
     operands,
+    recurrent,
     reductions,
     scaled_values,
     transposed,
@@ -28,7 +30,9 @@ Rule = Callable[[Builder, Op], None]
 RULES: dict[str, Rule] = {
     **activations.RULES,
     **arithmetic.RULES,
+    **fused_lstm.RULES,
     **movement.RULES,
+    **recurrent.RULES,
     **reductions.RULES,
     **transposed.RULES,
     **weighted.RULES,
@@ -40,7 +44,12 @@ _MOVING: dict[str, Rule] = {
     **folds.PLACES,
     **unscaled_values.SELECTIONS,
 }
-_SUMMING: dict[str, Rule] = {**matmul.RULES, **transposed.RULES, **weighted.RULES}
+_SUMMING: dict[str, Rule] = {
+    **matmul.RULES,
+    **recurrent.RULES,
+    **transposed.RULES,
+    **weighted.RULES,
+}
 BY_TYPE: dict[str, dict[str, Rule]] = {
     "int8": {
         **_MOVING,

@@ -49,7 +49,9 @@ def sliding(y: Axis, x: Axis, channels: int) -> Record:
 def _fold_for(op: Op, dtype: np.dtype, count: int) -> Fold:
     is_float = dtype == FLOAT32
     if op.kind in _LARGEST:
-        return Fold("largest", "-3.4028234e38f" if is_float else "INT32_MIN", "x > total ? x : total")
+        return Fold(
+            "largest", "-3.4028234e38f" if is_float else "INT32_MIN", "x > total ? x : total"
+        )
     if op.kind in _LEAST:
         return Fold("least", "3.4028234e38f" if is_float else "INT32_MAX", "x < total ? x : total")
     if is_float and op.kind != "SUM":

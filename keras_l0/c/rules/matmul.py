@@ -43,7 +43,9 @@ def _matmul(builder: Builder, op: Op) -> None:
     batch, (rows, depth), columns = op.output.shape[:-2], x.shape[-2:], y.shape[-2]
     require(depth == y.shape[-1], "its factors do not fit together")
     operands.stored_type(op.output)
-    operands.require_shape(op.output, (*np.broadcast_shapes(x.shape[:-2], y.shape[:-2]), rows, columns))
+    operands.require_shape(
+        op.output, (*np.broadcast_shapes(x.shape[:-2], y.shape[:-2]), rows, columns)
+    )
     x, y = (np.broadcast_to(view, batch + view.shape[-2:]) for view in (x, y))
     result, (fields, settings, product) = Buffer(op.output.size, a.dtype), _arithmetic(op, a.dtype)
     parameters = elementwise.parameters(settings)

@@ -81,7 +81,9 @@ _FLOAT = {
         "exp_f32",
     ),
     "EXP": Operation("l0_exp_f32(x)", _EXP, _series(12), "exp_f32"),
-    "FLOOR": Operation("l0_whole(x) - (float)(l0_whole(x) > x)", np.floor, _series(3), "float_bits"),
+    "FLOOR": Operation(
+        "l0_whole(x) - (float)(l0_whole(x) > x)", np.floor, _series(3), "float_bits"
+    ),
     "GELU": Operation(
         "l0_gelu_f32(x)",
         _rounded(lambda x: x * (1 + _ERF(x / math.sqrt(2))) / 2),
@@ -123,7 +125,10 @@ _CLIPS = {"RELU": (0, math.inf), "RELU6": (0, 6), "RELU_0_TO_1": (0, 1), "RELU_N
 
 
 def _follow_curve(
-    builder: Builder, function: Callable[..., np.ndarray], sources: Sequence[Operand], result: Buffer
+    builder: Builder,
+    function: Callable[..., np.ndarray],
+    sources: Sequence[Operand],
+    result: Buffer,
 ) -> None:
     """Notes the result's table, if all the operands are constant or come from one int8 buffer."""
     origins, tables = set(), []
@@ -160,13 +165,17 @@ def number(value: Any, dtype: np.dtype = FLOAT32) -> Operand:
 def clipped(builder: Builder, source: Buffer, low: float, high: float) -> Buffer:
     for kind, limit in (("MAXIMUM", low), ("MINIMUM", high)):
         if math.isfinite(limit):
-            source, _ = compute(builder, kind, (source, (source.size,)), number(limit, source.dtype))
+            source, _ = compute(
+                builder, kind, (source, (source.size,)), number(limit, source.dtype)
+            )
     return source
 
 
 def _operation(builder: Builder, op: Op) -> None:
     sources = elementwise.operands_of(builder, op, 1 + (op.kind in _PAIRWISE))
-    result, _ = compute(builder, "TANH_GELU" if op.options.get("approximate") else op.kind, *sources)
+    result, _ = compute(
+        builder, "TANH_GELU" if op.options.get("approximate") else op.kind, *sources
+    )
     builder.bind(op.output, clipped(builder, result, *activation_range(op)))
 
 
@@ -183,7 +192,9 @@ def _leaky_relu(builder: Builder, op: Op) -> None:
 
 def _add_all(builder: Builder, op: Op) -> None:
     sources = elementwise.operands_of(builder, op, max(len(op.inputs), 2))
-    builder.bind(op.output, functools.reduce(lambda a, b: compute(builder, "ADD", a, b), sources)[0])
+    builder.bind(
+        op.output, functools.reduce(lambda a, b: compute(builder, "ADD", a, b), sources)[0]
+    )
 
 
 def _select(builder: Builder, op: Op) -> None:

@@ -68,7 +68,9 @@ def _int16_heads(op: Op, counts: np.ndarray, biases: np.ndarray, axis: int) -> n
     if biases.dtype != np.int32:
         if shifts.min() <= -8 or np.abs(biases.astype(float)).max() >= 2**46:
             raise Unsupported("its bias or its output's scale overflows a sum of 48 bits")
-        multipliers = biases.astype(np.int64) >> 32 << 16 | fixed_point.short_multiplier(multipliers)
+        multipliers = biases.astype(np.int64) >> 32 << 16 | fixed_point.short_multiplier(
+            multipliers
+        )
     heads = np.column_stack([shifts & 255, biases, multipliers])
     heads = np.tile(heads, (len(counts) // len(biases), 1))
     heads[:, 0] |= counts << 8
@@ -109,7 +111,9 @@ def _layer(op: Op, weights: np.ndarray, groups: int, lanes: int) -> tuple[Record
         function = _int16_kernel(lanes, biases.dtype != np.int32)
     fields = {
         "heads": Array("heads", heads.astype(np.uint32)),
-        "weights": Array("weights", np.resize(values, max(len(values), 1))),  # C has no empty array.
+        "weights": Array(
+            "weights", np.resize(values, max(len(values), 1))
+        ),  # C has no empty array.
         "hops": 0 if hops is None else Array("hops", hops),
         **{"outputs": len(weights), "group_outputs": len(weights) // groups},
         **{"length": weights.shape[1], "low": limits[0], "high": limits[1]},
@@ -149,7 +153,9 @@ def convolve(
         ends = (Place(buffer, 0, (buffer.size // batch,)) for buffer in (source, result))
         arguments = folds.sliding(y, x, channels), layer, *ends, *taken, Scratch(dtype)
         staged = turns * lanes * y.taps * x.taps
-        staging = times(staged, load=channels, store=channels, branch=2 * channels + 3 * groups + 15)
+        staging = times(
+            staged, load=channels, store=channels, branch=2 * channels + 3 * groups + 15
+        )
         lead = windows.lead(y, x, channels, outputs) * dtype.itemsize if batch == 1 else None
         scratch = lanes * groups * length * dtype.itemsize
         way = Way((Call(function, arguments, (batch,)),), total(work, staging), scratch, lead)

@@ -11,7 +11,9 @@ def rescale_integer_inputs(program: Program, context: PassContext) -> None:
     graph = program.main
     for tensor in (x for x in graph.inputs if x.dtype in (np.int8, np.int16, np.int32)):
         readers = graph.readers(tensor)
-        if tensor.quantization or not all(op.kind == "CAST" and op.output.is_float for op in readers):
+        if tensor.quantization or not all(
+            op.kind == "CAST" and op.output.is_float for op in readers
+        ):
             continue
         for op in (op for cast in readers for op in graph.readers(cast.output)):
             if op.kind == "QUANTIZE":
