@@ -18,18 +18,21 @@ from keras_l0._utils.tables import printable
 from keras_l0.costs import TIMES, Limits
 from keras_l0.export import held_limits, requirements, tflite_source
 from keras_l0.export.budget import Budget, require_budget
-from keras_l0.export.build import Build, BuildOptions, build
+from keras_l0.export.build import Build, BuildOptions, build, kept_names
 from keras_l0.export.c_report import CReport
-from keras_l0.export.form import C_FORM, Form
-from keras_l0.export.frontend import inputs
+from keras_l0.export.form import Form, c_form
+from keras_l0.export.frontend import float_file, inputs
+from keras_l0.export.targets import C
 from keras_l0.export.verify import against_model, c_outputs, c_runner
 from keras_l0.model import weights
+from keras_l0.model.weights import Layers
 
 SUFFIXES = (".c", ".cc", ".cpp")
 _JUDGED = 200
 """On how many of the samples the C itself is held against the Keras model."""
 _COMPARED, _MADE_UP = 32, 4
 """The samples and the noise on which it is compared with TFLite Micro, whose kernels are slow."""
+_NO_ROOM = "Wider layers would be more exact, and the limits have no room for them."
 _SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", c.MARK)
 
 
@@ -50,20 +53,23 @@ def export_c(
     ram: int | None = None,
     instructions: int | None = None,
     cycles: int | None = None,
+    quantize: str | None = None,
+    keep_float: Layers = None,
     tflite: files.PathLike | None = None,
     tolerance: float | None = None,
     budget: Budget | None = None,
 ) -> CReport:
-    """Compiles a model to int8 C99 that skips its zeros, and runs that before writing it.
+    """Compiles a model to C99 that skips its zeros, and runs that before writing it.
 
     Args:
-        source: A built Keras model, which is not changed, or the path of a full int8 `.tflite`
-            file from any converter.
+        source: A built Keras model, which is not changed, or the path of a `.tflite` file from
+            any converter.
         path: The `.c` file to write. Its header goes beside it, and its name starts every name
             in them. They replace only empty files or those of an earlier `export_c`, which stay
             whole if anything fails.
-        samples: Real inputs, in any form that `export_tflite` takes. A Keras model needs a few
-            hundred to calibrate on. A file is only checked on them.
+        samples: Real inputs, in any form that `export_tflite` takes. A Keras model, or a
+            float32 or dynamic-range file, needs a few hundred to calibrate on. A file in int8 or
+            int16 is only checked on them.
         cpu: `"cortex-m0plus"`, `"cortex-m3"`, `"cortex-m4"`, `"cortex-m7"`, `"cortex-m33"` or
             `"rv32imc"`, to plan the code for that core and measure it in an emulator. It needs
             the `arm` extra. The C serves every processor.
@@ -72,9 +78,13 @@ def export_c(
         instructions: The most that one run may take on `cpu`. The weights are then stored in the
             least flash within that. Without it, they are coded where that costs little time.
         cycles: The same for the estimate of its cycles, on an M0+, an M3 or an M4.
-        tflite: A file to write as well: the dense int8 model whose outputs the C reproduces.
+        quantize: `"int8"` or `"int16x8"`, for the activations. By default they are int8, but for
+            the layers that need int16 or float32 to do the model's job.
+        keep_float: Layers, names or a predicate. These stay in float32. A file's go by the names
+            in the report.
+        tflite: A file to write as well: the dense model whose outputs the C reproduces.
             It has float32 ends if the model scales its inputs or outputs.
-        tolerance: The difference from a Keras model to accept, as in `export_tflite`.
+        tolerance: The difference from the float32 model to accept, as in `export_tflite`.
         budget: The `Budget` to hold the C to, which also sets `cpu` if that is left out. By default
             it is the one that the model was cut to for C. `ram`, `instructions` and `cycles` take
             the place of its own.
@@ -83,11 +93,11 @@ def export_c(
         Flash, RAM and time, for each layer and in all, and what was checked.
 
     Warns:
-        UserWarning: If the int8 model is clearly worse than the Keras one.
+        UserWarning: If the C is clearly worse than the float32 model.
 
     Raises:
-        ExportError: If a layer has no kernel, the file is damaged, the int8 model is useless, or
-            the C cannot be within `ram`, `instructions`, `cycles` or the budget.
+        ExportError: If a layer has no kernel, the file is damaged, the C is useless, or
+            it cannot be within `ram`, `instructions`, `cycles` or the budget.
         ValueError: If an argument is invalid, or `samples` does not fit the model.
         OSError: If a file cannot be read or written, or another kind of file has its name.
 
@@ -98,7 +108,8 @@ def export_c(
     True
     """
     limits = instructions, budget, cycles
-    return write(source, path, samples, cpu, ram, tflite, tolerance, *limits).report
+    types = quantize, keep_float
+    return write(source, path, samples, cpu, ram, tflite, tolerance, *limits, *types).report
 
 
 def write(
@@ -112,8 +123,10 @@ def write(
     instructions: int | None = None,
     budget: Budget | None = None,
     cycles: int | None = None,
+    quantize: str | None = None,
+    keep_float: Layers = None,
 ) -> Written:
-    _check_source(source, samples, tolerance)
+    _check_source(source, samples)
     _check_budget(budget)
     cpu = budget.cpu if budget and cpu is None else cpu
     check_arguments(cpu, ram, tolerance, instructions, cycles)
@@ -121,20 +134,24 @@ def write(
     given = Limits(
         None, ram and int(ram), instructions and int(instructions), cpu, cycles and int(cycles)
     )
-    held = held_limits.of(source, C_FORM, budget)
+    kept = kept_names(source, keep_float)
+    form = c_form(quantize or held_limits.c_quantize(source, budget), bool(kept))
+    held = held_limits.of(source, form, budget)
+    options = BuildOptions(form, kept, tolerance, held.bytes, widens=quantize is None)
 
-    if isinstance(source, str | os.PathLike):
-        built, network = None, tflite_source.lowered(Path(source))
-        real = [] if samples is None else tflite_source.examples(network, samples, _COMPARED)
+    built: Build | None = None
+    if isinstance(source, keras.Model):
+        built = _built(source, samples, options)
+    elif float_file.needs_calibration(file := tflite_source.read(Path(source))):
+        built = tflite_source.built(file, samples, options)
     else:
-        built = _built(source, samples, BuildOptions(C_FORM, frozenset(), tolerance, held.bytes))
-        network = built.finished.network
-        real = c.inputs_from(network, built.candidates.inputs.batches(_COMPARED))
-    noise = c.made_up_inputs(network, _MADE_UP)
-    examples = list(map(np.vstack, zip(real, noise, strict=True))) if real else noise
-
-    compiled, notes = _compiled(network, given, held, examples)
-    verified = _verified(source, built, compiled) if built else None
+        _refuse_for_integers(quantize=quantize, keep_float=keep_float, tolerance=tolerance)
+        network = tflite_source.lowered(file)
+        real = [] if samples is None else tflite_source.examples(network, samples, _COMPARED)
+        compiled, notes = _compiled(network, given, held, examples := _with_noise(network, real))
+    if built:
+        built, compiled, examples, notes = _within_limits(built, given, held)
+    network, verified = compiled.plan.network, _verified(source, built, compiled) if built else None
     checks = c_outputs.verify(compiled, cpu, examples)
 
     texts = c.files(compiled, Path(path).stem)
@@ -142,7 +159,7 @@ def write(
     if tflite is not None:
         written[Path(tflite)] = ir.write(network.program)
     if verified is not None:
-        notes = [*verified.notes, *notes, *held_limits.notes(source, C_FORM, budget)]
+        notes = [*verified.notes, *notes, *held_limits.notes(source, form, budget)]
         for warning in verified.warnings:  # A filter may turn one into an error, so they are first.
             warnings.warn(warning, stacklevel=3)
     files.write_all(written)
@@ -156,6 +173,35 @@ def _built(model: keras.Model, samples: Any, options: BuildOptions) -> Build:
     weights.require_built(model)
     weights.require_finite(model)
     return build(model, inputs.describe(model, samples, is_static=True), options)
+
+
+def _refuse_for_integers(**arguments: Any) -> None:
+    for name in (name for name, value in arguments.items() if value is not None):
+        raise ValueError(
+            f"`{name}` is for a Keras model or a float32 file. This file is quantized already, "
+            "and the C gives its outputs exactly."
+        )
+
+
+def _with_noise(network: c.Network, real: list[np.ndarray]) -> list[np.ndarray]:
+    noise = c.made_up_inputs(network, _MADE_UP)
+    return list(map(np.vstack, zip(real, noise, strict=True))) if real else noise
+
+
+def _within_limits(
+    built: Build, given: Limits, held: Limits
+) -> tuple[Build, c.Compiled, list[np.ndarray], list[str]]:
+    """The build, or its narrower form if only that fits, with its C, its examples and notes."""
+    network = built.finished.network
+    real = c.inputs_from(network, built.candidates.inputs.batches(_COMPARED))
+    try:
+        compiled, notes = _compiled(network, given, held, examples := _with_noise(network, real))
+        return built, compiled, examples, notes
+    except ExportError:
+        if not (given.resources or held.resources) or (narrow := built.narrowed()) is None:
+            raise
+    narrow, compiled, examples, notes = _within_limits(narrow, given, held)
+    return narrow, compiled, examples, [_NO_ROOM, *notes]
 
 
 def _compiled(
@@ -184,11 +230,12 @@ def _compiled(
     raise held_limits.refusal(rest, costs)
 
 
-def _verified(model: keras.Model, built: Build, compiled: c.Compiled) -> against_model.Verified:
-    """So that the C itself is judged against the user's model."""
+def _verified(source: Any, built: Build, compiled: c.Compiled) -> against_model.Verified:
+    """So that the C itself is judged against the float32 model."""
     outputs, _ = c_runner.run(compiled, built.candidates.inputs.batches(_JUDGED))
     shapes = [tensor.shape for tensor in built.program.main.outputs]
     outputs = [y.reshape(-1, *shape) for y, shape in zip(outputs, shapes, strict=True)]
+    model = source if isinstance(source, keras.Model) else built.floats.model
     return against_model.verify(model, built, against_model.OwnRun(outputs, _JUDGED))
 
 
@@ -197,22 +244,19 @@ def _check_budget(budget: Any) -> None:
     if budget is None:
         return
     require_budget(budget)
-    if budget.form not in (C_FORM, Form.of("size", None, None, False)):
+    if budget.form.target is not C and budget.form != Form.of("size", None, None, False):
         raise ValueError(f"This `budget` is for TFLite, with {budget.form}. Pass target='c'.")
 
 
-def _check_source(source: Any, samples: Any, tolerance: Any) -> None:
+def _check_source(source: Any, samples: Any) -> None:
     if isinstance(source, str | os.PathLike):
-        if tolerance is not None:
-            raise ValueError(
-                "`tolerance` is for a Keras model. The C gives a .tflite file's outputs exactly."
-            )
-    elif not isinstance(source, keras.Model):
+        return
+    if not isinstance(source, keras.Model):
         raise ValueError(
             "`source` must be a Keras 3 model or the path of a .tflite file. "
             f"Received: a {type(source).__name__}."
         )
-    elif samples is None:
+    if samples is None:
         raise ValueError(
             "A Keras model needs `samples`: a few hundred real inputs to calibrate on."
         )

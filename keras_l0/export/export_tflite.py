@@ -13,7 +13,7 @@ from keras_l0._utils import files, quiet
 from keras_l0.costs import Costs, Limits
 from keras_l0.export import held_limits, requirements
 from keras_l0.export.budget import Budget, require_budget
-from keras_l0.export.build import RETRACING, Build, BuildOptions, build
+from keras_l0.export.build import RETRACING, Build, BuildOptions, build, kept_names
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import converter, float_program, inputs
 from keras_l0.export.targets import MICRO, C
@@ -93,7 +93,10 @@ def export_tflite(
         )
     weights.require_built(model)
     weights.require_finite(model)
-    given, kept = inputs.describe(model, samples, form.target.is_static), _names(model, keep_float)
+    given, kept = (
+        inputs.describe(model, samples, form.target.is_static),
+        kept_names(model, keep_float),
+    )
     held = held_limits.of(model, form, budget)
 
     built = build(model, given, BuildOptions(form, kept, tolerance, held.bytes))
@@ -182,15 +185,6 @@ def _check_arguments(form: Form, samples: Any, tolerance: float | None, keep_flo
         raise ValueError(f"`tolerance` must be above 0. Received: tolerance={tolerance}.")
     if keep_float and form.quantize is None:
         raise ValueError("`keep_float` needs `quantize`: without it, every layer is float32.")
-
-
-def _names(model: keras.Model, keep_float: Layers) -> frozenset[str]:
-    if keep_float is None:
-        return frozenset()
-    chosen = weights.chosen_layers(model, keep_float, argument="keep_float")
-    if not chosen and callable(keep_float):
-        raise ValueError("The predicate in `keep_float` chose no layer.")
-    return frozenset(layer.name for layer in chosen)
 
 
 def _dense_sizes(model: keras.Model, built: Build) -> tuple[int, int]:

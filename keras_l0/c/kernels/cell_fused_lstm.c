@@ -1,5 +1,5 @@
-// needs: recurrent
-// flash: 620
+// needs: recurrent sigmoid_s16
+// flash: 560
 /* The LSTM of a .tflite file, with TFLite Micro's arithmetic. Its hidden state has only 8 bits, and
  * the vector holds four times that, so that the products' sums are exact.
  *
@@ -7,18 +7,9 @@
  * from the features, into the carry, and into the hidden state. The last five are: a multiplier and
  * a shift from the carry to tanh, the carry's two limits, and the hidden state's zero point. */
 
-/* The sigmoid times 2^(16 + bits), where 24 * 2^bits stands for 1. */
-L0_INLINE uint32_t l0_upper_sigmoid(const uint16_t *table, int32_t x, int32_t bits, uint32_t most)
-{
-    const uint32_t size = (uint32_t)(x < 0 ? -x : x), at = size >> bits;
-    if (at >= 255) return most << bits;
-    return ((uint32_t)table[at] << bits) + (size - (at << bits)) * (uint32_t)(table[at + 1] - table[at]);
-}
-
 L0_APART int32_t l0_fused_tanh(const uint16_t *table, int32_t x)
 {
-    const int32_t above = (int32_t)l0_upper_sigmoid(table, x, 8, 0xFFFF) - 0x800000;
-    return (x < 0 ? 127 - above : 128 + above) >> 8;
+    return l0_fixed_tanh(table, x);
 }
 
 L0_APART void l0_fused_lstm_s8(const l0_recurrent *layer, int16_t *hidden, int32_t *carry,
@@ -33,12 +24,7 @@ L0_APART void l0_fused_lstm_s8(const l0_recurrent *layer, int16_t *hidden, int32
             const int32_t given = l0_rescale(sums[layer->rows], k[2 * i + 8], k[2 * i + 9]);
             const int32_t both = L0_CLAMP(recalled, 16) + L0_CLAMP(given, 16);
             const int32_t x = 3 * L0_CLAMP(both, 16);
-            if (i == 2) {
-                gates[i] = l0_fused_tanh(table, x);
-            } else {
-                const int32_t upper = (int32_t)l0_upper_sigmoid(table, x, 9, 0xFFFE);
-                gates[i] = (x < 0 ? 0x20001FF - upper : upper + 0x200) >> 10;
-            }
+            gates[i] = i == 2 ? l0_fused_tanh(table, x) : l0_fixed_sigmoid(table, x);
         }
         now = l0_rescale(gates[0] * gates[2], k[16], k[17]);
         now = L0_CLAMP(now, 16) + l0_rescale(gates[1] * *carry, 0x40000000, 14);

@@ -23,10 +23,6 @@ _EXTRAS = {
 }
 _GAIN = 4
 """The vector is this many times the values, and a product's multiplier undoes that exactly."""
-_ONE_HIGHER = [4, 8, 12, 14, 15, 16, 17, 19, 20, 21, 22, 25, 27, 28, 29, 30, 31, 33, 34, 35, 37, 39]
-_ONE_HIGHER += [40, 41, 43, 44, 45, 46, 49, 50, 54, 62, 63, 64, 66, 82, 86, 93, 100, 103, 112, 116]
-_ONE_HIGHER += [135, 255]
-"""Where TFLite's table of the sigmoid is not the nearest integer."""
 _NOTE = (
     "Each run starts its LSTMs from zero, as an interpreter does only after a reset. The C was "
     "compared with one that is reset before each run."
@@ -35,12 +31,6 @@ _TWO_SCALES = (
     "The converter gave layer '{}' one scale for its state and another for its output. Interpreters "
     "ignore that, and so does the C, so the file may be far from its Keras model. Export that one."
 )
-
-
-def _sigmoid() -> np.ndarray:
-    table = np.rint(2**16 / (1 + np.exp(-np.arange(256) / 24))).astype(np.uint16)
-    table[_ONE_HIGHER] += 1
-    return table
 
 
 def _product(kernels: list[Tensor], columns: int, biases: np.ndarray) -> Product:
@@ -104,7 +94,7 @@ def _fused_lstm(builder: Builder, op: Op) -> None:
 
     settings: dict[str, int | Array] = {
         "constants": Array("scales", _constants(op)),
-        "sigmoid": builder.shared("sigmoid", _sigmoid()),
+        "sigmoid": builder.shared("sigmoid", fixed_point.sigmoid_table()),
     }
     matrices = {"weights": recurrent, "input_weights": inputs}
     work = {"rescale": 11, "load": 32, "arithmetic": 75, "branch": 8, "saturate": 14}
