@@ -10,7 +10,7 @@ from keras_l0.c.rules.shared_weights import SharedWeights
 from keras_l0.c.steps import FLOAT32, INT8, INT16, UINT8, Buffer, End, Network, Step
 from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, cells, streaming
 
-_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", "WHILE", cells.RECURRENT)
+_SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", cells.RECURRENT)
 _KEEPS_STATE = (
     "The model keeps a state between runs, which the caller provides and resets. It was checked on "
     "the inputs as one sequence."
@@ -29,7 +29,7 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     core = float_ends.real_core_of(program) if real_ends else float_ends.core_of(program)
     graph = core.program.main
     ops, wanted = _needed(graph)
-    builder = Builder(wanted, not streaming.is_reset_for_each_call(graph))
+    builder = Builder(wanted, streaming.keeps_state(graph))
     in_the_way, shared = blockers.Blockers(graph), SharedWeights(graph, builder)
     kept = variables.Variables(core.program, builder)
     for tensor in graph.inputs:

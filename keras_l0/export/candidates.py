@@ -18,6 +18,7 @@ from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Qua
 from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Op, Program
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.tflite import litert
 from keras_l0.tflite.passes import PassContext, loops
 
@@ -81,9 +82,12 @@ class Candidates:
         form = candidate.form
 
         def stays_float(op: Op) -> bool:
-            return op.kind in form.target.float_only or candidate.is_kept(op)
+            is_kept = candidate.is_kept(op) and op.kind != RECURRENT
+            return op.kind in form.target.float_only or is_kept
 
-        wide = candidate.widths.int16
+        # The finest that a recurrent cell can be is int16.
+        kept = (op for _, op in self.quantizer.floats.ops(RECURRENT) if candidate.is_kept(op))
+        wide = candidate.widths.int16.union(op.layer for op in kept)
         return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, wide)
 
     def finished(self, candidate: Candidate) -> Finished:

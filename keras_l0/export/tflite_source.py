@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -15,7 +16,7 @@ from keras_l0.errors import ExportError
 from keras_l0.export import build, output_kinds
 from keras_l0.export.frontend import float_file, inputs
 from keras_l0.export.frontend.float_program import FloatProgram
-from keras_l0.ir import Program, Tensor, kernels
+from keras_l0.ir import Program, Tensor, kernels, streaming
 from keras_l0.model.samples import Samples
 from keras_l0.tflite import litert
 from keras_l0.tflite.passes import micro_operators
@@ -49,6 +50,7 @@ def built(file: Program, samples: Any, options: build.BuildOptions) -> build.Bui
         program = float_file.program_of(file)
         model = stand_in(program, is_typed=True)
         given = inputs.describe(model, _real(file, samples), is_static=True)
+        given = replace(given, is_stream=streaming.keeps_state(file.main))
         expected = litert.run(file, given.batches())
         kinds = output_kinds.kinds_of(program.main, model)
         judge = Judge(expected, kinds, True, set(), options.tolerance)

@@ -33,7 +33,8 @@ def _add_layer(program: Program, op: Op) -> None:
     cell, main, outputs = op.options["cell"], program.main, cells.outputs_of(op)
     is_fixed = isinstance(cell, FixedCell)
     do = FixedArithmetic(cell) if is_fixed else RealArithmetic(cell)
-    source, *given = (Expression(main, x) for x in op.inputs)
+    sequence, first, mask = cells.inputs_of(op)
+    source, *given = (Expression(main, x) for x in (sequence, *first))
     (batch, steps, _), units = source.tensor.shape, do.cell.units
 
     names = [Gives.LAST] + [Gives.CARRY] * (do.cell.kind is CellKind.LSTM)
@@ -48,6 +49,10 @@ def _add_layer(program: Program, op: Op) -> None:
         held[Gives.PEAK] = zeros
 
     features, pieces = do.features(source), []
+    if mask is not None:  # It goes into the loop as a last feature.
+        features = features.then(
+            Expression(main, mask).cast(np.float32).reshaped(batch, steps, 1), 2
+        )
     length = max(_SHORTEST_PIECE, -(-steps // _MOST_PIECES))
     for start in range(0, steps, length)[:: -1 if do.cell.is_backwards else 1]:
         count = min(length, steps - start)
@@ -94,7 +99,12 @@ def _body(do: RealArithmetic, inputs: list[Tensor], names: list[Gives]) -> Graph
         at = at.op("ADD", Tensor.integers(steps - 1), options=Options("Add"))
     state = [name for name in names if name in (Gives.LAST, Gives.CARRY)]
     do.activated.clear()
-    after = cell_steps.step(do, source.taken(at, axis=1), [held[name] for name in state])
+    x, before, count = source.taken(at, axis=1), [held[name] for name in state], do.cell.features
+    if x.tensor.shape[1] == count:
+        after = cell_steps.step(do, x, before)
+    else:
+        moves, after = x.part(count, count + 1), cell_steps.step(do, x.part(0, count), before)
+        after = [new * moves - old * (moves - 1) for new, old in zip(after, before, strict=True)]
     held.update(zip(state, after, strict=True))
     if Gives.SEQUENCE in held:  # Shifting keeps every shape fixed, as TFLite Micro needs.
         longer = held[Gives.SEQUENCE].then(after[0].reshaped(batch, 1, do.cell.units))

@@ -1,8 +1,8 @@
 """A recurrent layer as one operator, which the C computes as a loop.
 
 TFLite has no such operator, so `cell_loops` spells it out wherever a program is written or run.
-Its inputs are a sequence, as batch by steps by features, and then the first state unless that is
-zero. Its option `cell` is a `Cell`, or a `FixedCell` once it is quantized.
+Its inputs are a sequence, as batch by steps by features, then the first state unless that is
+zero, and last any mask. Its option `cell` is a `Cell`, or a `FixedCell` once it is quantized.
 """
 
 import enum
@@ -142,6 +142,14 @@ def leaving(cell: FixedCell, gives: Gives, tensor: Tensor) -> Rescaling:
     bits, shift = (CARRY_BITS, 0) if gives is Gives.CARRY else (16, cell.shift)
     factor = cell.unit * 2**shift / tensor.quantization.scale
     return Rescaling.of(bits, 0, factor, tensor.zero_point)
+
+
+def inputs_of(op: Op) -> tuple[Tensor, list[Tensor], Tensor | None]:
+    """The sequence, the first state, and the mask. Where that is false, the state stays as it is."""
+    source, *rest = op.inputs
+    return (
+        (source, rest[:-1], rest[-1]) if rest and rest[-1].dtype == bool else (source, rest, None)
+    )
 
 
 def outputs_of(op: Op) -> dict[Gives, Tensor]:

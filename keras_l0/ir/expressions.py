@@ -77,11 +77,12 @@ class Expression:
         size = self.tensor.shape[1] // count
         return [self.part(size * at, size * (at + 1)) for at in range(count)]
 
-    def then(self, other: "Expression") -> "Expression":
-        """Both, joined along the second axis."""
-        batch, size, *rest = self.tensor.shape
-        like = self.tensor.like((batch, size + other.tensor.shape[1], *rest))
-        return self.op("CONCATENATION", other, like=like, options=Options("Concatenation", axis=1))
+    def then(self, other: "Expression", axis: int = 1) -> "Expression":
+        """Both, joined."""
+        shape = list(self.tensor.shape)
+        shape[axis] += other.tensor.shape[axis]
+        options = Options("Concatenation", axis=axis)
+        return self.op("CONCATENATION", other, like=self.tensor.like(shape), options=options)
 
     def taken(self, indices: "Expression", axis: int = 0) -> "Expression":
         shape = self.tensor.shape

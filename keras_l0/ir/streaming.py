@@ -62,13 +62,17 @@ def recurrence(graph: Graph) -> list[Op]:
     return [op for op in graph.ops if op.layer in layers and op.outputs]
 
 
-def is_reset_for_each_call(graph: Graph) -> bool:
-    """Whether it has fused LSTMs that are meant to start from zero each time.
+def keeps_state(graph: Graph) -> bool:
+    """Whether a call of a file goes on from where the last one left off.
 
-    An interpreter keeps their state until it is reset, and the file does not say if that is wanted.
-    It is taken to be if one of them takes a single step, or if the file has variables too.
+    An interpreter keeps a fused LSTM's state until it is reset, and the file does not say if that
+    is wanted. It is taken to be if the LSTM takes a single step, or if the file has variables too.
     """
     fused = [op for op in graph.ops if op.kind == FUSED_LSTM and op.inputs]
-    shapes = [(op.inputs[0].shape, 0 if op.options.get("timeMajor") else 1) for op in fused]
-    is_stream = any(shape[axis : axis + 1] == (1,) for shape, axis in shapes)
-    return bool(fused) and not is_stream and all(op.kind != "VAR_HANDLE" for op in graph.ops)
+    steps = (op.inputs[0].shape[not op.options.get("timeMajor") :][:1] for op in fused)
+    return (1,) in steps or any(op.kind == "VAR_HANDLE" for op in graph.ops)
+
+
+def is_reset_for_each_call(graph: Graph) -> bool:
+    """Whether it has fused LSTMs that are meant to start from zero each time."""
+    return any(op.kind == FUSED_LSTM for op in graph.ops) and not keeps_state(graph)

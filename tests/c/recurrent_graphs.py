@@ -45,6 +45,9 @@ def recurrent(d, kind, shape=None, **fields):
     shapes = [(*x.shape[:2], cell.units) if name is Gives.SEQUENCE else size for name in gives]
     outputs = [Tensor(shape, np.int8, kind.name, d.scale(0.01)) for shape in shapes]
     options = Options(cell=quantizing.fixed(cell, x, d.pick(2, 50)), gives=tuple(gives))
+    if d.pick(False, False, True):
+        mask = d.random.random(x.shape[:2]) < 0.6
+        first.append(Tensor.constant(mask))
     d.graph.ops.append(Op(cells.RECURRENT, [x, *first], outputs, options))
     d.graph.outputs += outputs
 
@@ -123,7 +126,7 @@ class Variables:
 
 
 def every_kernel(d):
-    """One layer for each kernel of recurrent layers. Returns the kinds of their forms of weights."""
+    """One layer for each kernel of recurrent layers. Returns the kinds of their forms."""
     for kind in CellKind:
         recurrent(d, kind, units=5, activation="relu" if kind is CellKind.GRU else "tanh")
     fused_lstm(d, 1)

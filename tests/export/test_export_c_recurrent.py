@@ -4,6 +4,7 @@ import contextlib
 import ctypes
 import re
 import subprocess
+import tempfile
 from pathlib import Path
 
 import keras
@@ -44,13 +45,15 @@ class Firmware:
     """Calls model.c as a user's program would."""
 
     def __init__(self):
-        subprocess.run("gcc -O1 -shared -fPIC model.c -o model.so".split(), check=True)
-        self._library = ctypes.CDLL(str(Path("model.so").resolve()))
-        sizes = re.findall(r"MODEL_(?:FLOAT_ARENA|STATE)_BYTES (\d+)", Path("model.h").read_text())
-        self._memory = [
-            np.full(int(size) // 8, -1, np.int64)
-            for size in sorted(sizes, key=int)[-1:] * len(sizes)
+        built = Path(tempfile.mkdtemp(dir="."), "model.so").resolve()  # A path loads only once.
+        subprocess.run([*"gcc -O1 -shared -fPIC model.c -o".split(), built], check=True)
+        self._library, header = ctypes.CDLL(str(built)), Path("model.h").read_text()
+        sizes = [
+            x
+            for name in ("FLOAT_ARENA", "STATE")
+            for x in re.findall(rf"{name}_BYTES (\d+)", header)
         ]
+        self._memory = [np.full(int(size) // 8, -1, np.int64) for size in sizes]
 
     def reset(self):
         self._library.model_reset(self._memory[1].ctypes)
@@ -89,6 +92,26 @@ def test_a_layer_too_long_to_unroll_gives_the_models_outputs(name):
     assert not any(
         "inner_loop" in names | set(vars(y)) for names, y in zip(before, model.layers, strict=True)
     )
+
+
+@pytest.mark.filterwarnings("ignore:.*does not support masking")
+def test_masked_steps_are_skipped():
+    both = layers.Bidirectional(layers.GRU(4, return_sequences=True))
+    parts = layers.Embedding(9, 4, mask_zero=True), both, layers.LSTM(5, go_backwards=True)
+    model = stack((40,), *parts, dtype="int32")
+    model.layers[0].embeddings.assign(signal(9, 4))
+    x = np.random.default_rng(0).integers(-6, 9, (32, 40)).clip(0).astype("int32")
+    keras_l0.export_c(model, "model.c", samples=x)
+    wanted = np.asarray(model(x))
+    assert error(Firmware()(x.astype("float32"), wanted), wanted) < 0.04
+
+
+@pytest.mark.parametrize("options", [{"quantize": "int16x8"}, {"keep_float": ["cell"]}], ids=str)
+def test_the_finest_form_of_a_recurrent_layer_is_int16(options):
+    model, x = stack((40, 3), layers.LSTM(6, name="cell")), signal(32, 40, 3)
+    report = keras_l0.export_c(model, "model.c", samples=x, **options)
+    assert report.is_exact
+    assert any(note.startswith("In int16: 'cell'") for note in report.notes)
 
 
 def test_a_decoder_starts_from_an_encoders_state():
@@ -156,7 +179,8 @@ def test_a_budget_for_c_is_met_with_few_bits():
     budget = keras_l0.Budget(bytes=4_400, target="c")
     keras_l0.prune(model, budget=budget, samples=x, bits=4, verbose=False)
     report = keras_l0.export_c(model, "model.c", samples=x)
-    assert 4_200 < report.flash_bytes <= 4_400
+    assert report.flash_bytes <= 4_400
+    assert report.layers[0].nonzero > 400
     assert "coded" in report.layers[0].kind
     wanted = np.asarray(model(x))
     assert error(Firmware()(x, wanted), wanted) < 0.05
@@ -197,6 +221,10 @@ def test_the_stock_converters_fused_lstm(monkeypatch):
     assert any("starts its LSTMs from zero" in note for note in report.notes)
     wanted = np.vstack([model(row[None]) for row in x])
     assert error(Firmware()(x, wanted), wanted) < 0.1
+    with converter_silenced():
+        Path("float.tflite").write_bytes(tf.lite.TFLiteConverter.from_keras_model(model).convert())
+    assert keras_l0.export_c("float.tflite", "model.c", samples=x).is_exact
+    assert error(Firmware()(x, wanted), wanted) < 0.03
     monkeypatch.setattr(micro, "is_installed", lambda: False)
     assert "LiteRT" in keras_l0.export_c("stock.tflite", "model.c", samples=x).notes[-1]
 

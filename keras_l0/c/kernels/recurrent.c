@@ -36,18 +36,21 @@ L0_INLINE int32_t l0_within(int32_t x, int32_t most)
 }
 #endif
 
-L0_APART void l0_run_recurrent(const l0_recurrent *layer, const void *input, void *output,
-                               int16_t *vector, int32_t *carry, int32_t *sums)
+/* Any mask runs the same way as the input. Where it is 0, the state stays as it is. */
+L0_APART void l0_run_recurrent(const l0_recurrent *layer, const void *input, const uint8_t *mask,
+                               void *output, int16_t *vector, int32_t *carry, int32_t *sums)
 {
     int16_t *const features = vector + ((layer->units + 1) & ~1);
     int32_t step;
     for (step = 0; step < layer->steps; step++) {
         const int8_t *const now = (const int8_t *)input + step * layer->input_stride;
-        l0_convert(&layer->to_vector, now, features, layer->features);
-        layer->product(layer->weights, vector, sums);
-        if (layer->input_weights)
-            layer->product(layer->input_weights, features, sums + layer->rows);
-        layer->cell(layer, vector, carry, sums);
+        if (!mask || mask[layer->input_stride < 0 ? -step : step]) {
+            l0_convert(&layer->to_vector, now, features, layer->features);
+            layer->product(layer->weights, vector, sums);
+            if (layer->input_weights)
+                layer->product(layer->input_weights, features, sums + layer->rows);
+            layer->cell(layer, vector, carry, sums);
+        }
         if (layer->output_stride)
             l0_convert(&layer->to_output, vector, (int8_t *)output + step * layer->output_stride,
                        layer->units);

@@ -93,7 +93,9 @@ def find(op: Op) -> Rule | None:
 
 
 def lack(op: Op) -> str | None:
-    """Why `find` has no rule, if there is one for another type."""
+    """Why `find` has no rule, if there is more to say than that."""
+    if op.kind == "WHILE":
+        return recurrent.OTHER_LOOPS
     is_known = any(op.kind in rules for rules in BY_TYPE.values())
     data = _data(op)
     return f"it works on {operands.type_name(data)}" if is_known and data else None

@@ -28,8 +28,9 @@ _NOTE = (
     "compared with one that is reset before each run."
 )
 _TWO_SCALES = (
-    "The converter gave layer '{}' one scale for its state and another for its output. Interpreters "
-    "ignore that, and so does the C, so the file may be far from its Keras model. Export that one."
+    "The converter gave layer '{}' one scale for its state and another for its output. "
+    "Interpreters ignore that, and so does the C, so the file may be far from its Keras model. "
+    "Export that model instead."
 )
 
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from keras_l0.c.refusals import Unsupported, require
+from keras_l0.c.refusals import Unsupported
 from keras_l0.c.rules import sequences
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.rules.sequences import CellCode, Passage, by_unit, in_fours
@@ -19,6 +19,12 @@ _KERNELS = {
 }
 """With how many curves each unit looks up."""
 _LEAST = {"tanh": 1, "relu": 0, "linear": -(2**15)}
+OTHER_LOOPS = (
+    "it is a loop that the C does not have. It has one for a file's fused LSTM, and for a Keras "
+    "model's LSTM, GRU and SimpleRNN with an activation of tanh, ReLU or none, and with sigmoids or "
+    "hard sigmoids as gates. With a mask, they must start from zero. Other recurrent layers of a "
+    "Keras model are unrolled, if they have at most 32 steps"
+)
 
 
 def _matrices(fixed: FixedCell) -> tuple[dict[str, Product], int]:
@@ -57,28 +63,19 @@ def _code(builder: Builder, fixed: FixedCell) -> CellCode:
 
 
 def _recurrent(builder: Builder, op: Op) -> None:
-    require("cell" in op.options, "it has no cell")  # A file's custom operator may have this name.
-    if not isinstance(fixed := op.options["cell"], FixedCell):
-        raise Unsupported("a recurrent layer has integer kernels only, with a state of 16 bits")
-    source, *first = op.inputs
+    if not isinstance(fixed := op.options.get("cell"), FixedCell):
+        raise Unsupported("it is not quantized, and a recurrent layer has only integer kernels")
+    source, first, mask = cells.inputs_of(op)
     units = {Gives.LAST: fixed.unit * 2**fixed.shift, Gives.CARRY: fixed.unit}
     passage = Passage(
         (source, Rescaling(16, source.zero_point, fixed.gain, 0, 0)),
         {name: (x, cells.leaving(fixed, name, x)) for name, x in cells.outputs_of(op).items()},
         {name: (x, cells.entering(x, units[name])) for name, x in zip(units, first, strict=False)},
+        mask,
         is_backwards=fixed.real.is_backwards,
         is_stateful=fixed.real.is_stateful,
     )
     sequences.add_loop(builder, _code(builder, fixed), passage)
 
 
-def _loop(builder: Builder, op: Op) -> None:
-    raise Unsupported(
-        "it is a loop, and the C has loops only for a fused LSTM, and for Keras's own LSTM, GRU and "
-        "SimpleRNN where it is given the Keras model. Those must have no mask, an activation of "
-        "tanh, ReLU or none, and sigmoids or hard sigmoids as gates. Other recurrent layers are "
-        "unrolled, if they have at most 32 steps"
-    )
-
-
-RULES = {cells.RECURRENT: _recurrent, "WHILE": _loop}
+RULES = {cells.RECURRENT: _recurrent}

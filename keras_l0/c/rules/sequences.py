@@ -8,6 +8,8 @@ import numpy as np
 from keras_l0.c.refusals import Unsupported
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import (
+    INT16,
+    INT32,
     Argument,
     Array,
     Buffer,
@@ -27,7 +29,7 @@ from keras_l0.ir.cells import CARRY_BITS, Gives, Product, Rescaling
 _RATE = 100
 """The time that a byte of flash is worth, as in a convolution."""
 _MOST_ROWS = 2**16
-_VECTOR, _SUMS = np.dtype(np.int16), np.dtype(np.int32)
+_VECTOR, _SUMS = INT16, INT32
 _CONVERSION_FIELDS = (
     "from_bytes",
     "from_zero",
@@ -67,12 +69,14 @@ class Passage:
 
     Attributes:
         first: The state to start from. Without it, that is zero or what the last run left.
+        mask: The steps to take, if not all.
         is_time_major: Whether the sequences have their steps before their batch.
     """
 
     source: tuple[Tensor, Rescaling]
     outputs: dict[Gives, tuple[Tensor, Rescaling]]
     first: dict[Gives, tuple[Tensor, Rescaling]] = field(default_factory=dict)
+    mask: Tensor | None = None
     is_backwards: bool = False
     is_time_major: bool = False
     is_stateful: bool = False
@@ -106,6 +110,7 @@ class _Loop:
             self._batch, self._steps = self._steps, self._batch
         self._source = builder.take(passage.source[0])
         self._first = {name: builder.take(x) for name, (x, _) in passage.first.items()}
+        self._mask = passage.mask and builder.take(passage.mask)
         self.results = {name: Buffer(x.size, x.dtype) for name, (x, _) in passage.outputs.items()}
 
         # The vector's length lets a product read whole fours from either of its parts.
@@ -122,7 +127,7 @@ class _Loop:
             else:
                 self._state[name] = Scratch(dtype, self._scratch)
                 self._scratch += size * dtype.itemsize
-        self.reads = [self._source, *self._first.values(), *kept]
+        self.reads = [self._source, *self._first.values(), *filter(None, [self._mask]), *kept]
         self.writes = [*self.results.values(), *kept]
 
     def way(self, form: products.ProductForm) -> Way:
@@ -137,13 +142,13 @@ class _Loop:
             times(converted, load=1, store=1, arithmetic=10, branch=3, multiply=3),
             {"call": 3 + len(packed)},
         )
-        kind = f"{cell.kind}, {form.words}"
+        kind = f"{cell.kind}{' in int16' * (self._source.dtype == INT16)}, {form.words}"
         return Way(tuple(calls), times(steps, each), self._scratch, self._lead(), kind, cell.macros)
 
     def _lead(self) -> int | None:
         """A step's output is written once its features have been taken."""
         passage, result = self._passage, self.writes[0]
-        if self._batch > 1 or self._first or len(self.results) > 1:
+        if self._batch > 1 or self._first or self._mask or len(self.results) > 1:
             return None
         if Gives.SEQUENCE not in self.results:
             return 0
@@ -187,21 +192,23 @@ class _Loop:
             calls.append(Call(Function("memset"), arguments))
         for name, (tensor, rescaling) in passage.first.items():
             places = Place(self._first[name], example * units), state[name]
-            calls.append(
-                _converting(_conversion(rescaling, tensor.dtype, types[name]), places, units)
-            )
+            conversion = _conversion(rescaling, tensor.dtype, types[name])
+            calls.append(_converting(conversion, places, units))
         rows = example if passage.is_time_major else example * self._steps
-        start = (rows + (self._steps - 1) * passage.is_backwards) * self._features
+        start = rows + (self._steps - 1) * passage.is_backwards
         sequence = self.results.get(Gives.SEQUENCE)
-        ends = Place(self._source, start), Place(sequence, rows * units) if sequence else 0
+        ends = (
+            Place(self._source, start * self._features),
+            Place(self._mask, start) if self._mask else 0,
+            Place(sequence, rows * units) if sequence else 0,
+        )
         memory = state[Gives.LAST], state[Gives.CARRY], Scratch(_SUMS)
         calls.append(Call(Function("l0_run_recurrent", "recurrent"), (record, *ends, *memory)))
         for name, (tensor, rescaling) in passage.outputs.items():
             if name is not Gives.SEQUENCE:
                 both = state[name], Place(self.results[name], example * units)
-                calls.append(
-                    _converting(_conversion(rescaling, types[name], tensor.dtype), both, units)
-                )
+                conversion = _conversion(rescaling, types[name], tensor.dtype)
+                calls.append(_converting(conversion, both, units))
         return calls
 
 

@@ -6,13 +6,15 @@ import numpy as np
 
 from keras_l0.c import refusals
 from keras_l0.c.rewrites import constants
-from keras_l0.ir import Options, Program, Tensor, kernels
+from keras_l0.export.frontend import fused_lstms
+from keras_l0.ir import Options, Program, Tensor, kernels, streaming
 
 
 def needs_calibration(file: Program) -> bool:
     """Whether it has weights, and all multiply floats or uint8, as in a dynamic-range file."""
     layers = [op for op in file.main.ops if op.kind in kernels.INPUTS and op.outputs]
     layers = [op for op in layers if op.kind not in ("GATHER", "GATHER_ND")]
+    layers += [op for op in file.main.ops if op.kind == streaming.FUSED_LSTM and op.outputs]
     return bool(layers) and all(op.output.dtype in (np.float32, np.uint8) for op in layers)
 
 
@@ -36,6 +38,7 @@ def program_of(file: Program) -> Program:
                 tensor.store(constants.real_values(tensor))
             tensor.dtype = np.dtype(np.float32)
         tensor.quantization = None
+    fused_lstms.as_cells(graph)
     names = [x.name for x in graph.outputs]
     for index, tensor in enumerate(graph.outputs):
         tensor.name = tensor.name if names.count(tensor.name) == 1 else f"output{index}"

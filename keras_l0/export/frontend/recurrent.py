@@ -1,7 +1,7 @@
 """Takes Keras's recurrent layers through the converter whole, each as one `RECURRENT` operator.
 
-While the model is traced, a marker stands in for each layer's loop. A layer with a mask, a cell of
-the user's or another activation keeps its own loop.
+While the model is traced, a marker stands in for each layer's loop. A layer with a cell of the
+user's or another activation keeps its own loop, and so does one with a mask and a first state.
 """
 
 from collections.abc import Callable, Iterator
@@ -66,22 +66,40 @@ class Markers:
     ) -> Any:
         """What `inner_loop` gives: the last output, all of them, and the states."""
         is_plain = tf.is_tensor(sequences) and sequences.shape.rank == 3
-        if mask is not None or training or not is_plain or None in sequences.shape:
+        remaining = keras.tree.flatten(initial_state)
+        is_plain = is_plain and not training and None not in sequences.shape
+        if is_plain and mask is not None:
+            # Until its first step, a layer's output is zero and not its state.
+            values = map(tf.get_static_value, remaining)
+            is_plain = mask.shape == sequences.shape[:2] and all(
+                x is not None and not x.any() for x in values
+            )
+        if not is_plain:
             return own_loop(sequences, initial_state, mask, training)
         (batch, steps, _), states = sequences.shape, []
-        remaining = keras.tree.flatten(initial_state)
+        masks = [] if mask is None else [tf.cast(mask, tf.bool)]
         for cell in stack:
             count = 1 + (cell.kind is CellKind.LSTM)
             first, remaining = remaining[:count], remaining[count:]
-            given = [sequences, tf.constant([len(self._marked)]), *first * (not cell.is_stateful)]
+            given = [
+                sequences,
+                tf.constant([len(self._marked)]),
+                *first * (not cell.is_stateful),
+                *masks,
+            ]
             self._marked.append(cell)
             types = [sequences.dtype] * (1 + count)
             sequences, *last = tf.raw_ops.PyFuncStateless(input=given, token="cell", Tout=types)
             sequences = tf.reshape(sequences, (batch, steps, cell.units))
             last = [tf.reshape(x, (batch, cell.units)) for x in last]
             states += last
+            masks = [tf.reverse(x, [1]) if cell.is_backwards else x for x in masks]
+        output = last[0]
+        if masks and layer.zero_output_for_mask:
+            sequences = tf.where(masks[0][:, :, None], sequences, 0.0)
+            output = sequences[:, -1]
         self._own_states.update(map(id, internals.recurrent_states(layer)))
-        return last[0], sequences, keras.tree.pack_sequence_as(initial_state, states)
+        return output, sequences, keras.tree.pack_sequence_as(initial_state, states)
 
     def resolve(self, graph: Graph) -> int:
         """Makes operators of the markers. Returns how many states are still among the ends."""
@@ -93,8 +111,9 @@ class Markers:
         if markers:
             graph.drop_unread()
         for op in markers:
-            source, number, *first = op.inputs
-            cell, (batch, steps, _) = self._marked[number.values.item()], source.shape
+            cell = self._marked[op.inputs.pop(1).values.item()]
+            source, first, mask = cells.inputs_of(op)
+            batch, steps, _ = source.shape
             outputs = dict(zip(Gives, op.outputs, strict=False))
             outputs = {x: y for x, y in outputs.items() if graph.readers(y) or y in graph.outputs}
             if cell.activation != "tanh":
@@ -103,7 +122,8 @@ class Markers:
                 tensor.shape = (batch, *[steps] * (gives is Gives.SEQUENCE), cell.units)
             is_zero = all(x.data is not None and not x.data.any() for x in first)
             op.kind, op.custom_options = cells.RECURRENT, b""
-            op.inputs, op.outputs = [source, *first * (not is_zero)], list(outputs.values())
+            op.inputs = [source, *first * (not is_zero), *filter(None, [mask])]
+            op.outputs = list(outputs.values())
             op.options = Options(cell=cell, gives=tuple(outputs))
         return sum(id(x) not in self._own_states for x in states)
 

@@ -23,17 +23,16 @@ def fixed(cell: Cell, source: Tensor, peak: float) -> FixedCell:
     assert source.quantization is not None
     unit = cells.TANH_UNIT if cell.activation == "tanh" else max(peak, 1e-4) / 2**14
     # What 1 stands for in each row's result.
-    results = np.full((len(cell.kernel) // cell.units, cell.units), cells.GATE_UNIT)
+    results = np.full(len(cell.kernel), cells.GATE_UNIT)
     if cell.activation != "tanh":
-        results[0 if cell.kind is CellKind.SIMPLE else 2] = unit
-    results = results.reshape(-1)
+        results.reshape(-1, cell.units)[0 if cell.kind is CellKind.SIMPLE else 2] = unit
 
     reach = max(source.zero_point - np.iinfo(source.dtype).min, 127 - source.zero_point)
     gain, scale = max(32767 // reach, 1), source.quantization.scale
     steps = _trained_steps(cell, source.shape[1])
     features, hidden = cell.kernel * np.float64(scale / gain), cell.recurrent_kernel * unit
     inputs, recurrent = (
-        _product(kernel, bias, results, found and found.scales * np.float64(size))
+        _product(kernel, bias, results, found.scales * np.float64(size) if found else None)
         for kernel, bias, found, size in [
             (features, cell.bias, steps[0], scale / gain),
             (hidden, cell.recurrent_bias, steps[1], unit),
@@ -75,7 +74,7 @@ def _usual_peak(kernel: np.ndarray) -> float:
 def _product(
     kernel: np.ndarray, bias: np.ndarray, results: np.ndarray, steps: np.ndarray | None
 ) -> Product:
-    """`kernel` is what each weight adds for a 1 in the vector. `steps` are its rows' trained ones."""
+    """`kernel` is what each weight adds for a 1 in the vector. `steps` are any trained ones."""
     kernel, bias = kernel / results[:, None], bias / results
     sizes = np.abs(kernel)
     # A sum then stays within 31 bits, even if rounding doubles every weight.
