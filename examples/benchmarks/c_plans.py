@@ -14,6 +14,7 @@ Cortex-M4 with wait states, and ours are estimates with none.
 
 import argparse
 import tempfile
+import warnings
 from contextlib import suppress
 from pathlib import Path
 
@@ -40,7 +41,11 @@ _LESS_RAM = 0.85
 
 
 def int8_file(model: keras.Model, samples: np.ndarray, path: Path) -> Path:
-    keras_l0.export_c(model, path.with_suffix(".c"), samples=samples, tflite=path, tolerance=100)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "The file's output")  # Random weights decide nothing.
+        keras_l0.export_c(
+            model, path.with_suffix(".c"), samples=samples, tflite=path, tolerance=100
+        )
     return path
 
 
