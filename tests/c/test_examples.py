@@ -78,7 +78,7 @@ def test_the_benchmark_of_plans_measures_each_core_and_draws(tmp_path):
     options = ["--kws", tmp_path / "in.tflite", "--plot", tmp_path / "ram.png"]
     printed = run_python("-m", "examples.benchmarks.c_plans", *options, cwd=ROOT).stdout
     assert re.search(r"Keyword spotting +\| +5.18( +\| +[\d.]+){4}", printed)
-    assert re.search(r"least RAM.* yes ", printed) and (tmp_path / "ram.png").exists()
+    assert re.search(r"least RAM.* yes", printed) and (tmp_path / "ram.png").exists()
 
 
 def test_the_prices_predict_random_layers():

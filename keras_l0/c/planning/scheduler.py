@@ -109,13 +109,11 @@ class Scheduler:
         """The cheapest plan with an arena of at most this size. At each step's own rate, a faster
         one that takes less RAM is preferred, so that more RAM is never slower."""
         best, level = None, _rung(arena)
-        while found := self._search(level, self._all, True):
+        while found := self._at(level, True):
+            if (not best or found.time < best.time) and self._plan(found).arena <= arena:
+                best = found
             if best and (self._has_one_rate or found.time > _FAR_SLOWER * best.time):
                 break
-            if not best or found.time < best.time:
-                found = self._at(level, True) or found
-                if (not best or found.time < best.time) and self._plan(found).arena <= arena:
-                    best = found
             level = _rung(found.need - 1)
         if best:
             return self._plan(best)

@@ -85,7 +85,7 @@ class Sweep:
             size = sum(count * size for count, size in copies if isinstance(size, int))
             each = {"sweep_turn": 1, "call": sum(count for count, _ in copies), "memcpy_byte": size}
             if totals := _rows(step).totals:
-                each |= {"load": 2 * totals.size, "store": totals.size, "branch": 2 * totals.size}
+                each |= {"running_total": totals.size}
             found.append(times(self.turns, each))
         return found
 

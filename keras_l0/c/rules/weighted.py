@@ -106,15 +106,14 @@ def _sparse_form(matrix: Matrix, source: Buffer, result: Buffer, rows: Rows | No
     x, y, count = Place(source, 0, (inputs,)), Place(result, 0, (outputs,)), len(words.values)
     function, kind = Function("l0_dense_sparse_s8", "dense_sparse"), "dense, 8-bit gaps"
     call = Call(function, (words, x, y, outputs, matrix.zero_point), (batch,))
-    work = times(batch, sparse_word=count - 3 * outputs, sparse_output=outputs)
+    work = times(batch, sparse_word=count - 3 * outputs, sparse_output=outputs, sparse_call=1)
 
     def paced(prices: Prices, pace: Pace) -> list[Way]:
         assert rows and rows.totals
         function = Function("l0_dense_sparse_running_s8", "dense_sparse_running")
         sizes, turns = (inputs, outputs, matrix.zero_point), sum(n for _, n in pace.ranges(inputs))
         arguments = words, *sizes, x, y, Place(rows.totals), Range.TOP, Range.ROWS
-        weights = times(2 * (count - 3 * outputs), load=3, multiply=1, arithmetic=9, branch=1)
-        work = total(weights, times(turns * outputs, call=2), {"rescale": outputs})
+        work = {"running_word": count - 3 * outputs, "running_output": turns * outputs}
         return [Way((Call(function, arguments),), work, kind=kind)]
 
     return replace(_form(Way((call,), work, kind=kind)), paced=paced if rows else None)
@@ -127,7 +126,7 @@ def _coded_way(matrix: Matrix, encoding: encodings.Encoding, source: Buffer, res
     places = Place(source, 0, (inputs,)), Place(result, 0, (outputs,))
     function = Function("l0_dense_coded_s8", "dense_coded")
     call = Call(function, (*arrays, *places, outputs, matrix.zero_point), (batch,))
-    work = times(batch, coded_weight=encoded.units, coded_output=outputs)
+    work = times(batch, coded_weight=encoded.units, coded_output=outputs, coded_call=1)
     return Way((call,), work, kind=f"dense, {encoding.words}")
 
 
