@@ -125,16 +125,14 @@ class Variables:
         self._d.graph.ops.append(Op("ASSIGN_VARIABLE", [handle, value], []))
 
 
+KINDS = ["simple RNN, coded", "LSTM, 8-bit columns", "GRU, dense", "GRU, coded gaps"]
+KINDS += ["LSTM, dense", "dense, shared, dense"]
+"""Forms of weights for the layers of `every_kernel`, which between them take every product."""
+
+
 def every_kernel(d):
-    """One layer for each kernel of recurrent layers. Returns the kinds of their forms."""
+    """One layer for each kernel of recurrent layers."""
     for kind in CellKind:
         recurrent(d, kind, units=5, activation="relu" if kind is CellKind.GRU else "tanh")
-    fused_lstm(d, 1)
+    fused_lstm(d, 3)
     shared_dense(d, 1)
-    return [
-        "simple RNN, coded",
-        "LSTM, 8-bit columns",
-        "GRU, dense",
-        "GRU, coded gaps",
-        "LSTM, dense",
-    ]

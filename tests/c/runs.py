@@ -17,7 +17,7 @@ from keras_l0.c import lowering
 from keras_l0.c.measuring import emulator, toolchain
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
-from keras_l0.ir import cells
+from keras_l0.ir import cells, streaming
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()
@@ -48,6 +48,8 @@ def in_micro(content, inputs):
     graph, results = ir.read(content).main, []
     interpreter = runtime.Interpreter.from_bytes(content, arena_size=2**24)
     for example in zip(*inputs, strict=True):
+        if streaming.is_reset_for_each_call(graph):
+            interpreter.reset()
         for index, (tensor, row) in enumerate(zip(graph.inputs, example, strict=True)):
             interpreter.set_input(row.reshape(tensor.shape), index)
         interpreter.invoke()

@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c import graphs, runs
+from c import graphs, recurrent_graphs, runs
 
 import keras_l0
 from keras_l0 import c, ir
@@ -41,6 +41,7 @@ def every_kernel():
     graph.outputs.append(d.add("ADD", [x, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
     for name in "max_pool_2d average_pool_2d mean softmax tanh gather transpose pad".split():
         graph.outputs.append(graphs.LAYERS[name](d, x))
+    recurrent_graphs.every_kernel(d)
     # The last four steps run together.
     y = d.add("PAD", [x, graphs.ints([[0, 0], [1, 2], [1, 0], [0, 3]])], (1, 12, 8, 27))
     fields = {"filterHeight": 12, "filterWidth": 8, "strideH": 1, "strideW": 1, "padding": 1}
@@ -56,14 +57,15 @@ def everything():
     program = every_kernel()
     encodings = "dense", "bitmask", "4-bit gaps", "8-bit gaps", "coded gaps", "tiles"
     kinds = [f"convolution, {x}" for x in (*encodings, "bitmask, 4 lanes")] + ["depthwise, pixels"]
-    kinds += ["dense", "dense, 8-bit gaps", "dense, coded gaps", "dense, 8-bit gaps"]
+    kinds += ["dense", "dense, 8-bit gaps", "dense, coded gaps"]
+    kinds += [*recurrent_graphs.KINDS, "dense, 8-bit gaps"]
     menu = runs.menu_of(program, kinds)
     count = len(menu.network.steps)
     sweep = menu.lifetimes.sweep(range(count - 4, count), 5)
     paces = enumerate([None] * (count - 4) + sweep.paces)
     ways = [menu.of_form(at, menu.forms(at)[0], pace)[0].way for at, pace in paces]
     plan = menu.lifetimes.lay_out(ways, [sweep])
-    assert plan.macros == ["L0_UNUSUAL_ROWS"]
+    assert plan.macros == ["L0_CLAMPING_CELLS", "L0_UNUSUAL_ROWS"]
     inputs = runs.noise(program, 3)
     wanted, network = runs.in_micro(ir.write(program), inputs), plan.network
     scaling = (("*", np.float32([2, 2])), (">", np.float32([-1e9])))

@@ -72,6 +72,15 @@ def test_the_benchmark_measures_a_file_and_draws(tmp_path):
     assert float(re.search(r"convolution.*cortex-m4 +\| +([\d.]+)", printed)[1]) < 0.25
 
 
+def test_the_benchmark_of_recurrent_layers_measures_a_layer_and_a_file(tmp_path):
+    runs.need("arm-none-eabi-gcc", "unicorn", "tflite_micro", "gcc")
+    (tmp_path / "in.tflite").write_bytes(ir.write(graphs.tangle(0, 4)))
+    options = ["--layers", "GRU", "--steps", "4", "--files", tmp_path / "in.tflite"]
+    printed = run_python("-m", "examples.benchmarks.c_recurrent", *options, cwd=ROOT).stdout
+    assert re.search(r"80% pruned.*\| 0\.\d\d +\| yes", printed)
+    assert re.search(r"in\.tflite.* yes", printed)
+
+
 def test_the_benchmark_of_plans_measures_each_core_and_draws(tmp_path):
     runs.need("arm-none-eabi-gcc", "unicorn", "ziglang", "tflite_micro", "gcc")
     (tmp_path / "in.tflite").write_bytes(ir.write(graphs.tower(2, 2)))
