@@ -130,9 +130,12 @@ KINDS += ["LSTM, dense", "dense, shared, dense"]
 """Forms of weights for the layers of `every_kernel`, which between them take every product."""
 
 
-def every_kernel(d):
-    """One layer for each kernel of recurrent layers."""
+def every_kernel(graph):
+    """Adds one layer for each kernel of recurrent layers."""
+    d = graphs.Draft(1)
+    d.graph = graph
     for kind in CellKind:
         recurrent(d, kind, units=5, activation="relu" if kind is CellKind.GRU else "tanh")
     fused_lstm(d, 3)
     shared_dense(d, 1)
+    return d.program()

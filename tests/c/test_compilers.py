@@ -41,7 +41,7 @@ def every_kernel():
     graph.outputs.append(d.add("ADD", [x, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
     for name in "max_pool_2d average_pool_2d mean softmax tanh gather transpose pad".split():
         graph.outputs.append(graphs.LAYERS[name](d, x))
-    recurrent_graphs.every_kernel(d)
+    recurrent_graphs.every_kernel(graph)
     # The last four steps run together.
     y = d.add("PAD", [x, graphs.ints([[0, 0], [1, 2], [1, 0], [0, 3]])], (1, 12, 8, 27))
     fields = {"filterHeight": 12, "filterWidth": 8, "strideH": 1, "strideW": 1, "padding": 1}

@@ -160,8 +160,7 @@ def test_a_variable_with_no_first_value_is_called_damaged():
 
 
 def test_where_an_int_has_16_bits():
-    d = graphs.Draft(1)
-    recurrent_graphs.every_kernel(d)
-    program, inputs = d.program(), runs.noise(d.program(), 3)
+    program = recurrent_graphs.every_kernel(ir.Graph([], [], []))
+    inputs = runs.noise(program, 3)
     plan = runs.scheduler_of(program, recurrent_graphs.KINDS).usual()
     runs.assert_same(program, avr.run(plan, inputs), runs.in_micro(ir.write(program), inputs))

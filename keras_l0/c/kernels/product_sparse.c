@@ -10,7 +10,7 @@ L0_NAKED void l0_product_sparse_s16(const void *weights __attribute__((unused)),
                                     const int16_t *vector __attribute__((unused)),
                                     int32_t *sums __attribute__((unused)))
 {
-#define L0_TURN                                                                         \
+#define L0_SPARSE_TURN                                                                  \
     "ldrb r8, [r0, #4]\n ldrb r9, [r0, #5]\n ldrb r10, [r0, #6]\n ldrb r11, [r0, #7]\n" \
     "ldr r12, [r0], #8\n"                                                               \
     "ldrsh r8, [r1, r8, lsl #1]\n ldrsh r9, [r1, r9, lsl #1]\n"                         \
@@ -24,7 +24,8 @@ L0_NAKED void l0_product_sparse_s16(const void *weights __attribute__((unused)),
             "1: ldr r3, [r0], #4\n"
             "subs r3, r3, #0x10000\n bcc 4f\n"
             "tst r3, #0x10000\n beq 3f\n" /* An odd number of turns starts at the second. */
-            "2:" L0_TURN "3:" L0_TURN "subs r3, r3, #0x20000\n bcs 2b\n"
+            "2:" L0_SPARSE_TURN "3:" L0_SPARSE_TURN
+            "subs r3, r3, #0x20000\n bcs 2b\n"
             "4: lsls r3, r3, #16\n add r1, r1, r3, asr #7\n"
             "cmp r3, #0x10000\n beq 1b\n"
             "ldm r0!, {r8-r11}\n"
@@ -47,9 +48,9 @@ L0_APART void l0_product_sparse_s16(const void *weights, const int16_t *vector, 
         words += 4;
         do {
             const uint32_t head = *words++, *const end = words + 2 * (head >> 16);
-#define L0_ENTRY(row) (l0_byte(words, row) * vector[(uint8_t)l0_byte(words, row + 4)])
+#define L0_TERM(row) (l0_byte(words, row) * vector[(uint8_t)l0_byte(words, row + 4)])
             for (; words != end; words += 2)
-                a += L0_ENTRY(0), b += L0_ENTRY(1), c += L0_ENTRY(2), d += L0_ENTRY(3);
+                a += L0_TERM(0), b += L0_TERM(1), c += L0_TERM(2), d += L0_TERM(3);
             move = (int16_t)head;
             vector += 256 * move;
         } while (move == 1);
