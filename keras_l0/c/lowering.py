@@ -131,8 +131,9 @@ def _live(steps: list[Step], outputs: list[End]) -> list[Step]:
 def _scaled_ends(network: Network) -> list[str]:
     """A note, if there is no function on stored values."""
     names = " and ".join(name for name, end in network.ends.items() if end.needs_floats)
+    does = "scales" if any(end.scaling for end in network.ends.values()) else "keeps"
     text = (
-        f"The model scales its {names} in float32, so the header has only the function on floats. "
-        "The figures are for that one, with float32 computed in software."
+        f"The model {does} its {names} in float32, so the header has the function on floats, and "
+        "none on stored values. The figures are for that one, with float32 computed in software."
     )
     return [text] if names else []

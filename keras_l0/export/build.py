@@ -27,6 +27,7 @@ from keras_l0.export.quantization.quantizer import CLIPS, Mend
 from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Program
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
 
@@ -149,8 +150,9 @@ def _widened(candidates: Candidates, chosen: Candidate) -> Candidate | None:
     base = replace(chosen, form=replace(chosen.form, int8_io=False))
     start = candidates.mended(replace(base, widths=Widths(int16=frozenset(layers))))
     if candidates.trial(start).is_worse:
-        scales = frozenset({Mend.CHANNEL_SCALES})
-        start = replace(base, mends=scales, widths=Widths(float32=frozenset(layers)))
+        loops = frozenset(op.layer for _, op in candidates.quantizer.floats.ops(RECURRENT))
+        widest = Widths(int16=loops, float32=frozenset(layers) - loops)
+        start = replace(base, mends=frozenset({Mend.CHANNEL_SCALES}), widths=widest)
     if candidates.trial(start).is_worse:
         return None
     widths = widening.narrowest(

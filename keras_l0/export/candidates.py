@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -19,7 +19,7 @@ from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Op, Program
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import PassContext, loops
+from keras_l0.tflite.passes import PassContext, loops, upsampling
 
 _WIDE_VALUES, _FEWEST_WIDE = 2**25, 128
 """LiteRT is slow in int16, so a large model's widths are tried on only some of the samples."""
@@ -37,7 +37,7 @@ class Candidate:
     form: Form
     kept: frozenset[str] = frozenset()
     mends: Mends = frozenset()
-    widths: Widths = Widths()
+    widths: Widths = field(default_factory=Widths)
 
     def is_kept(self, op: Op) -> bool:
         return op.is_exact or op.layer in self.widths.float32 or has_layer(op, self.kept)
@@ -57,6 +57,8 @@ class Candidates:
             volumes.lower(program)
         if form.target.is_static or form.is_calibrated:
             loops.fix_shapes(program)
+        if form.target is C:  # A resize has a kernel for int16, and a tile has none.
+            upsampling.replace_tiles(program)
         exact.mark_spectra(program.main)
         if form.is_calibrated:
             exact.mark_curves(program, form.target.float_only)
@@ -83,8 +85,12 @@ class Candidates:
         def stays_float(op: Op) -> bool:
             return op.kind in form.target.float_only or candidate.is_kept(op)
 
-        wide = candidate.widths.int16
-        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, wide)
+        def own_type(op: Op) -> str | None:
+            if form.target is C and op.kind == "GATHER" and op.inputs[0].is_constant:
+                return "int8"  # An embedding is weights, which are int8 beside int16 too.
+            return "int16x8" if op.layer in candidate.widths.int16 else None
+
+        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, own_type)
 
     def finished(self, candidate: Candidate) -> Finished:
         """The program after quantization and the target's passes."""

@@ -16,6 +16,7 @@ from keras_l0._utils import files
 from keras_l0._utils.checks import is_number
 from keras_l0._utils.tables import printable
 from keras_l0.costs import TIMES, Limits
+from keras_l0.errors import ExportError
 from keras_l0.export import held_limits, requirements, tflite_source
 from keras_l0.export.budget import Budget, require_budget
 from keras_l0.export.build import Build, BuildOptions, build, kept_names

@@ -162,7 +162,6 @@ C = Target(
     passes=(
         narrow_integers,
         rescale_integer_inputs,
-        upsample_by_resizing,
         missing_operators.replace_missing_operators,
         use_four_axes,
         dense_layers.flatten_dense_layers,

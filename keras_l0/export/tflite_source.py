@@ -1,4 +1,4 @@
-"""A user's `.tflite` file as the source of C: lowers or quantizes it, and reads samples with no Keras model."""
+"""A user's `.tflite` file as the source of C: lowered as it is, or quantized first."""
 
 from collections.abc import Iterator
 from contextlib import contextmanager

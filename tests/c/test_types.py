@@ -12,8 +12,8 @@ from keras_l0.tflite import litert
 
 IN_INT16 = """convolution grouped padded depthwise dense transposed average_pool_2d max_pool_2d mean
 sum add sub mul maximum minimum prelu abs leaky_relu logistic quantize relu
-relu6 softmax tanh pad padv2 concatenation transpose plain_slice strided_slice upsampling split stack
-broadcast squared_difference matmul""".split()
+relu6 softmax tanh pad padv2 concatenation transpose plain_slice strided_slice upsampling split
+stack broadcast squared_difference matmul""".split()
 EXTREMES = ["reduce_max", "reduce_min"]
 CURVED = ["elu", "logistic", "softmax", "tanh", "log_softmax"]
 IN_FLOAT32 = [name for name in wide_graphs.LAYERS if name not in CURVED]

@@ -55,7 +55,8 @@ def made_up(network: Network, count: int) -> list[np.ndarray]:
     for end in network.inputs:
         shape = count, end.buffer.size
         if end.buffer.dtype.itemsize == 4:  # These have no known range, and may be a table's ids.
-            found.append((2 * random.random(shape) * shares).astype(network.dtype(end)))
+            small = (2 * random.random(shape) * shares).astype(end.buffer.dtype)
+            found.append(small.astype(network.dtype(end)))
             continue
         zero, limits = end.quantization.zero_point, np.iinfo(end.buffer.dtype)
         noise = random.integers(limits.min, limits.max + 1, shape)

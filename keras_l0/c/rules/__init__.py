@@ -54,6 +54,7 @@ BY_TYPE: dict[str, dict[str, Rule]] = {
     "int8": {
         **_MOVING,
         **RULES,
+        **conversions.RULES,
         **bilinear.RULES,
         **matmul.RULES,
         **normalizing.FOR_INT8,

@@ -19,6 +19,7 @@ def _neighbours(op: Op, old: int, new: int, is_float: bool) -> tuple[np.ndarray,
     """For each place of an axis, the two that it lies between, and the share of the second."""
     less = int(bool(op.options.get("alignCorners")) and new > 1)
     is_centred = bool(op.options.get("halfPixelCenters"))
+    at: np.ndarray
     if is_float:
         half, step = np.float32(is_centred / 2), np.float32(old - less) / np.float32(new - less)
         at, one = (np.arange(new, dtype=np.float32) + half) * step - half, 1

@@ -4,7 +4,7 @@ import numpy as np
 
 from keras_l0.c import fixed_point, typed
 from keras_l0.c.refusals import Unsupported
-from keras_l0.c.rules import elementwise, operands
+from keras_l0.c.rules import activations, elementwise, operands
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.rules.elementwise import Formula
 from keras_l0.c.steps import FLOAT32, INT8, INT32, UINT8, Buffer
@@ -36,6 +36,9 @@ def _requantizing(source: Buffer, a: Quantization, b: Quantization, dtype: np.dt
 
 
 def _quantize(builder: Builder, op: Op) -> None:
+    if operands.operand(op, 0).dtype == op.output.dtype == INT8:
+        activations.RULES["QUANTIZE"](builder, op)
+        return
     (tensor, source, dtype), after = _source(builder, op), operands.any_scale_of(op.output)
     if source.dtype != FLOAT32:
         formula = _requantizing(source, operands.any_scale_of(tensor), after, dtype)

@@ -8,7 +8,7 @@ from keras_l0.c import fixed_point, typed
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import elementwise, movement, operands, scaled_values
 from keras_l0.c.rules.builder import Builder
-from keras_l0.c.steps import FLOAT32, INT8, INT16, Buffer, Call, Place, Way
+from keras_l0.c.steps import FLOAT32, INT8, INT16, Argument, Buffer, Call, Place, Way
 from keras_l0.c.work import Work, times, total
 from keras_l0.ir import Op
 
@@ -50,10 +50,10 @@ def _matmul(builder: Builder, op: Op) -> None:
     result, (fields, settings, product) = Buffer(op.output.size, a.dtype), _arithmetic(op, a.dtype)
     parameters = elementwise.parameters(settings)
     function = typed.instance("matmul", "matmul", a.dtype, parameters=parameters, **fields)
-    arguments = Place(a, 0, x.strides[:-2]), *x.strides[-2:], Place(b, 0, y.strides[:-2])
+    arguments: list[Argument] = [Place(a, 0, x.strides[:-2]), *x.strides[-2:]]
+    arguments += [Place(b, 0, y.strides[:-2]), *y.strides[-2:]]
     written = Place(result, 0, movement.blank(op.output.shape).strides[:-2])
-    sizes = rows, columns, depth, *settings.values()
-    call = Call(function, (*arguments, *y.strides[-2:], written, *sizes), batch)
+    call = Call(function, (*arguments, written, rows, columns, depth, *settings.values()), batch)
     each = times(depth, total(product, {"load": 2, "arithmetic": 2, "branch": 1}))
     work = times(result.size, total(each, {"rescale": 1, "arithmetic": 15}))
     way = Way((call,), total(work, {"call": 2 * math.prod(batch)}))

@@ -21,7 +21,7 @@ _SIGMOID = Array("sigmoid", fixed.sigmoid_table())
 def scales(op: Op, first: float = 0, second: float = 0, result: float = 0) -> Record:
     """`l0_scales`, with these factors and the operator's own zero points and limits."""
     a, b = (x.zero_point for x in (op.inputs[0], op.inputs[-1]))
-    values = a, *fixed.split(first), b, *fixed.split(second), op.output.zero_point
+    values = [a, *fixed.split(first), b, *fixed.split(second), op.output.zero_point]
     values += (*fixed.split(result), *((0, 1) if op.output.dtype == bool else bounds(op)))
     names = "a_zero a_multiplier a_shift b_zero b_multiplier b_shift out_zero multiplier shift"
     return Record("l0_scales", dict(zip([*names.split(), "low", "high"], values, strict=True)), 44)
@@ -108,7 +108,7 @@ def _squash(op: Op, a: float, out: float) -> Formula:
     name = "sigmoid" if op.kind == "LOGISTIC" else "tanh"
     result = f"l0_fixed_{name}(table, (x * m + ((int32_t)1 << shift >> 1)) >> shift)"
     work = {"load": 2, "multiply": 2, "arithmetic": 14, "branch": 1}
-    settings = {"table": _SIGMOID, "m": int(multiplier), "shift": shift}
+    settings: elementwise.Settings = {"table": _SIGMOID, "m": int(multiplier), "shift": shift}
     return Formula(name, result, work, "sigmoid_s16", settings)
 
 

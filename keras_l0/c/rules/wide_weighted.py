@@ -138,8 +138,8 @@ def convolve(
     layer, dense, entries = _layer(op, weights, groups, lanes)
     result, turns = Buffer(batch * pixels * outputs, dtype), batch * -(-pixels // lanes)
 
-    product = {"float_add": 1, "float_multiply": 1, "arithmetic": 8} if is_float else {}
-    product = total(product, {"load": 1.5 + lanes, "multiply": lanes, "branch": 1})
+    in_software = times(is_float, float_add=1, float_multiply=1, arithmetic=8)
+    product = total(in_software, {"load": 1.5 + lanes, "multiply": lanes, "branch": 1})
     ending = {"float_add": is_float, "arithmetic": 25 + 25 * lanes, "store": lanes}
     work = total(times(turns * entries, product), times(turns * outputs, ending), {"call": turns})
     if is_plain and lanes == 1:

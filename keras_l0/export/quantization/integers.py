@@ -67,7 +67,7 @@ class _Rewriter:
         self._new = Graph([], [], [])
         # For each old tensor, the new ones that hold its value. The first is the one computed.
         self._forms: dict[Tensor, dict[_Format | None, Tensor]] = {}
-        self._dtype = np.dtype(np.int8)
+        self._dtype: np.dtype = np.dtype(np.int8)
         """That of the operator in hand."""
         self._shared = self._ranges_to_share()
 
@@ -130,7 +130,7 @@ class _Rewriter:
         new = old
         if quantization is not None:
             new = replace(old, dtype=self._dtype, quantization=quantization)
-        self._forms.setdefault(old, {})[quantization and (self._dtype, quantization)] = new
+        self._forms.setdefault(old, {})[(self._dtype, quantization) if quantization else None] = new
         return new
 
     def _floats(self, old: Tensor) -> Tensor:

@@ -2,7 +2,7 @@
 
 import enum
 import itertools
-from collections.abc import Callable, Container
+from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
@@ -82,9 +82,9 @@ class Quantizer:
         plan: Mends,
         stays_float: Callable[[Op], bool],
         int8_io: bool,
-        in_int16: Container[str] = (),
+        own_type: Callable[[Op], str | None] = lambda op: None,
     ) -> Program:
-        """`in_int16` has the layers that are so whatever `quantize` is."""
+        """`own_type` may name another `quantize` for an operator."""
         if quantize == "dynamic":
             return dynamic.quantized(self.floats, stays_float)
         program = self.floats.copy()
@@ -102,7 +102,7 @@ class Quantizer:
         self._standardize(graph, plan, found, stays_float)
         kept = {op.output.origin for op in floats | (set(graph.ops) - present) if op.outputs}
         scheme = integers.Scheme(
-            lambda op: ACTIVATIONS["int16x8" if op.layer in in_int16 else quantize],
+            lambda op: ACTIVATIONS[own_type(op) or quantize],
             lambda op: op.output.origin in kept or stays_float(op),
             per_channel=Mend.CHANNEL_SCALES in plan,
             ends=int8_io,

@@ -85,6 +85,7 @@ def distances(
     shown = graph.outputs + [x for x in results if x not in graph.outputs]
     mine = dict(zip(shown, values, strict=True))
     fed = {x: x.like() for x in results if graph.readers(x)}
+    mine |= {twin: mine[x] for x, twin in fed.items()}
     for op in graph.ops:
         op.inputs = [fed.get(x, x) for x in op.inputs]
     apart = Program(

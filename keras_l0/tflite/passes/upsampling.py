@@ -9,6 +9,10 @@ _VERSIONS = {"float32": 3, "int8": 3, "int16": 4}
 
 
 def upsample_by_resizing(program: Program, context: PassContext) -> None:
+    replace_tiles(program)
+
+
+def replace_tiles(program: Program) -> None:
     for graph, op in reversed(list(program.ops("RESHAPE"))):
         _replace(graph, op)
     for graph in program.graphs:
