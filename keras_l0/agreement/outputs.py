@@ -21,7 +21,7 @@ _NARROW = 8
 _SATURATED = 0.05
 _WIDE = 20
 """A positive column has a wide range if its largest value is this many times its lower quartile."""
-_RELATIVE = 0.25
+RELATIVE = 0.25
 """One in twenty of its values may be off by this share of their own size."""
 _CLOSEST = 40
 """The closest decisions, of which `_likely_changes` looks at this many, or at a quarter of all."""
@@ -253,7 +253,7 @@ class _Table:
             reach = np.abs(self._wanted[self._stray] - self._mean) / yardsticks
             gaps[self._stray] = np.minimum(gaps[self._stray] / np.maximum(reach, 1), 1)
             if self._kind is OutputKind.VALUES:  # So many are no faults, but the tail of the data.
-                wrong = int((gaps[self._stray].max(axis=1) > _RELATIVE).sum())
+                wrong = int((gaps[self._stray].max(axis=1) > RELATIVE).sum())
                 text = f"is far off in {wrong / len(gaps):.1%} of cases, those with large inputs"
                 findings.append(Finding(_beyond_chance(wrong, len(gaps)), False, text))
         errors = np.sqrt(np.square(gaps, out=gaps).mean(axis=0, dtype=float))
@@ -286,7 +286,7 @@ class _Table:
             f"spans a wide range{column}, and one in twenty of its values are off by "
             f"{errors[at]:.0%} of their own size or more"
         )
-        findings.append(Finding(errors[at] / _RELATIVE, False, text))
+        findings.append(Finding(errors[at] / RELATIVE, False, text))
         return [errors[at]]
 
     def choices(self, by_top: bool) -> _Choices | None:

@@ -12,9 +12,9 @@ import keras
 
 from keras_l0._utils import quiet
 from keras_l0.agreement.judge import Judge
-from keras_l0.agreement.outputs import OutputKind
 from keras_l0.costs import Limits
 from keras_l0.errors import ExportError
+from keras_l0.export import wide_layers
 from keras_l0.export.candidates import Candidate, Candidates, has_layer
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import float_program
@@ -22,12 +22,9 @@ from keras_l0.export.frontend.cache import CachedFrontend
 from keras_l0.export.frontend.checked import CheckedFrontend
 from keras_l0.export.frontend.float_program import Convert, FloatProgram
 from keras_l0.export.frontend.inputs import Inputs
-from keras_l0.export.quantization import widening
-from keras_l0.export.quantization.quantizer import CLIPS, Mend
-from keras_l0.export.quantization.widening import Widths
+from keras_l0.export.quantization.quantizer import CLIPS
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Program
-from keras_l0.ir.cells import RECURRENT
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
 
@@ -128,41 +125,9 @@ def _chosen(
     narrow = _mended(candidates, floats, options)
     if options.form.target is not C or not options.widens:
         return narrow
-    if not _needs_widening(candidates, narrow.chosen, is_search):
-        return narrow
-    if (wide := _widened(candidates, narrow.chosen)) is None:
+    if (wide := wide_layers.widened(candidates, narrow.chosen, is_search)) is None:
         return narrow
     return Build(candidates.finished(wide), floats, candidates, wide, narrow.chosen)
-
-
-def _needs_widening(candidates: Candidates, chosen: Candidate, is_search: bool) -> bool:
-    """A budget's search does not pay with weights for a few of a classifier's closest decisions."""
-    judge, verdict = candidates.judge, candidates.trial(chosen)
-    if verdict.is_refused or judge.is_idle or judge.tolerance is not None:
-        return verdict.is_refused
-    poor = (name for name, found in verdict.agreement.items() if found.verdict == "worse")
-    return any(not is_search or judge.kinds[name] is OutputKind.VALUES for name in poor)
-
-
-def _widened(candidates: Candidates, chosen: Candidate) -> Candidate | None:
-    """All layers in the first type that does the job, and then as many narrowed as can be."""
-    layers = list(dict.fromkeys(op.layer for _, op in candidates.quantizer.floats.ops()))
-    base = replace(chosen, form=replace(chosen.form, int8_io=False))
-    start = candidates.mended(replace(base, widths=Widths(int16=frozenset(layers))))
-    if candidates.trial(start).is_worse:
-        loops = frozenset(op.layer for _, op in candidates.quantizer.floats.ops(RECURRENT))
-        widest = Widths(int16=loops, float32=frozenset(layers) - loops)
-        start = replace(base, mends=frozenset({Mend.CHANNEL_SCALES}), widths=widest)
-    if candidates.trial(start).is_worse:
-        return None
-    widths = widening.narrowest(
-        start.widths, layers, lambda widths: candidates.trial(replace(start, widths=widths))
-    )
-    found = replace(start, widths=widths)
-    with suppress(ExportError):  # An operator may have no kernel in the wider type.
-        candidates.finished(found)
-        return found
-    return None
 
 
 def _mended(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:

@@ -18,6 +18,7 @@ from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Qua
 from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import C, Finished
 from keras_l0.ir import Op, Program
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.tflite import litert
 from keras_l0.tflite.passes import PassContext, loops, upsampling
 
@@ -83,12 +84,14 @@ class Candidates:
         form = candidate.form
 
         def stays_float(op: Op) -> bool:
-            return op.kind in form.target.float_only or candidate.is_kept(op)
+            is_kept = candidate.is_kept(op) and op.kind != RECURRENT
+            return op.kind in form.target.float_only or is_kept
 
         def own_type(op: Op) -> str | None:
             if form.target is C and op.kind == "GATHER" and op.inputs[0].is_constant:
                 return "int8"  # An embedding is weights, which are int8 beside int16 too.
-            return "int16x8" if op.layer in candidate.widths.int16 else None
+            is_kept_cell = op.kind == RECURRENT and candidate.is_kept(op)  # It has nothing finer.
+            return "int16x8" if is_kept_cell or op.layer in candidate.widths.int16 else None
 
         return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, own_type)
 

@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from keras_l0.ir import Tensor, cells
+from keras_l0.ir import Quantization, Tensor, cells
 from keras_l0.ir.cells import Cell, CellKind, FixedCell, Product
 from keras_l0.tflite import trained_scales
 
@@ -12,6 +12,8 @@ _MOST_SHIFT = 4
 """The hidden state keeps at least 12 of its 16 bits."""
 _NOISIER = 2
 """One scale for both kernels may give this many times the rounding error of a scale for each."""
+_FEWEST_CODED, _LONGEST_CODED = 4, 32
+"""Codes are read again at every step. They pay from so many weights a row, up to so many steps."""
 _ROUGH_BITS, _FINE_BITS = 7, 12
 """Of a multiplier. Weights are rounded to suit a rough one, but trained steps have to be met."""
 
@@ -21,18 +23,16 @@ def fixed(cell: Cell, source: Tensor, peak: float) -> FixedCell:
     assert source.quantization is not None
     unit = cells.TANH_UNIT if cell.activation == "tanh" else max(peak, 1e-4) / 2**14
     # What 1 stands for in each row's result.
-    results = np.full((len(cell.kernel) // cell.units, cell.units), cells.GATE_UNIT)
+    results = np.full(len(cell.kernel), cells.GATE_UNIT)
     if cell.activation != "tanh":
-        results[0 if cell.kind is CellKind.SIMPLE else 2] = unit
-    results = results.reshape(-1)
+        results.reshape(-1, cell.units)[0 if cell.kind is CellKind.SIMPLE else 2] = unit
 
     reach = max(source.zero_point - np.iinfo(source.dtype).min, 127 - source.zero_point)
     gain, scale = max(32767 // reach, 1), source.quantization.scale
-    kernels = cell.kernel, cell.recurrent_kernel
-    steps = [trained_scales.find(x, 0, each=True) for x in kernels]
+    steps = _trained_steps(cell, source.shape[1])
     features, hidden = cell.kernel * np.float64(scale / gain), cell.recurrent_kernel * unit
     inputs, recurrent = (
-        _product(kernel, bias, results, found and found.scales * np.float64(size))
+        _product(kernel, bias, results, found.scales * np.float64(size) if found else None)
         for kernel, bias, found, size in [
             (features, cell.bias, steps[0], scale / gain),
             (hidden, cell.recurrent_bias, steps[1], unit),
@@ -54,6 +54,18 @@ def fixed(cell: Cell, source: Tensor, peak: float) -> FixedCell:
     return FixedCell(cell, joint, None, lower, unit, shift) if error <= _NOISIER * least else apart
 
 
+def _trained_steps(cell: Cell, length: int) -> list[Quantization | None]:
+    """Those of each kernel, if it was rounded to few bits and they are worth keeping.
+
+    Keeping them takes a product for each kernel, which pays only if the weights are then coded.
+    """
+    kernels = cell.kernel, cell.recurrent_kernel
+    is_full = sum(map(np.count_nonzero, kernels)) >= _FEWEST_CODED * len(cell.kernel)
+    if cell.kind.is_gru or (is_full and length <= _LONGEST_CODED):
+        return [trained_scales.find(x, 0, each=True) for x in kernels]
+    return [None, None]
+
+
 def _usual_peak(kernel: np.ndarray) -> float:
     peaks = np.abs(kernel).max(axis=1)
     return float(np.median(peaks[peaks > 0])) if peaks.any() else 1e-9
@@ -62,7 +74,7 @@ def _usual_peak(kernel: np.ndarray) -> float:
 def _product(
     kernel: np.ndarray, bias: np.ndarray, results: np.ndarray, steps: np.ndarray | None
 ) -> Product:
-    """`kernel` is what each weight adds for a 1 in the vector. `steps` are its rows' trained ones."""
+    """`kernel` is what each weight adds for a 1 in the vector. `steps` are any trained ones."""
     kernel, bias = kernel / results[:, None], bias / results
     sizes = np.abs(kernel)
     # A sum then stays within 31 bits, even if rounding doubles every weight.
