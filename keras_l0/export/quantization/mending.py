@@ -7,7 +7,7 @@ from keras_l0.export.quantization.quantizer import CLIPS, TAILS, Mend, Mends
 
 FINE = 0.5
 """A loss that is not worth another byte. From 1 on, a file is clearly worse than its model."""
-_AMPLE = 0.25
+AMPLE = 0.25
 _WORTHWHILE = 0.7
 """Mends must bring the loss down to this share, or it may be chance."""
 
@@ -45,13 +45,13 @@ def choose(mends: Mends, trial: Callable[[Mends], Judged]) -> Mends:
 
     strays = mends & {Mend.CLIP_STRAYS}
     free = clipped(plain := min(strays, frozenset[Mend](), key=rank))  # It costs no byte.
-    if not mends or rank(plain) <= (False, FINE) or rank(free) <= (False, _AMPLE):
+    if not mends or rank(plain) <= (False, FINE) or rank(free) <= (False, AMPLE):
         return free
     # One fault can hide the cure of another, so this starts from all and drops the needless.
     plan = min(mends - CLIPS | strays, mends - CLIPS, key=rank)
     least = rank(plan)
     for mend in (mend for mend in Mend if mend in plan - CLIPS):
-        if rank(plan - {mend}) <= (least[0], max(_AMPLE, 1.2 * least[1])):
+        if rank(plan - {mend}) <= (least[0], max(AMPLE, 1.2 * least[1])):
             plan -= {mend}
             least = min(least, rank(plan))
     return better(clipped(plan), free)

@@ -3,7 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
-from keras_l0.export.quantization.mending import FINE, Judged
+from keras_l0.export.quantization.mending import AMPLE, Judged
 
 _MOST_TRIALS = 24
 _SLACK = 1.2
@@ -28,23 +28,24 @@ class Widths:
         )
 
 
-def is_fine(verdict: Judged, loss: float = FINE) -> bool:
-    return not verdict.is_refused and verdict.loss <= loss
+def is_as_good(verdict: Judged, widest: Judged) -> bool:
+    most = max(AMPLE, min(_SLACK * widest.loss, max(widest.loss, 1)))
+    return not verdict.is_refused and verdict.loss <= most
 
 
-def narrowest(start: Widths, layers: Sequence[str], trial: Callable[[Widths], Judged]) -> Widths:
+def narrowest(start: Widths, layers: Sequence[str], is_good: Callable[[Widths], bool]) -> Widths:
     """Narrows groups of layers for as long as the result stays as good.
 
     `layers` are in the order in which they run. A tensor is only as fine as both its writer and its
     reader, so neighbours are tried together, and then in halves.
     """
-    best, allowed = start, max(FINE, min(_SLACK * trial(start).loss, 1))
+    best = start
     for width in ("float32", "int16"):
         groups = [[name for name in layers if name in getattr(best, width)]]
         for _ in range(_MOST_TRIALS):
             if not groups or not (group := groups.pop(0)):
                 break
-            if is_fine(trial(other := best.narrowed(group)), allowed):
+            if is_good(other := best.narrowed(group)):
                 best = other
             elif half := len(group) // 2:
                 groups += [group[half:], group[:half]]
