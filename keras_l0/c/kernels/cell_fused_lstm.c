@@ -1,11 +1,11 @@
 // needs: recurrent sigmoid_s16
-// flash: 560
+// flash: 420
 /* The LSTM of a .tflite file, with TFLite Micro's arithmetic. Its hidden state has only 8 bits, and
  * the vector holds four times that, so that the products' sums are exact.
  *
- * Its constants are pairs of a multiplier and a shift: for each gate from the hidden state, for each
- * from the features, into the carry, and into the hidden state. The last five are: a multiplier and
- * a shift from the carry to tanh, the carry's two limits, and the hidden state's zero point. */
+ * Its constants start with pairs of a multiplier and a shift: for each gate from the hidden state,
+ * for each from the features, into the carry, into the hidden state, and from the carry to tanh.
+ * The last three are the carry's two limits, and the hidden state's zero point. */
 
 L0_APART int32_t l0_fused_tanh(const uint16_t *table, int32_t x)
 {

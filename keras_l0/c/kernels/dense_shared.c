@@ -1,9 +1,9 @@
 // needs: product
-// flash: 290
+// flash: 400
 // stack: 224
 /* A dense layer whose weights other layers have too. An output's multiplier is the scale of its
- * weights, which is given as the bits of a float, times the layer's ratio. That has two halves of 31
- * bits. The vector holds four times the inputs, so that the product's sums are exact. */
+ * weights, which is given as the bits of a float, times the layer's ratio. That has two halves of
+ * 31 bits. The vector holds four times the inputs, so that the product's sums are exact. */
 typedef struct {
     l0_product *product;
     const void *weights;

@@ -1,8 +1,8 @@
 // needs: product coded
 // flash: 260
-/* With entropy-coded weights. Four bytes count the rows, and four more are the length of the tables,
- * which the stream follows. A row's head is how far to shift its multiplier. A row with no weights
- * has its result as its bias. */
+/* With entropy-coded weights. Four bytes count the rows, and four more are the length of the
+ * tables, which the stream follows. A row's head is how far to shift its multiplier. A row with no
+ * weights has its result as its bias. */
 L0_APART void l0_product_coded_s16(const void *weights, const int16_t *vector, int32_t *sums)
 {
     const uint8_t *const tables = (const uint8_t *)weights + 8;

@@ -1,5 +1,5 @@
 // needs: product convert
-// flash: 210
+// flash: 240
 // stack: 224
 /* A recurrent layer. Its vector is the hidden state, and after that the features of one step. With
  * the carry, which only an LSTM has, that is all its state. */

@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from keras_l0.c.refusals import Unsupported
+from keras_l0.c.rules import weighted
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import (
     INT16,
@@ -26,9 +27,8 @@ from keras_l0.c.work import Work, times, total
 from keras_l0.ir import Tensor
 from keras_l0.ir.cells import CARRY_BITS, Gives, Product, Rescaling
 
-_RATE = 100
-"""The time that a byte of flash is worth, as in a convolution."""
 _MOST_ROWS = 2**16
+_SKIPS = "Masked steps are skipped, so an input with fewer of them takes longer than one with many."
 _VECTOR, _SUMS = INT16, INT32
 _CONVERSION_FIELDS = (
     "from_bytes",
@@ -86,6 +86,11 @@ def in_fours(count: int) -> int:
     return count + -count % 4
 
 
+def rate(uses: int) -> float:
+    """The time that a byte is worth, for weights that a run reads so often."""
+    return min(weighted.DENSE_RATE * uses, weighted.CONVOLUTION_RATE)
+
+
 def by_unit(product: Product, units: int) -> Product:
     """From one gate after another to one unit after another."""
     return product.rows(np.arange(len(product.weights)).reshape(-1, units).T.reshape(-1))
@@ -105,9 +110,9 @@ class _Loop:
 
     def __init__(self, builder: Builder, cell: CellCode, passage: Passage) -> None:
         self._cell, self._passage = cell, passage
-        self._batch, self._steps, self._features = passage.source[0].shape
+        self._batch, self.steps, self._features = passage.source[0].shape
         if passage.is_time_major:
-            self._batch, self._steps = self._steps, self._batch
+            self._batch, self.steps = self.steps, self._batch
         self._source = builder.take(passage.source[0])
         self._first = {name: builder.take(x) for name, (x, _) in passage.first.items()}
         self._mask = passage.mask and builder.take(passage.mask)
@@ -131,7 +136,7 @@ class _Loop:
         self.writes = [*self.results.values(), *kept]
 
     def way(self, form: products.ProductForm) -> Way:
-        cell, steps = self._cell, self._batch * self._steps
+        cell, steps = self._cell, self._batch * self.steps
         packed = {name: form.pack(matrix) for name, matrix in cell.matrices.items()}
         record = self._record(form, {name: Array(name, x.data) for name, x in packed.items()})
         calls = [call for example in range(self._batch) for call in self._calls(record, example)]
@@ -165,7 +170,7 @@ class _Loop:
             "units": cell.units,
             "rows": cell.rows,
             "features": self._features,
-            "steps": self._steps,
+            "steps": self.steps,
             "shift": 0,
             "least": 0,
             "input_stride": -stride if self._passage.is_backwards else stride,
@@ -194,8 +199,8 @@ class _Loop:
             places = Place(self._first[name], example * units), state[name]
             conversion = _conversion(rescaling, tensor.dtype, types[name])
             calls.append(_converting(conversion, places, units))
-        rows = example if passage.is_time_major else example * self._steps
-        start = rows + (self._steps - 1) * passage.is_backwards
+        rows = example if passage.is_time_major else example * self.steps
+        start = rows + (self.steps - 1) * passage.is_backwards
         sequence = self.results.get(Gives.SEQUENCE)
         ends = (
             Place(self._source, start * self._features),
@@ -224,6 +229,8 @@ def add_loop(builder: Builder, cell: CellCode, passage: Passage) -> None:
         raise Unsupported(f"it has more than {_MOST_ROWS - 1:,} gates or features")
     loop = _Loop(builder, cell, passage)
     forms = [WeightForm.of(loop.way(form)) for form in products.FORMS]
-    builder.add_weighted(loop.reads, loop.writes, matrices, forms, _RATE)
+    builder.add_weighted(loop.reads, loop.writes, matrices, forms, rate(loop.steps))
+    if passage.mask and _SKIPS not in builder.notes:
+        builder.notes.append(_SKIPS)
     for name, (tensor, _) in passage.outputs.items():
         builder.bind(tensor, loop.results[name])

@@ -11,7 +11,7 @@ from collections.abc import Hashable
 import numpy as np
 
 from keras_l0.c import cpus
-from keras_l0.c.rules import operands, weighted
+from keras_l0.c.rules import operands, sequences, weighted
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import Array, Buffer, Call, Function, Place, Record, Scratch, Way, WeightForm
 from keras_l0.c.weights import products
@@ -23,8 +23,6 @@ from keras_l0.ir.cells import Product
 _WORTHWHILE = 1000
 """The bytes that sharing must save, as it has kernels of its own."""
 _ROW_BYTES = 12
-_RATE = 100
-"""The time that a byte of flash is worth."""
 _GAIN = 4
 """The vector is this many times the values, and the product's multiplier undoes that exactly."""
 
@@ -76,7 +74,7 @@ class SharedWeights:
         result = Buffer(op.output.size)
         way = self._way(op, matrix, scales, (source, result))
         if is_first:  # So that the report counts the weights, and counts them once.
-            builder.add_weighted([source], [result], weights, [WeightForm.of(way)], _RATE)
+            builder.add_weighted([source], [result], weights, [WeightForm.of(way)], sequences.rate(uses))
         else:
             builder.add(way.kind, [source], [result], [way])
         builder.activate(op, result)
@@ -120,7 +118,7 @@ def _best_form(weights: np.ndarray, uses: int) -> tuple[products.ProductForm, pr
     product = Product(weights, np.zeros(len(weights), int), np.full(len(weights), 2**32 // _GAIN))
     options = [(form, form.pack(product)) for form in products.FORMS]
     return min(
-        options, key=lambda x: _RATE * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work)
+        options, key=lambda x: sequences.rate(uses) * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work)
     )
 
 

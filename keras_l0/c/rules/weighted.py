@@ -30,7 +30,7 @@ from keras_l0.c.weights.matrix import Matrix
 from keras_l0.c.work import Prices, times
 from keras_l0.ir import ABSENT, Op
 
-_DENSE_RATE, _CONVOLUTION_RATE = 10, 100
+DENSE_RATE, CONVOLUTION_RATE = 10, 100
 """The time that a byte of flash is worth. Dense layers take little of it for their size."""
 _SMALL_DENSE = 256
 _MOST_RUNNING = 60_000  # A running sum numbers the inputs and the weights of a row in 16 bits.
@@ -165,7 +165,7 @@ def _dense(builder: Builder, matrix: Matrix, source: Buffer) -> Buffer:
     earlier = (form for step in builder.steps if step.weights for form in step.weights.forms)
     if any("weights_coded" in form.kernels for form in earlier):
         forms += _borrowed(matrix, source, result)
-    return builder.add_weighted([source], [result], weights, forms, _DENSE_RATE, rows)
+    return builder.add_weighted([source], [result], weights, forms, DENSE_RATE, rows)
 
 
 def _without_fixed_channels(
@@ -214,7 +214,7 @@ def convolve(
     if not matrix.counts.all():
         builder.fixed[result] = np.where(matrix.counts, VARIES, matrix.starts)
     rows = Rows(y, (source,)) if conv.has_rows else None
-    return builder.add_weighted([source], [result], matrix.weights, forms, _CONVOLUTION_RATE, rows)
+    return builder.add_weighted([source], [result], matrix.weights, forms, CONVOLUTION_RATE, rows)
 
 
 def _unpadded(builder: Builder, op: Op, y: Axis, x: Axis) -> tuple[Buffer, Axis, Axis]:
