@@ -34,6 +34,8 @@ _JUDGED = 200
 _COMPARED, _MADE_UP = 32, 4
 """The samples and the noise on which it is compared with TFLite Micro, whose kernels are slow."""
 _NO_ROOM = "Wider layers would be more exact, and the limits have no room for them."
+_MADE_UP_STREAM = 64
+"""A state takes many runs to fill."""
 _SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", c.MARK)
 
 
@@ -185,7 +187,7 @@ def _refuse_for_integers(**arguments: Any) -> None:
 
 
 def _with_noise(network: c.Network, real: list[np.ndarray]) -> list[np.ndarray]:
-    noise = c.made_up_inputs(network, _MADE_UP)
+    noise = c.made_up_inputs(network, _MADE_UP_STREAM if network.state else _MADE_UP)
     return list(map(np.vstack, zip(real, noise, strict=True))) if real else noise
 
 

@@ -17,6 +17,7 @@ from keras import layers
 import keras_l0
 from keras_l0 import ExportError
 from keras_l0._utils.quiet import converter_silenced
+from keras_l0.model import internals
 from keras_l0.tflite import micro
 
 
@@ -82,16 +83,13 @@ LAYERS = {
 @pytest.mark.parametrize("name", LAYERS)
 def test_a_layer_too_long_to_unroll_gives_the_models_outputs(name):
     model, x = stack((40, 3), *LAYERS[name]()), signal(32, 40, 3)
-    before = [set(vars(layer)) for layer in model.layers]
     report = keras_l0.export_c(model, "model.c", samples=x)
     wanted = np.asarray(model(x))
     assert error(Firmware()(x, wanted), wanted) < 0.03
     assert report.is_exact
     assert "STATE" not in Path("model.h").read_text()
     assert sum(x.weights for x in report.layers) < 1.1 * model.count_params()
-    assert not any(
-        "inner_loop" in names | set(vars(y)) for names, y in zip(before, model.layers, strict=True)
-    )
+    assert not any("inner_loop" in vars(layer) for layer in internals.walk(model))
 
 
 @pytest.mark.filterwarnings("ignore:.*does not support masking")
@@ -144,7 +142,15 @@ def test_a_state_lasts_until_it_is_reset(activation):
     firmware.reset()
     np.testing.assert_array_equal(firmware(x, wanted), got)
     assert report.is_exact
+    assert report.layers[0].kind.startswith("LSTM")
     assert any("one sequence" in note for note in report.notes)
+
+
+def test_a_stateful_layer_that_is_called_twice_is_refused():
+    source, layer = keras.Input((1, 3), batch_size=1), layers.GRU(2, stateful=True)
+    model = keras.Model(source, layer(source) + layer(source + 1))
+    with pytest.raises(ExportError, match="two calls of a stateful layer"):
+        keras_l0.export_c(model, "model.c", samples=signal(8, 1, 3))
 
 
 def test_a_slow_memory_does_not_drift():

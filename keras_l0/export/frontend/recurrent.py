@@ -13,16 +13,17 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from keras_l0.export.frontend import tracing
 from keras_l0.ir import Graph, Options, cells
 from keras_l0.ir.cells import Cell, CellKind, Gives
 from keras_l0.model import internals, weights
 
 _MARKER = "PyFuncStateless"
 """An operation that TensorFlow cannot fold and TFLite lacks, so the converter passes it on."""
-_PROBE = np.linspace(-20, 20, 161, dtype=np.float32)[None]
+_PROBE = np.float32([-1e4, *np.linspace(-20, 20, 161), 1e4])[:, None]
 _ACTIVATIONS = {"tanh": np.tanh(_PROBE), "relu": np.maximum(_PROBE, 0), "linear": _PROBE}
 # A hard sigmoid has one slope in Keras 3, and another in the models of Keras 2.
-_GATES = {None: 1 / (1 + np.exp(-_PROBE))} | {
+_GATES = {None: (1 + np.tanh(_PROBE / 2)) / 2} | {
     slope: np.clip(slope * _PROBE + 0.5, 0, 1) for slope in (1 / 6, 0.2)
 }
 _KINDS = {
@@ -65,28 +66,19 @@ class Markers:
         training: Any = False,
     ) -> Any:
         """What `inner_loop` gives: the last output, all of them, and the states."""
-        is_plain = tf.is_tensor(sequences) and sequences.shape.rank == 3
-        remaining = keras.tree.flatten(initial_state)
-        is_plain = is_plain and not training and None not in sequences.shape
-        if is_plain and mask is not None:
-            # Until its first step, a layer's output is zero and not its state.
-            values = map(tf.get_static_value, remaining)
-            is_plain = mask.shape == sequences.shape[:2] and all(
-                x is not None and not x.any() for x in values
-            )
-        if not is_plain:
+        own, remaining = set(map(id, internals.recurrent_states(layer))), keras.tree.flatten(initial_state)
+        if own & self._own_states:
+            raise ValueError("C cannot share one state between two calls of a stateful layer")
+        if training or not _is_plain(sequences, remaining, mask, layer.stateful):
             return own_loop(sequences, initial_state, mask, training)
+        self._own_states |= own
         (batch, steps, _), states = sequences.shape, []
         masks = [] if mask is None else [tf.cast(mask, tf.bool)]
         for cell in stack:
             count = 1 + (cell.kind is CellKind.LSTM)
             first, remaining = remaining[:count], remaining[count:]
-            given = [
-                sequences,
-                tf.constant([len(self._marked)]),
-                *first * (not cell.is_stateful),
-                *masks,
-            ]
+            number = tf.constant([len(self._marked)])
+            given = [sequences, number, *first * (not cell.is_stateful), *masks]
             self._marked.append(cell)
             types = [sequences.dtype] * (1 + count)
             sequences, *last = tf.raw_ops.PyFuncStateless(input=given, token="cell", Tout=types)
@@ -98,7 +90,6 @@ class Markers:
         if masks and layer.zero_output_for_mask:
             sequences = tf.where(masks[0][:, :, None], sequences, 0.0)
             output = sequences[:, -1]
-        self._own_states.update(map(id, internals.recurrent_states(layer)))
         return output, sequences, keras.tree.pack_sequence_as(initial_state, states)
 
     def resolve(self, graph: Graph) -> int:
@@ -128,6 +119,17 @@ class Markers:
         return sum(id(x) not in self._own_states for x in states)
 
 
+def _is_plain(sequences: Any, first: list[Any], mask: Any, is_stateful: bool) -> bool:
+    """Whether the operator can stand for this call."""
+    if not tf.is_tensor(sequences) or sequences.shape.rank != 3 or None in sequences.shape:
+        return False
+    if mask is None:
+        return not is_stateful or all(map(tracing.is_state, first))
+    # Until its first step, a masked layer's output is zero and not its state.
+    is_zero = all(x is not None and not x.any() for x in map(tf.get_static_value, first))
+    return is_zero and not is_stateful and mask.shape == sequences.shape[:2]
+
+
 def _cells(layer: Any) -> list[Cell]:
     """One for each that the layer stacks, or none unless all are as Keras has them."""
     if not type(layer).inner_loop.__module__.startswith("keras.") or not layer.built:
@@ -143,8 +145,8 @@ def _cells(layer: Any) -> list[Cell]:
 def _cell(cell: Any, is_backwards: bool, is_stateful: bool) -> Cell | None:
     if (kind := _KINDS.get(type(cell))) is None:
         return None
-    activations = _matching(cell.activation, _ACTIVATIONS)
-    slopes = [None] if kind is CellKind.SIMPLE else _matching(cell.recurrent_activation, _GATES)
+    activations = _matching(cell.activation, cell.units, _ACTIVATIONS)
+    slopes = [None] if kind is CellKind.SIMPLE else _matching(cell.recurrent_activation, cell.units, _GATES)
     if not activations or not slopes:
         return None
     kernel, recurrent = (
@@ -160,9 +162,9 @@ def _cell(cell: Any, is_backwards: bool, is_stateful: bool) -> Cell | None:
     return Cell(kind, kernel, biases[0], recurrent, biases[1], *settings)
 
 
-def _matching(function: Any, curves: dict[Any, np.ndarray]) -> list[Any]:
+def _matching(function: Any, units: int, curves: dict[Any, np.ndarray]) -> list[Any]:
     """By its values, since a loaded model may have a function of its own for a usual curve."""
-    if isinstance(function, keras.layers.Layer) and (function.weights or not function.built):
+    if getattr(function, "weights", None):
         return []
-    values = np.asarray(function(tf.constant(_PROBE)), np.float32)
+    values = np.asarray(function(tf.constant(np.repeat(_PROBE, units, axis=1))), np.float32)
     return [name for name, curve in curves.items() if np.allclose(values, curve, atol=1e-6)]

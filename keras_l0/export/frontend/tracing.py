@@ -41,6 +41,13 @@ def first_states(model: keras.Model) -> list[Any]:
     return [tf.zeros(x.shape, x.dtype) for x in internals.recurrent_states(model)]
 
 
+def is_state(tensor: Any) -> bool:
+    """Whether a tensor of a trace is what a stateful layer was left with by the call before."""
+    while tensor.op.type in ("Cast", "Identity"):
+        tensor = tensor.op.inputs[0]
+    return tensor.op.type == "Placeholder" and bool(tensor.op.name.startswith("state_"))
+
+
 def half_types(model: keras.Model) -> set[str]:
     """The 16-bit types that the model's layers compute in."""
     return {layer.compute_dtype for layer in internals.walk(model)} & {"float16", "bfloat16"}
