@@ -1,6 +1,7 @@
 """Finds the plan for a network within its limits, has it measured, and writes it."""
 
 import functools
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -20,8 +21,10 @@ from keras_l0.errors import ExportError
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
-_RATES = [1e9, *(2 ** (power / 2) for power in range(24, -1, -1)), 1e-9]
-"""The multiply-adds that a byte is worth: at first only flash counts, and at last only time."""
+_ONLY_FLASH, _RATES, _ONLY_TIME = 1e9, (4096.0, 1.0), 1e-9
+"""The multiply-adds that a byte may be worth."""
+_HALVINGS = 9
+"""Layers change their forms at nearly the same rate, so it takes a fine search to part them."""
 
 
 class OverLimit(ExportError):
@@ -128,16 +131,14 @@ class PlanSearch:
 
     def least_flash(self) -> Compiled:
         """Within the limits on time. It bisects the rates, as a try may be emulated."""
-        low, high, at, fitting = 0, len(_RATES), 0, []
-        while low < high:
-            if self._excess(found := self._at_rate(_RATES[at])) <= 1:
-                fitting.append(found)
-                high = at
-            else:
-                low = at + 1
-            at = (low + high) // 2
-        if high and self._excess(usual := self._at_rate(None)) <= 1:
-            fitting.append(usual)
+        if self._excess(found := self._at_rate(_ONLY_FLASH)) <= 1:
+            return found
+        usual, found = self._at_rate(None), self._at_rate(_ONLY_TIME)
+        tried, (slow, fast) = [usual, found], _RATES
+        for _ in range(_HALVINGS if self._excess(found) <= 1 else 0):
+            tried.append(self._at_rate(rate := math.sqrt(slow * fast)))
+            slow, fast = (slow, rate) if self._excess(tried[-1]) <= 1 else (rate, fast)
+        fitting = [x for x in tried if self._excess(x) <= 1]
         if fitting:
             return min(fitting, key=lambda x: x.breakdown.flash_bytes)
         costs = min(found, usual, key=self._excess).breakdown

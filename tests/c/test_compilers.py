@@ -144,7 +144,7 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
 def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu, compiler):
     def code(flags):
         text = assembly(everything[1], f"{compiler} -mcpu={cpu} {flags}")
-        names = "(?:pair_blocks|quad_blocks|quad_run|tile|pixel|transpose)_s8_(?:dsp|m0)"
+        names = "(?:pair_blocks|quad_blocks|quad_run|tile|pixels|transpose)_s8_(?:dsp|m0)"
         bodies = re.findall(rf"^(l0_{names}):(.*?)\.size\s+\1", text, re.S | re.M)
         assert len(bodies) >= 3
         return {name: re.findall(r"^\s+([a-z][\w.]*)", body, re.M) for name, body in bodies}

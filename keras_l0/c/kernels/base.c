@@ -2,6 +2,9 @@
 #if defined(__GNUC__) && defined(__thumb__) && !defined(__ARM_BIG_ENDIAN) && \
     !defined(KERAS_L0_PORTABLE) && \
     !defined(__ARM_FEATURE_BTI_DEFAULT) /* The assembly jumps to places with no landing pad. */
+#ifdef __ARM_FEATURE_SAT
+#define L0_SSAT /* the Cortex-M3 too */
+#endif
 #if defined(__thumb2__) && defined(__ARM_FEATURE_DSP)
 #define L0_DSP /* Cortex-M4, M7 and M33 */
 #elif !defined(__thumb2__) && defined(__ARM_ARCH_PROFILE)
@@ -44,7 +47,7 @@
 
 L0_INLINE int8_t l0_saturate(int32_t x)
 {
-#ifdef L0_DSP
+#ifdef L0_SSAT
     __asm__("ssat %0, #8, %1" : "=r"(x) : "r"(x));
 #else
     if (x != (int8_t)x) x = (x >> 31) ^ 127;

@@ -1,5 +1,5 @@
 // needs: depthwise_types depthwise_dsp depthwise_plain
-// flash: 790
+// flash: 810
 // calls: memset
 // stack: 336
 /* Points at what each tap reads in a window whose corner is at (y, x), or at the `blank` pixel.
@@ -29,27 +29,25 @@ L0_APART void l0_depthwise_s8(const l0_direct *conv, const int8_t *input, int8_t
                               int8_t *blank, int32_t top, int32_t rows)
 {
     const int8_t *taps[L0_MOST_TAPS + 4];
-    const int32_t channels = conv->in_channels, stride = conv->x_stride * channels;
-    const int32_t origin = top * conv->y_stride - conv->y_padding;
+    const int32_t origin = top * conv->y_stride - conv->y_padding, stride = conv->x_stride;
     const int32_t last = conv->in_width - 1 - (int32_t)(conv->x_taps - 1) * conv->x_dilation;
     const uint32_t height = l0_rows_left(conv->in_height, origin);
     int32_t y = origin < 0 ? origin : 0;
-    l0_pixel pixel;
-    pixel.taps = taps, pixel.weights = conv->weights, pixel.zero = conv->out_zero;
-    pixel.end = taps + 5;
-    while (pixel.end - taps < conv->y_taps * conv->x_taps) pixel.end += 4;
-    memset(blank, conv->in_zero, (size_t)channels);
+    l0_pixels pixels;
+    pixels.taps = taps, pixels.weights = conv->weights, pixels.zero = conv->out_zero;
+    pixels.channels = conv->in_channels, pixels.stride = stride * pixels.channels;
+    pixels.output = output, pixels.end = taps + 5;
+    while (pixels.end - taps < conv->y_taps * conv->x_taps) pixels.end += 4;
+    memset(blank, conv->in_zero, (size_t)pixels.channels);
     for (; rows; rows--, y += conv->y_stride) {
-        int32_t x = -(int32_t)conv->x_padding, left = conv->out_width, is_inside = 0;
-        for (; left; left--, x += conv->x_stride, output += channels) {
-            if (is_inside && x <= last) {
-                pixel.at += stride;
-            } else {
-                is_inside = l0_depthwise_taps(conv, input, height, y, x, blank, taps);
-                pixel.at = 0;
-            }
-            pixel.last = pixel.at + channels - 4, pixel.output = output;
-            L0_PIXEL_S8(&pixel);
-        }
+        int32_t x = -(int32_t)conv->x_padding, left = conv->out_width;
+        do {
+            const int32_t is_inside = l0_depthwise_taps(conv, input, height, y, x, blank, taps);
+            pixels.count = 0;
+            do pixels.count++, left--, x += stride;
+            while (is_inside && left && x <= last);
+            L0_PIXELS_S8(&pixels);
+            pixels.output += pixels.count * pixels.channels;
+        } while (left);
     }
 }

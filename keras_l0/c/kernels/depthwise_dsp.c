@@ -1,16 +1,19 @@
 #if defined(L0_DSP) && defined(__ARM_FEATURE_UNALIGNED)
 /* It needs all 14 registers, so it is a whole function.
  *
- * The frame: 0 taps, 4 the last `at`, 8 twice the zero point plus 1, 12 the output less `at`. */
-L0_NAKED void l0_pixel_s8_dsp(const l0_pixel *pixel __attribute__((unused)))
+ * The frame: 0 taps, 4 twice the zero point plus 1, 8 the output less `at`, 12 pixels left,
+ * 16 stride, 20 channels, 24 weights, 28 `at` of the pixel's last four channels. */
+L0_NAKED void l0_pixels_s8_dsp(const l0_pixels *pixels __attribute__((unused)))
 {
     __asm__(
         "push {r4-r11, lr}\n"
-        "ldm r0, {r0-r5, lr}\n"
-        "adds r2, r2, r2\n"
-        "adds r2, #1\n"
-        "subs r3, r3, r5\n"
-        "push {r0-r3}\n"
+        "ldm r0, {r0-r6, lr}\n"
+        "adds r1, r1, r1\n"
+        "adds r1, #1\n"
+        "subs r7, r5, #4\n"
+        "push {r0-r7}\n"
+        "mov r4, r6\n"
+        "movs r5, #0\n"
 
         "0: ldr r6, [sp]\n"
         "ldm r4!, {r0-r3, r9}\n"
@@ -44,13 +47,13 @@ L0_NAKED void l0_pixel_s8_dsp(const l0_pixel *pixel __attribute__((unused)))
     "smmlar " sum ", " sum ", " m ", r7\n asr " sum ", " sum ", r11\n"    \
     "ssat " sum ", #8, " sum "\n"
         "ldm r4!, {r6, r8-r11}\n"
-        "ldr r12, [sp, #8]\n"
+        "ldr r12, [sp, #4]\n"
         L0_FOURTH("r0", "r6") "lsr r11, r11, #8\n"
         L0_FOURTH("r1", "r8") "lsr r11, r11, #8\n"
         L0_FOURTH("r2", "r9") "lsr r11, r11, #8\n"
         L0_FOURTH("r3", "r10")
-        "ldr r7, [sp, #12]\n"
-        "ldr r6, [sp, #4]\n"
+        "ldr r7, [sp, #8]\n"
+        "ldr r6, [sp, #28]\n"
         "add r7, r5\n"
         "adds r5, #4\n"
         "strb r0, [r7]\n strb r1, [r7, #1]\n strb r2, [r7, #2]\n strb r3, [r7, #3]\n"
@@ -60,8 +63,18 @@ L0_NAKED void l0_pixel_s8_dsp(const l0_pixel *pixel __attribute__((unused)))
         "mov r5, r6\n"
         "cmp r7, #4\n"
         "bne 0b\n"
-        "add sp, #16\n"
+
+        "add r7, sp, #8\n"
+        "ldm r7, {r0-r4}\n"
+        "add r6, r2\n" /* the next pixel's last four channels, */
+        "subs r5, r6, r3\n adds r5, #4\n" /* and its first */
+        "subs r0, r0, r2\n add r0, r3\n"
+        "subs r1, #1\n"
+        "strd r0, r1, [sp, #8]\n"
+        "str r6, [sp, #28]\n"
+        "bne 0b\n"
+        "add sp, #32\n"
         "pop {r4-r11, pc}\n");
 }
-#define L0_PIXEL_S8 l0_pixel_s8_dsp
+#define L0_PIXELS_S8 l0_pixels_s8_dsp
 #endif

@@ -1,12 +1,12 @@
 #if !defined(L0_DSP) || !defined(__ARM_FEATURE_UNALIGNED)
-L0_APART void l0_pixel_s8_plain(const l0_pixel *pixel)
+L0_APART void l0_pixel_s8_plain(const l0_pixels *pixel, int32_t first, int8_t *outputs)
 {
     const uint32_t *weights = pixel->weights;
-    const int32_t zero = pixel->zero, last = pixel->last;
-    int32_t at = pixel->at;
+    const int32_t zero = pixel->zero, last = first + pixel->channels - 4;
+    int32_t at = first;
     for (;; weights += 5, at = at + 4 < last ? at + 4 : last) {
         const int8_t *const *tap = pixel->taps, *x = *tap++ + at;
-        int8_t *const output = pixel->output + (at - pixel->at);
+        int8_t *const output = outputs + (at - first);
 #define L0_FIRST_TAP(i) ((int32_t)weights[i] + x[i] * l0_byte(weights + 4, i))
         int32_t a = L0_FIRST_TAP(0), b = L0_FIRST_TAP(1), c = L0_FIRST_TAP(2), d = L0_FIRST_TAP(3);
         weights += 5;
@@ -27,5 +27,11 @@ L0_APART void l0_pixel_s8_plain(const l0_pixel *pixel)
         if (at == last) return;
     }
 }
-#define L0_PIXEL_S8 l0_pixel_s8_plain
+
+L0_INLINE void l0_pixels_s8_plain(const l0_pixels *pixels)
+{
+    for (int32_t i = 0; i < pixels->count; i++)
+        l0_pixel_s8_plain(pixels, i * pixels->stride, pixels->output + i * pixels->channels);
+}
+#define L0_PIXELS_S8 l0_pixels_s8_plain
 #endif

@@ -6,13 +6,12 @@
  * and one for the others. Taps of weight 0 fill the window up to 1 more than a multiple of four. */
 #define L0_MOST_TAPS 25
 
-/* The assembly knows this order. */
+/* Pixels side by side, whose windows are alike. The assembly knows this order. */
 typedef struct {
-    const int8_t *const *taps; /* where each reads, but for `at` */
-    int32_t last;              /* `at` of the last four channels */
+    const int8_t *const *taps; /* where each reads, but for `at`, which is 0 at the first channel */
     int32_t zero;
     int8_t *output;
+    int32_t count, stride, channels; /* `at` moves by the stride from pixel to pixel */
     const uint32_t *weights;
-    int32_t at;
     const int8_t *const *end;
-} l0_pixel;
+} l0_pixels;

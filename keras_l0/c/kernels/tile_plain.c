@@ -8,56 +8,66 @@
 /* How many channels' sums fit in the registers. */
 #if defined(__arm__) || defined(__ICCARM__) || defined(__XTENSA__) || defined(__riscv_32e)
 #define L0_TILE_CHANNELS 1
+#define L0_TILE_LOOP L0_APART /* so that it has every register to itself */
 #else
 #define L0_TILE_CHANNELS 2
+#define L0_TILE_LOOP L0_INLINE
 #endif
+
+/* Adds up the products of channel `c`, and with two at a time those of the next one too. `sums` has
+ * the whole and the high sums of each two pixels. */
+L0_TILE_LOOP void l0_tile_sums(const l0_tile *tile, const uint32_t *weights, int32_t c,
+                               uint32_t *sums)
+{
+    const uint32_t *x = (const uint32_t *)tile->inputs, *const end = (const uint32_t *)tile->end;
+    const uint32_t excess = (uint32_t)tile->pairs << 15;
+    uint32_t high0 = weights[c - 2], whole0 = high0 * 0x10001 - excess;
+    uint32_t high2 = weights[-1], whole2 = high2 * 0x10001 - excess;
+    uint32_t high1 = high0, whole1 = whole0, high3 = high2, whole3 = whole2, both;
+    do {
+        uint32_t v = (uint32_t)l0_byte(weights, c), w = (uint32_t)l0_byte(weights, c + 2);
+        L0_TWO_PRODUCTS(whole0, high0, x[0], x[1], v, w);
+        L0_TWO_PRODUCTS(whole1, high1, x[2], x[3], v, w);
+        if (L0_TILE_CHANNELS == 2) {
+            v = (uint32_t)l0_byte(weights, 1), w = (uint32_t)l0_byte(weights, 3);
+            L0_TWO_PRODUCTS(whole2, high2, x[0], x[1], v, w);
+            L0_TWO_PRODUCTS(whole3, high3, x[2], x[3], v, w);
+        }
+        weights++;
+    } while ((x += 4) != end);
+    sums[0] = whole0, sums[1] = high0, sums[2] = whole1, sums[3] = high1;
+    if (L0_TILE_CHANNELS == 2) sums[4] = whole2, sums[5] = high2, sums[6] = whole3, sums[7] = high3;
+}
 
 /* `tail` has the multipliers and the shifts. */
 L0_INLINE void l0_tile_outputs(const l0_tile *tile, const uint32_t *tail, int32_t channel,
-                               int8_t *output, uint32_t whole0, uint32_t high0, uint32_t whole1,
-                               uint32_t high1)
+                               const uint32_t *sums, int8_t *output)
 {
     const int32_t m = (int32_t)tail[channel], shift = l0_byte(tail + 2, channel);
     const int32_t rounding = l0_rounding(tile->zero, shift);
     output += channel;
 #define L0_TILE_OUTPUT(at, sum) output[at] = l0_quick_requantize((int32_t)(sum), m, rounding, shift)
-    L0_TILE_OUTPUT(0, whole0 - (high0 << 16));
-    L0_TILE_OUTPUT(tile->later[0], high0);
-    L0_TILE_OUTPUT(tile->later[1], whole1 - (high1 << 16));
-    L0_TILE_OUTPUT(tile->later[2], high1);
+    L0_TILE_OUTPUT(0, sums[0] - (sums[1] << 16));
+    L0_TILE_OUTPUT(tile->later[0], sums[1]);
+    L0_TILE_OUTPUT(tile->later[1], sums[2] - (sums[3] << 16));
+    L0_TILE_OUTPUT(tile->later[2], sums[3]);
 }
 
 L0_APART void l0_tile_s8_plain(const l0_tile *tile)
 {
-    const uint32_t *head = tile->weights, *weights;
-    const uint32_t *const end = (const uint32_t *)tile->end, excess = (uint32_t)tile->pairs << 15;
+    const uint32_t *head = tile->weights;
     int8_t *output = tile->output;
     int32_t c, next;
     do {
+        const uint32_t *const tail = head + 2 + tile->pairs;
         for (c = 0; c < 2; c += L0_TILE_CHANNELS) {
-            const uint32_t *x = (const uint32_t *)tile->inputs;
-            uint32_t high0 = head[c], whole0 = high0 * 0x10001 - excess, both;
-            uint32_t high1 = high0, whole1 = whole0;
-            uint32_t high2 = head[1], whole2 = high2 * 0x10001 - excess;
-            uint32_t high3 = high2, whole3 = whole2;
-            weights = head + 2;
-            do {
-                uint32_t v = (uint32_t)l0_byte(weights, c), w = (uint32_t)l0_byte(weights, c + 2);
-                L0_TWO_PRODUCTS(whole0, high0, x[0], x[1], v, w);
-                L0_TWO_PRODUCTS(whole1, high1, x[2], x[3], v, w);
-                if (L0_TILE_CHANNELS == 2) {
-                    v = (uint32_t)l0_byte(weights, 1), w = (uint32_t)l0_byte(weights, 3);
-                    L0_TWO_PRODUCTS(whole2, high2, x[0], x[1], v, w);
-                    L0_TWO_PRODUCTS(whole3, high3, x[2], x[3], v, w);
-                }
-                weights++;
-            } while ((x += 4) != end);
-            l0_tile_outputs(tile, weights, c, output, whole0, high0, whole1, high1);
-            if (L0_TILE_CHANNELS == 2)
-                l0_tile_outputs(tile, weights, 1, output, whole2, high2, whole3, high3);
+            uint32_t sums[8];
+            l0_tile_sums(tile, head + 2, c, sums);
+            l0_tile_outputs(tile, tail, c, sums, output);
+            if (L0_TILE_CHANNELS == 2) l0_tile_outputs(tile, tail, 1, sums + 4, output);
         }
-        output += next = l0_byte(weights + 2, 2);
-        head = weights + 3;
+        output += next = l0_byte(tail + 2, 2);
+        head = tail + 3;
     } while (next);
 }
 #define L0_TILE_S8 l0_tile_s8_plain

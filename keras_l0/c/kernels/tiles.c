@@ -1,5 +1,5 @@
 // needs: tile_types tile_dsp tile_m0 tile_plain
-// flash: 1650
+// flash: 1720
 // calls: memcpy memset
 // stack: 336
 /* Widens `run` adjacent inputs of each of four pixels, from `start` on, and returns the end of
@@ -39,26 +39,38 @@ L0_APART void l0_conv_tiles_s8(const l0_direct *conv, const int8_t *input, int8_
     const int32_t height = (int32_t)l0_rows_left(conv->in_height, origin);
     const int32_t lowest = height - 1 - (int32_t)(conv->y_taps - 1) * conv->y_dilation;
     const int32_t first = -(conv->x_padding * channels), past = first + conv->out_width * stride;
+    /* In a sequence, which has one column, the next pixel is in the next row. */
+    const int32_t y_next = conv->out_width == 1 ? conv->y_stride : 0, x_next = y_next ? 0 : stride;
+    const int32_t outputs = conv->out_channels;
     int32_t y = origin < 0 ? origin : 0, x = first, left = rows * conv->out_width;
     int8_t *copies;
     l0_tile tile;
     tile.inputs = scratch, tile.weights = conv->weights, tile.zero = conv->out_zero;
     tile.pairs = ((run + 1) >> 1) * conv->y_taps * (run == span ? 1 : conv->x_taps);
+    tile.later[0] = outputs, tile.later[1] = 2 * outputs, tile.later[2] = 3 * outputs;
     tile.end = scratch + 4 * tile.pairs, copies = (int8_t *)(scratch + 4 * tile.pairs);
-    for (;; output += 4 * (int32_t)conv->out_channels) {
+    for (;; output += 4 * outputs) {
         const int8_t *from[4];
-        int32_t ys[4], xs[4], *to = scratch, pixel, down = 0, across = 0, margins = 0;
-        for (pixel = 0; pixel < 4; pixel++) { /* The last pixel fills its tile up. */
-            ys[pixel] = y, xs[pixel] = x;
-            margins |= y | (lowest - y) | x | (line - span - x);
-            if (margins >= 0) from[pixel] = input + (y * line + x);
-            if (--left > 0 && (x += stride) == past) x = first, y += conv->y_stride;
+        int32_t ys[4], xs[4], *to = scratch, pixel, down = 0, across = 0;
+        int32_t margins = y | (lowest - y - 3 * y_next) | x | (line - span - x - 3 * x_next);
+        if (margins >= 0 && left >= 4 && x + 3 * x_next < past) { /* the usual tile */
+            const int32_t apart = y_next * line + x_next;
+            from[0] = input + (y * line + x), from[1] = from[0] + apart;
+            from[2] = from[1] + apart, from[3] = from[2] + apart;
+            left -= 4, y += 4 * y_next;
+            if ((x += 4 * x_next) == past) x = first, y += conv->y_stride;
+        } else {
+            for (margins = -1, pixel = 0; pixel < 4; pixel++) {
+                ys[pixel] = y, xs[pixel] = x;
+                if (--left <= 0) { /* The last pixel fills its tile up. */
+                    if (pixel < 3) tile.later[pixel] = pixel ? tile.later[pixel - 1] : 0;
+                } else if ((x += stride) == past) {
+                    x = first, y += conv->y_stride;
+                }
+            }
         }
-        tile.later[0] = left > -3 ? conv->out_channels : 0;
-        tile.later[1] = tile.later[0] * (left > -2 ? 2 : 1);
-        tile.later[2] = left > -1 ? 3 * tile.later[0] : tile.later[1];
         do {
-            for (pixel = 0; margins < 0 && pixel < 4; pixel++) { /* A window reaches the padding. */
+            for (pixel = 0; margins < 0 && pixel < 4; pixel++) {
                 const int32_t row = ys[pixel] + down, at = xs[pixel] + across;
                 const int32_t bytes = (uint32_t)row < (uint32_t)height ? line : 0;
                 from[pixel] = at >= 0 && at + run <= bytes

@@ -159,7 +159,8 @@ class _Tiles(_Direct):
         each = {
             "tile": 1,
             "tile_run": self._runs,
-            "tile_border_run": self._runs * self._border_share(),
+            "tile_border": self._border_share,
+            "tile_border_run": self._runs * self._border_share,
             "tile_four_inputs": self._runs * (self._run // 4),
             "tile_two_inputs": self._runs * -(-(self._run % 4) // 2),
             "tile_weights": pairs * self._pairs,
@@ -173,12 +174,14 @@ class _Tiles(_Direct):
         }
         return total(times(tiles, each), once)
 
+    @functools.cached_property
     def _border_share(self) -> float:
-        """Of the tiles, about how many have a window that reaches the padding."""
+        """Of the tiles, about how many reach the padding or go on in the next row."""
         y, x = (_taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
-        inside = np.outer(y, x).ravel()
-        tiles = np.pad(inside, (0, -len(inside) % _TILE), "edge").reshape(-1, _TILE)
-        return 1 - float(tiles.all(axis=1).mean())
+        rows = np.arange(1, len(y) + 1) if len(x) > 1 else np.ones(len(y), int)
+        pixels = np.outer(y * rows, x).ravel()
+        tiles = np.pad(pixels, (0, -len(pixels) % _TILE)).reshape(-1, _TILE)
+        return 1 - float(((tiles == tiles[:, :1]) & (tiles > 0)).all(axis=1).mean())
 
     def _padded_runs(self) -> int:
         """How many runs of an image are not wholly inside its input."""
