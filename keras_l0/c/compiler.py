@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -23,8 +23,10 @@ _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
 _ONLY_FLASH, _RATES, _ONLY_TIME = 1e9, (4096.0, 1.0), 1e-9
 """The multiply-adds that a byte may be worth."""
-_HALVINGS = 9
-"""Layers change their forms at nearly the same rate, so it takes a fine search to part them."""
+_HALVINGS, _MOST_MIXTURES = 6, 5
+
+Rates = tuple[float, ...] | None
+"""One for each step, or the usual ones."""
 
 
 class OverLimit(ExportError):
@@ -101,6 +103,7 @@ class PlanSearch:
         self._cpu = cpu = cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL
         self._prices = cpu.instructions if limits.times == ["instructions"] else cpu.time
         self._scheduler = functools.cache(functools.partial(Scheduler, Menu(network, self._prices)))
+        self._step_count = len(network.steps)
         self._results: dict[tuple[object, ...], Compiled] = {}
 
     def usual(self) -> Compiled:
@@ -108,18 +111,18 @@ class PlanSearch:
         ram = self._limits.ram
         return self.within(ram) if ram else self._tried(self._scheduler(None).usual())
 
-    def least_ram(self, rate: float | None = None) -> Compiled:
-        return self._tried(self._scheduler(rate).least())
+    def least_ram(self, rates: Rates = None) -> Compiled:
+        return self._tried(self._scheduler(rates).least())
 
-    def within(self, ram: int, rate: float | None = None) -> Compiled:
+    def within(self, ram: int, rates: Rates = None) -> Compiled:
         """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
-        scheduler = self._scheduler(rate)
+        scheduler = self._scheduler(rates)
         plan = scheduler.within(ram)
         while plan is not None:
             if (found := self._tried(plan)).breakdown.ram_bytes <= ram:
                 return found
             plan = scheduler.within(ram - (found.breakdown.ram_bytes - plan.arena))
-        least = self.least_ram(rate)
+        least = self.least_ram(rates)
         if least.breakdown.ram_bytes <= ram:
             return least
         raise OverLimit(
@@ -131,13 +134,25 @@ class PlanSearch:
 
     def least_flash(self) -> Compiled:
         """Within the limits on time. It bisects the rates, as a try may be emulated."""
-        if self._excess(found := self._at_rate(_ONLY_FLASH)) <= 1:
+        count = self._step_count
+        if self._excess(found := self._at_rates((_ONLY_FLASH,) * count)) <= 1:
             return found
-        usual, found = self._at_rate(None), self._at_rate(_ONLY_TIME)
-        tried, (slow, fast) = [usual, found], _RATES
-        for _ in range(_HALVINGS if self._excess(found) <= 1 else 0):
-            tried.append(self._at_rate(rate := math.sqrt(slow * fast)))
-            slow, fast = (slow, rate) if self._excess(tried[-1]) <= 1 else (rate, fast)
+        tried = [usual := self._at_rates(None), found := self._at_rates((_ONLY_TIME,) * count)]
+
+        def fits(rates: Iterable[float]) -> bool:
+            tried.append(self._at_rates(tuple(rates)))
+            return self._excess(tried[-1]) <= 1
+
+        if self._excess(found) <= 1:
+            slow, fast = _RATES
+            for _ in range(_HALVINGS):
+                rate = math.sqrt(slow * fast)
+                slow, fast = (slow, rate) if fits([rate] * count) else (rate, fast)
+            # Layers change their forms at nearly the same rate, so each gets to change back alone.
+            rates = [fast] * count
+            for at in self._steps_that_change(slow, fast)[:_MOST_MIXTURES]:
+                rates[at] = slow
+                rates[at] = slow if fits(rates) else fast
         fitting = [x for x in tried if self._excess(x) <= 1]
         if fitting:
             return min(fitting, key=lambda x: x.breakdown.flash_bytes)
@@ -150,11 +165,19 @@ class PlanSearch:
             costs,
         )
 
-    def _at_rate(self, rate: float | None) -> Compiled:
+    def _steps_that_change(self, slow: float, fast: float) -> list[int]:
+        """Those that take more flash at the second rate, by how much that is."""
+        a, b = (self._at_rates((rate,) * self._step_count).plan.ways for rate in (slow, fast))
+        growth = [y.constant_bytes - x.constant_bytes for x, y in zip(a, b, strict=True)]
+        return sorted(
+            (at for at, size in enumerate(growth) if size > 0), key=lambda at: -growth[at]
+        )
+
+    def _at_rates(self, rates: Rates) -> Compiled:
         """Within the limits on time, if that can be."""
         if self._limits.ram:
-            return self.within(self._limits.ram, rate)
-        scheduler = self._scheduler(rate)
+            return self.within(self._limits.ram, rates)
+        scheduler = self._scheduler(rates)
         # RAM has no limit, so it is spent first: no sweep takes flash, and then strips grow.
         found = self._tried(scheduler.usual(may_sweep=False))
         for share in (0.995, 0):

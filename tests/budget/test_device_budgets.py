@@ -55,6 +55,9 @@ def density(model, name):
         ({"instructions": 9}, "pass target='c'"),
         ({"instructions": 9, "target": "c"}, "needs a `cpu`"),
         ({"instructions": 9, "target": "c", "cpu": "z80"}, "cortex-m4"),
+        ({"cycles": 9}, "pass target='c'"),
+        ({"cycles": 9, "target": "c"}, "`cycles` needs a `cpu`"),
+        ({"cycles": 9, "target": "c", "cpu": "cortex-m7"}, "estimated only for .* `instructions`"),
         ({"ram": 9}, "target='micro' or 'c'"),
         ({"bytes": 9, "target": "c", "quantize": "float16"}, "C is int8"),
     ],
@@ -74,6 +77,26 @@ def test_compress_meets_ram_and_instructions(model, in_c):
     assert small.evaluate(X, Y, verbose=0)[1] > 0.95
     logged = small.history.history["instructions"]
     assert logged[0] > logged[-1] == pytest.approx(found.instructions, rel=0.1)
+
+
+@pytest.mark.parametrize(("unit", "cpu"), [("cycles", "cortex-m3"), ("instructions", "rv32imc")])
+def test_prune_meets_a_limit_in_time_on_other_cores(model, tmp_path, unit, cpu):
+    runs.need("unicorn", "ziglang")
+
+    def time(which):
+        return getattr(keras_l0.export_c(which, tmp_path / "m.c", samples=X[:64], cpu=cpu), unit)
+
+    limit, pruned = round(0.6 * time(model)), keras_l0.strip(model)
+    budget = Budget(**{unit: limit}, target="c", cpu=cpu)
+    assert f"{unit}={limit}" in repr(budget) and ("cycles" in repr(budget)) == (unit == "cycles")
+    keras_l0.prune(pruned, budget=budget, samples=X[:64], verbose=False)
+    assert 0.85 * limit < time(pruned) <= limit
+
+
+def test_no_channel_goes_while_a_schedule_fits(model, in_c):
+    budget = Budget(ram=16 * 16 * 24 // 2, **M4)  # Half of the first layer's output.
+    same = keras_l0.prune_neurons(model, budget=budget, samples=X[:64], verbose=False)
+    assert same.count_params() == model.count_params() and in_c(same).ram_bytes <= budget.ram
 
 
 def test_channels_go_for_time_where_outputs_have_few_weights(in_c):

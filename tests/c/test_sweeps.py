@@ -87,3 +87,17 @@ def test_the_report_shows_which_layers_run_together(tmp_path, monkeypatch):
     assert "Sweep" in report.table().header and "run together" in str(report)
     ample = keras_l0.export_c("in.tflite", "model.c", ram=10**6)
     assert {layer.sweep for layer in ample.layers} == {None} and "weep" not in str(ample)
+
+
+@pytest.mark.parametrize("kind", ["convolution, coded", "convolution, coded, 4 lanes"])
+def test_lanes_with_no_pixel_read_nothing_beyond_a_window(kind):
+    """The window is put at the arena's end, where the sanitizer watches."""
+    d = graphs.Draft(0)
+    x = graphs.pointwise("TANH", d, d.input((1, 12, 1, 8), Quantization.of(0.02)))
+    d.graph.outputs.append(graphs.plain_convolution(d, x, 8, 1, most=3, taps=(3, 1)))
+    menu = runs.menu_of(d.program(), [kind])
+    sweep = menu.lifetimes.sweep(range(2), 1)
+    ways = [menu.of_form(at, menu.forms(at)[0], x)[0].way for at, x in enumerate(sweep.paces)]
+    plan, (window,) = menu.lifetimes.lay_out(ways, [sweep]), sweep.windows.values()
+    plan.offsets[window.held] = plan.arena
+    runs.assert_exact(d.program(), plan, cpus=())

@@ -27,6 +27,13 @@ def test_export_takes_a_model_or_a_tflite_file(result):
     assert again["flash_bytes"] == first["flash_bytes"]
 
 
+def test_export_keeps_a_limit_in_cycles(result, refusal):
+    runs.need("unicorn", "arm-none-eabi-gcc")
+    limited = (*EXPORT, "-o", "model.c", "--cpu", "cortex-m3", "--max-cycles")
+    assert 280 < result(*limited, "1M")["cycles"] <= 1_000_000
+    assert "cycles, and --max-cycles is 10" in refusal(*limited, "10")
+
+
 def test_compress_measures_the_c_before_and_after(result):
     runs.need("gcc")
     found = result(*COMPRESS, "--compression", "6", "--keras", "small.keras")

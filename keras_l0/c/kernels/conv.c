@@ -1,5 +1,5 @@
 // needs: windows conv_types conv_strip
-// flash: 460
+// flash: 490
 // stack: 512
 #ifdef L0_UNUSUAL_ROWS
 /* Adds up such a channel's parts in totals, and only then rounds. The first part is decoded. */
@@ -68,7 +68,11 @@ L0_APART void l0_conv_s8(const l0_conv *conv, const int8_t *input, int8_t *outpu
 {
     uint32_t *const blank = (uint32_t *)scratch + conv->blocks_end;
     const int32_t origin = top * conv->y.stride - conv->y.padding;
-    const uint32_t height = l0_rows_left(conv->in_height, origin);
+    /* Lanes that have no output must not read rows after the last window, which may not be held. */
+    const int32_t end = origin + (left - 1) * conv->y.stride +
+                        (int32_t)(conv->y.taps - 1) * conv->y.dilation + 1;
+    const int32_t held = end < 0 ? 0 : end < conv->in_height ? end : conv->in_height;
+    const uint32_t height = l0_rows_left(held, origin);
     int32_t y = origin < 0 ? origin : 0, rows = INT32_MAX, word = (conv->staged_channels - 1) >> 2;
     l0_cursor cursor;
     l0_job job;

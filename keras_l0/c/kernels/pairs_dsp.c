@@ -6,8 +6,8 @@
 /* Runs a list over every block: 14 cycles for a weight and eight pixels. The list's first hop
  * includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
- * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias, 48 multiplier,
- * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
+ * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias,
+ * 48 multiplier, 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
 L0_NAKED __attribute__((aligned(4))) void l0_pair_blocks_s8_dsp( /* as ADR needs */
     const l0_job *job __attribute__((unused)))
 {

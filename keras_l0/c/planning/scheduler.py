@@ -5,14 +5,16 @@ any one step may need. For each level there is a cheapest schedule, and lower le
 """
 
 import functools
+import itertools
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 from keras_l0.c import kernel_files
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.planning.options import Menu, Option, SweepOption
 from keras_l0.c.planning.sweeps import Sweep
-from keras_l0.c.steps import Pace, WeightForm
+from keras_l0.c.steps import Pace, Step, WeightForm
 
 _RATE, _FEW_BITS_RATE = 100, 400
 """The multiply-adds that a byte is worth. Whoever rounds weights to few bits is short of flash."""
@@ -25,7 +27,7 @@ _LITTLE_TIME = 1.05
 """With no limit given, a plan is at most so many times as slow as with all the RAM it could use."""
 _FAR_SLOWER = 1.1
 """Below a level that is this much slower than the best, none is faster."""
-_FINALISTS, _SIZES_TRIED = 3, 4
+_FINALISTS, _SIZES_TRIED = 3, 3
 
 Kernels = frozenset[str]
 
@@ -58,21 +60,13 @@ class _Schedule:
 
 
 class Scheduler:
-    """Makes plans at one rate of time for flash, or else at each step's own."""
+    """Makes plans with a rate of time for flash for each step, or else at the usual rates."""
 
-    def __init__(self, menu: Menu, rate: float | None = None) -> None:
-        self._menu, steps = menu, menu.network.steps
-        has_few_bits = any(step.weights and step.weights.has_few_bits for step in steps)
+    def __init__(self, menu: Menu, rates: Sequence[float] | None = None) -> None:
+        self._menu, self._has_usual_rates, steps = menu, rates is None, menu.network.steps
         multiply_add = menu.prices.of({"conv_entry": 1 / 8})
-        self._worth = multiply_add * (rate or (_FEW_BITS_RATE if has_few_bits else _RATE))
-        """The time that a byte is worth outside the steps with weights."""
-        self._worths = [
-            multiply_add * (rate or (_FEW_BITS_RATE if x.has_few_bits else x.rate))
-            if (x := step.weights)
-            else self._worth
-            for step in steps
-        ]
-        self._has_one_rate = rate is not None
+        self._worths = [multiply_add * rate for rate in rates or _usual_rates(steps)]
+        """The time that a byte is worth in each step."""
         self._forms = [self._floors(at) for at in range(len(steps))]
         self._all = frozenset(y for forms in self._forms for *_, x in forms for y in x.kernels)
         self._cheapest = functools.cache(self._find_cheapest)
@@ -106,13 +100,13 @@ class Scheduler:
         return self._plan(best)
 
     def within(self, arena: int) -> Plan | None:
-        """The cheapest plan with an arena of at most this size. At each step's own rate, a faster
+        """The cheapest plan with an arena of at most this size. At the usual rates, a faster
         one that takes less RAM is preferred, so that more RAM is never slower."""
         best, level = None, _rung(arena)
         while found := self._at(level, True):
             if (not best or found.time < best.time) and self._plan(found).arena <= arena:
                 best = found
-            if best and (self._has_one_rate or found.time > _FAR_SLOWER * best.time):
+            if best and (not self._has_usual_rates or found.time > _FAR_SLOWER * best.time):
                 break
             level = _rung(found.need - 1)
         if best:
@@ -147,7 +141,7 @@ class Scheduler:
                 (found.cost + found.code_bytes, kernel, found)
                 for kernel in sorted(best.kernels)
                 for rest in {best.kernels - {kernel}, allowed - {kernel}}
-                if (found := self._search(level, rest, may_sweep))
+                if self._may_pay(best, rest) and (found := self._search(level, rest, may_sweep))
             ]
             if (
                 not tries
@@ -156,6 +150,17 @@ class Scheduler:
                 break
             best, allowed = first[2], allowed - {first[1]}
         return best
+
+    def _may_pay(self, schedule: _Schedule, allowed: Kernels) -> bool:
+        """Whether the steps that lose their kernels could do without, for what all code takes."""
+        dearer = 0.0
+        for option, forms, worth in zip(schedule.options, self._forms, self._worths, strict=True):
+            if not allowed.issuperset(option.kernels):
+                floors = (floor for floor, _, form in forms if allowed.issuperset(form.kernels))
+                dearer += max(
+                    min(floors, default=math.inf) - option.nbytes - option.time / worth, 0
+                )
+        return dearer < schedule.code_bytes
 
     def _search(self, level: float, allowed: Kernels, may_sweep: bool) -> _Schedule | None:
         """The cheapest schedule for the first n steps ends in a step or a sweep, for n in turn."""
@@ -173,17 +178,23 @@ class Scheduler:
                 floor = before.cost + floors[-1] - floors[span.start]
                 if found and floor >= found.cost - 1:
                     continue
-                for option in self._menu.sweeps(span, level)[:_SIZES_TRIED]:
-                    if found and floor + self._overhead(option) >= found.cost:
-                        continue
-                    swept = self._swept(option, level, allowed)
-                    if swept and (not found or before.cost + swept.cost < found.cost):
-                        found = before.then(swept)
+                worth_it = found.cost - floor if found else math.inf
+                swept = self._best_sweep(span, level, allowed, worth_it)
+                if swept and (not found or before.cost + swept.cost < found.cost):
+                    found = before.then(swept)
             best.append(found)
         return best[-1]
 
+    def _best_sweep(
+        self, span: range, level: float, allowed: Kernels, most_overhead: float
+    ) -> _Schedule | None:
+        """Of the few with the most rows in a turn that fit. Fewer rows only cost more."""
+        options = (x for x in self._menu.sweeps(span, level) if self._overhead(x) < most_overhead)
+        fitting = filter(None, (self._swept(option, level, allowed) for option in options))
+        return min(itertools.islice(fitting, _SIZES_TRIED), key=lambda x: x.cost, default=None)
+
     def _overhead(self, option: SweepOption) -> float:
-        return option.sweep.code_bytes + option.time / self._worth
+        return option.sweep.code_bytes + option.time / self._worths[option.sweep.span.start]
 
     def _swept(self, option: SweepOption, level: float, allowed: Kernels) -> _Schedule | None:
         sweep, need = option.sweep, option.need
@@ -224,6 +235,13 @@ class Scheduler:
         if (key := tuple(map(id, (*ways, *schedule.sweeps)))) not in self._plans:
             self._plans[key] = self._menu.lifetimes.lay_out(ways, schedule.sweeps)
         return self._plans[key]
+
+
+def _usual_rates(steps: Sequence[Step]) -> list[float]:
+    layers = [step.weights for step in steps]
+    own = [_FEW_BITS_RATE if x.has_few_bits else x.rate for x in layers if x]
+    rest, others = iter(own), max([_RATE, *own])
+    return [next(rest) if weights else others for weights in layers]
 
 
 def _rung(size: int) -> int:

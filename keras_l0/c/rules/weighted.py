@@ -27,7 +27,7 @@ from keras_l0.c.steps import (
 )
 from keras_l0.c.weights import encodings
 from keras_l0.c.weights.matrix import Matrix
-from keras_l0.c.work import Prices, times, total
+from keras_l0.c.work import Prices, times
 from keras_l0.ir import ABSENT, Op
 
 _DENSE_RATE, _CONVOLUTION_RATE = 10, 100
