@@ -20,7 +20,7 @@ from keras_l0.export.frontend.checked import CheckedFrontend
 from keras_l0.export.frontend.float_program import Convert, FloatProgram
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization.quantizer import CLIPS
-from keras_l0.export.targets import C, Finished
+from keras_l0.export.targets import Finished
 from keras_l0.ir import Program
 
 RETRACING = "triggered tf.function retracing"
@@ -91,16 +91,16 @@ def build(
                 failures.append(result)
             except ExportError as error:
                 failures.append(error)
-    if isinstance(failures[0], ExportError):
-        raise failures[0]
-    return failures[0]
+    if poor := next((x for x in failures if isinstance(x, Build)), None):
+        return poor
+    raise next(x for x in failures if isinstance(x, ExportError))
 
 
 def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
     """The fewest mends that make a good file, as far as the limit in bytes has room for them."""
     target, limit = options.form.target, options.most_bytes
     chosen = candidates.mended(Candidate(options.form, options.kept))
-    if target is C and candidates.trial(chosen).is_worse:
+    if target.runtime == "c" and candidates.trial(chosen).is_worse:
         chosen = _with_scaled_ends_if_better(candidates, chosen)
     result = Build(candidates.finished(chosen), floats, candidates, chosen)
     if limit is None or not chosen.mends - CLIPS:

@@ -15,7 +15,7 @@ from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization import exact, holding_out, idleness, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
-from keras_l0.export.targets import C, Finished
+from keras_l0.export.targets import Finished
 from keras_l0.ir import Op, Program
 from keras_l0.tflite import litert
 from keras_l0.tflite.passes import PassContext, loops
@@ -98,7 +98,7 @@ class Candidates:
                 rewrite(program, context)
             weights = list(context.weights.values())
             finished = Finished(program, context.twin or program, weights, context.notes)
-            if form.target is C:
+            if form.target.runtime == "c":
                 _ = finished.network  # So that what has no kernel is refused here.
             self._latest[candidate] = finished
         return self._latest[candidate]

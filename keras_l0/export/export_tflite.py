@@ -16,7 +16,6 @@ from keras_l0.export.budget import Budget, require_budget
 from keras_l0.export.build import RETRACING, Build, BuildOptions, build
 from keras_l0.export.form import Form
 from keras_l0.export.frontend import converter, float_program, inputs
-from keras_l0.export.targets import MICRO, C
 from keras_l0.export.tflite_report import EndReport, ExportReport
 from keras_l0.export.verify import against_model, micro_run
 from keras_l0.model import weights
@@ -97,18 +96,18 @@ def export_tflite(
     held = held_limits.of(model, form, budget)
 
     built = build(model, given, BuildOptions(form, kept, tolerance, held.bytes))
-    program, dense_sizes = built.program, _dense_sizes(model, built)
-    ran = micro_run.run(built.finished, given) if form.target is MICRO else micro_run.MicroRun()
+    program, is_micro = built.program, form.target.runtime == "micro"
+    ran = micro_run.run(built.finished, given) if is_micro else micro_run.MicroRun()
     verified = against_model.verify(model, built, ran.own_run)
     notes = [*verified.notes, *ran.notes, *held_limits.notes(model, form, budget)]
 
     content = ir.write(program)
     arena = ran.arena_bytes or (
-        MICRO.estimate(built.finished, Limits()).ram if form.target is MICRO else None
+        form.target.estimate(built.finished, Limits()).ram if is_micro else None
     )
     if held.exceeded_by(costs := Costs(len(content), arena)):
         raise held_limits.refusal(held, costs)
-    written = {Path(path): content}
+    dense_sizes, written = _dense_sizes(model, built), {Path(path): content}
     if c_array is not None:
         name = c_arrays.array_name(Path(c_array).stem)
         body = c_arrays.ends(name, program)
@@ -147,7 +146,7 @@ def _form(
     if budget is None:
         return Form.of(target, quantize, sparse, int8_io)
     require_budget(budget)
-    if (own := budget.form).target is C:
+    if (own := budget.form).target.runtime == "c":
         raise ValueError("This `budget` has target='c', so it is for `export_c`.")
     form = Form.of(
         own.target.name if target == "size" else target,

@@ -54,6 +54,7 @@ class Target:
     """A runtime, and what a file for it is to be good at.
 
     Attributes:
+        runtime: What runs it: `"litert"`, `"micro"` or `"c"`.
         passes: The rewrites of a quantized program, in order. They include its codec.
         estimate: What a finished program takes on the device, without running it. RAM is ample.
             The C can trade one cost for another, so it is told the limits.
@@ -73,6 +74,7 @@ class Target:
     """
 
     name: str
+    runtime: str
     passes: tuple[Pass, ...] = field(repr=False)
     estimate: Callable[[Finished, Limits], Costs] = field(repr=False)
     oldest_runtime: Callable[[Program], str] = field(repr=False)
@@ -91,6 +93,7 @@ class Target:
 
 SIZE = Target(
     "size",
+    runtime="litert",
     passes=(compute_zero_states, StoreWeights(), free_batch, add_named_outputs),
     estimate=lambda finished, limits: Costs(len(ir.write(finished.program))),
     oldest_runtime=oldest_runtimes.of_litert,
@@ -111,6 +114,7 @@ LATENCY = replace(
 )
 MICRO = Target(
     "micro",
+    runtime="micro",
     passes=(
         look_up_curves,
         narrow_integers,
@@ -158,6 +162,7 @@ def _mends_beyond_c(graph: Graph) -> Mends:
 # Its program is a dense file that TFLite Micro runs too.
 C = Target(
     "c",
+    runtime="c",
     passes=(
         narrow_integers,
         upsample_by_resizing,

@@ -16,7 +16,7 @@ from keras_l0.model.samples import Samples
 from keras_l0.model.weights import Layers
 from keras_l0.pruning import calibration, held_zeros, patterns
 from keras_l0.pruning.cutting import Cutter
-from keras_l0.pruning.schedules import Goal, exactly_one, target_for
+from keras_l0.pruning.schedules import Goal, exactly_one, goal_for
 
 
 def prune(
@@ -72,7 +72,7 @@ def prune(
                 "rounding. With labels, `compress` trains for it."
             )
     if budget is None:
-        ratio = target_for(grouping, compression, sparsity)
+        ratio = goal_for(grouping, compression, sparsity)
     else:
         exactly_one(compression=compression, sparsity=sparsity, budget=budget)
         require_budget(budget)

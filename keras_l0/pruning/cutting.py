@@ -87,38 +87,38 @@ class Cutter:
             listed = "; ".join(f"{name} ({reason})" for name, reason in misfits)
             warnings.warn(f"Skipped, and left dense: {listed}.", stacklevel=2)
 
-    def attach(self, target: Goal | None) -> None:
-        """Masks every weight that cuts toward `target` can touch, without pruning any."""
-        biases = self.vectors if self.reclaims or (target and target.compression) else []
+    def attach(self, goal: Goal | None) -> None:
+        """Masks every weight that cuts toward `goal` can touch, without pruning any."""
+        biases = self.vectors if self.reclaims or (goal and goal.compression) else []
         self.masks.attach([kernel.variable for kernel in self.kernels] + biases)
 
-    def limit(self, target: Goal) -> Quota:
-        """What the target counts, and how many of that it allows."""
-        if target.compression is not None:
-            most = math.floor(self.parameters / target.compression * (1 + 1e-12))
+    def limit(self, goal: Goal) -> Quota:
+        """What the goal counts, and how many of that it allows."""
+        if goal.compression is not None:
+            most = math.floor(self.parameters / goal.compression * (1 + 1e-12))
             return Quota(counts.nonzeros(self._sizes), most)
         sizes = {id(kernel.variable): kernel.size for kernel in self.kernels}
-        return Quota(counts.nonzeros(sizes), sum(self._kept_at(target.sparsity or 0)))
+        return Quota(counts.nonzeros(sizes), sum(self._kept_at(goal.sparsity or 0)))
 
-    def room(self, target: Goal) -> int:
-        """How many kernel entries the target allows while no unit is dead."""
+    def room(self, goal: Goal) -> int:
+        """How many kernel entries the goal allows while no unit is dead."""
         nothing = self.named(np.zeros(0, bool) for _ in self.keys)
-        return self.limit(target).spare(self.present() | nothing)
+        return self.limit(goal).spare(self.present() | nothing)
 
-    def check(self, target: Goal) -> None:
+    def check(self, goal: Goal) -> None:
         """Refuses a ratio that cannot be reached, naming the highest that can."""
-        if target.compression is None:
+        if goal.compression is None:
             return
         if frozen := [k.name for k in self.kernels if id(k.variable) not in self._sizes]:
             raise ValueError(
                 f"Compression counts trainable parameters, and {frozen[0]} is frozen. Unfreeze it, "
                 "leave it out of `layers`, or pass `sparsity`."
             )
-        if self.room(target) >= len(self.kernels) * self.pattern.group_size:
+        if self.room(goal) >= len(self.kernels) * self.pattern.group_size:
             return
-        if (least := self._fewest()) > self.limit(target).most:
+        if (least := self._fewest()) > self.limit(goal).most:
             raise ValueError(
-                f"{target} cannot be reached: the highest is "
+                f"{goal} cannot be reached: the highest is "
                 f"{self.highest_compression():g}. Of {self.parameters:,} "
                 f"trainable parameters {least:,} have to stay: some in each selected kernel, the "
                 "biases and scales in use, and all that is not selected or is skipped."
@@ -134,10 +134,10 @@ class Cutter:
         masks = self.ranked(scores, 0)
         return counts.nonzeros(self._sizes)(dead.without_dead(masks, False) if dead else masks)
 
-    def reached(self, target: Goal) -> bool:
-        """Whether the real weights meet the target."""
+    def reached(self, goal: Goal) -> bool:
+        """Whether the real weights meet the goal."""
         real = {key: weights.read(variable) != 0 for key, variable in self._variables.items()}
-        return self.limit(target).spare(real) >= 0
+        return self.limit(goal).spare(real) >= 0
 
     def scores(self, given: Iterable[np.ndarray] | None = None) -> list[np.ndarray]:
         """The method's scores, or the `given` ones, with `PRUNED` for what is masked."""
@@ -153,18 +153,18 @@ class Cutter:
         return result
 
     def cut(
-        self, target: Goal, scores: Iterable[np.ndarray] | None = None, final: bool = True
+        self, goal: Goal, scores: Iterable[np.ndarray] | None = None, final: bool = True
     ) -> None:
-        """Prunes to `target`, by the method's scores or by these, which are used up.
+        """Prunes to `goal`, by the method's scores or by these, which are used up.
 
         A cut that is not `final` is one on the way: it gives no warnings, and need not complete
         the pattern.
         """
-        self.write(*self.plan(target, scores, final))
+        self.write(*self.plan(goal, scores, final))
 
     def plan(
         self,
-        target: Goal,
+        goal: Goal,
         scores: Iterable[np.ndarray] | None = None,
         final: bool = True,
         warn: bool = True,
@@ -172,16 +172,16 @@ class Cutter:
         """The masks that `cut` would set, and the new values of biases that take in constants."""
         scores, dead = self.scores(scores), self.dead_units()
         best = selection.protect_best(scores)
-        masks, tidied = self._select(scores, target, dead, final)
+        masks, tidied = self._select(scores, goal, dead, final)
         if dead and not dead.is_connected(masks) and dead.is_connected(self.present()):
             for score, (index, value) in zip(scores, best, strict=True):
                 score.flat[index] = value
             self._protect_path(scores)
-            masks, tidied = self._select(scores, target, dead, final)
+            masks, tidied = self._select(scores, goal, dead, final)
             if final and warn:
-                self._warn(f"At {target} no path led through the network, so one was kept.")
+                self._warn(f"At {goal} no path led through the network, so one was kept.")
         elif final and warn and not self._layerwise:
-            self._warn_of_starved(masks, target, dead)
+            self._warn_of_starved(masks, goal, dead)
         del scores
         folded = dead.folded_biases(masks, tidied) if dead and tidied is not masks else {}
         return {key: mask for key, mask in tidied.items() if key in self._writable}, folded
@@ -192,17 +192,17 @@ class Cutter:
         return self.present() | self.named(ranking.masks(keep))
 
     def _select(
-        self, scores: list[np.ndarray], target: Goal, dead: DeadUnits | None, final: bool
+        self, scores: list[np.ndarray], goal: Goal, dead: DeadUnits | None, final: bool
     ) -> tuple[MaskSet, MaskSet]:
         """The masks by rank, and the same without the parameters of dead units."""
-        present, limit, low = self.present(), self.limit(target), self.room(target)
-        if target.sparsity is not None and self._layerwise:
+        present, limit, low = self.present(), self.limit(goal), self.room(goal)
+        if goal.sparsity is not None and self._layerwise:
             masks = present | self.named(
                 selection.PatternRanking([score], keep, self.pattern, final).masks(keep)[0]
-                for score, keep in zip(scores, self._kept_at(target.sparsity), strict=True)
+                for score, keep in zip(scores, self._kept_at(goal.sparsity), strict=True)
             )
             return masks, masks
-        if dead is None or (target.sparsity is not None and not self.reclaims):
+        if dead is None or (goal.sparsity is not None and not self.reclaims):
             return (masks := self.ranked(scores, low, final)), masks
 
         low = max(low, len(self.kernels))
@@ -218,7 +218,7 @@ class Cutter:
         )
         # One more weight can revive a unit and overshoot; dead entries make up the difference.
         spare = limit.spare(tidied)
-        for key in tidied if target.sparsity is None else self.keys:
+        for key in tidied if goal.sparsity is None else self.keys:
             if spare > 0 and key in self._writable:
                 extra = np.flatnonzero(masks.get(key, True) & ~tidied[key])[:spare]
                 tidied[key].flat[extra] = True
@@ -260,7 +260,7 @@ class Cutter:
         # Workers share their weights and nothing else.
         return zlib.crc32(weights.read(self.kernels[0].variable).tobytes())
 
-    def _warn_of_starved(self, masks: MaskSet, target: Goal, dead: DeadUnits | None) -> None:
+    def _warn_of_starved(self, masks: MaskSet, goal: Goal, dead: DeadUnits | None) -> None:
         least = self.pattern.group_size
         starved = {
             key: kernel.name
@@ -270,7 +270,7 @@ class Cutter:
         if starved:
             without = masks | {key: np.zeros_like(masks[key]) for key in starved}
             what = "weight" if least == 1 else "block"
-            message = f"At {target} only one {what} is left in {', '.join(starved.values())}."
+            message = f"At {goal} only one {what} is left in {', '.join(starved.values())}."
             self._warn(message, bypassed=bool(dead and dead.is_connected(without)))
 
     def _warn(self, message: str, bypassed: bool = False) -> None:

@@ -35,7 +35,7 @@ class Goal:
         return f"compression={self.compression:g}"
 
     def part_way(self, progress: float) -> "Goal":
-        """The target at a point of a gradual schedule, with `progress` in [0, 1].
+        """The goal at a point of a gradual schedule, with `progress` in [0, 1].
 
         The share of weights left falls geometrically, with cubic easing. TF-MOT's cubic in the
         sparsity itself would leave most of a 100x ratio for its last few updates.
@@ -48,27 +48,27 @@ class Goal:
         return Goal(compression=(self.compression or 1) ** eased)
 
 
-def target_for(pattern: Pattern, compression: float | None, sparsity: float | None) -> Goal:
-    """The target that a user's arguments name. An N:M pattern needs no ratio."""
+def goal_for(pattern: Pattern, compression: float | None, sparsity: float | None) -> Goal:
+    """The goal that a user's arguments name. An N:M pattern needs no ratio."""
     if pattern.sparsity is not None and compression is None and sparsity is None:
         return Goal(sparsity=pattern.sparsity)
-    target = Goal(compression, sparsity)
+    goal = Goal(compression, sparsity)
     if sparsity is not None and sparsity < (pattern.sparsity or 0) - 1e-2:
         raise ValueError(
             f"Pattern '{pattern}' has a sparsity of {pattern.sparsity:.3g} by itself. Received: "
             f"sparsity={sparsity}. Leave `sparsity` out, or ask for more."
         )
-    return target
+    return goal
 
 
-def target_or_schedule(
+def goal_or_schedule(
     pattern: Pattern, compression: float | None, sparsity: float | None, schedule: Any
 ) -> Goal | None:
-    """The target that a user's arguments name, or None if they name a valid schedule."""
+    """The goal that a user's arguments name, or None if they name a valid schedule."""
     if pattern.sparsity is None or schedule is not None:
         exactly_one(compression=compression, sparsity=sparsity, schedule=schedule)
     if schedule is None:
-        return target_for(pattern, compression, sparsity)
+        return goal_for(pattern, compression, sparsity)
     Follower(schedule)
     return None
 
@@ -117,12 +117,12 @@ def ramp(step: float, begin: float, end: float) -> float | None:
 
 
 class Ramp:
-    """Says when the next cut is due: toward `target` from `begin` to `end`, or by a `schedule`."""
+    """Says when the next cut is due: toward `goal` from `begin` to `end`, or by a `schedule`."""
 
     def __init__(
-        self, target: Goal | None, schedule: Callable[[int], Any] | None, begin: float, end: float
+        self, goal: Goal | None, schedule: Callable[[int], Any] | None, begin: float, end: float
     ) -> None:
-        self._target, self._begin, self._end = target, begin, end
+        self._final_goal, self._begin, self._end = goal, begin, end
         self._follower = None if schedule is None else Follower(schedule)
         self._applied: tuple[Goal, bool] | None = None
 
@@ -138,9 +138,11 @@ class Ramp:
         else:
             progress = 1.0 if last else ramp(position, self._begin, self._end)
             wanted = (
-                self._target.part_way(progress) if self._target and progress is not None else None
+                self._final_goal.part_way(progress)
+                if self._final_goal and progress is not None
+                else None
             )
-            final = wanted == self._target
+            final = wanted == self._final_goal
         if wanted is None or self._applied in ((wanted, final), (wanted, True)):
             return None
         self._applied = (wanted, final)
@@ -149,7 +151,7 @@ class Ramp:
     def goal(self, total: int | None = None) -> Goal | None:
         """Where it should end, after `total` steps if that is known."""
         if self._follower is None:
-            return self._target
+            return self._final_goal
         end = self._follower.end_step
         end = total - 1 if end is None and total else end
         if end is None:

@@ -13,7 +13,7 @@ from keras_l0.pruning.cutting import Cutter, check_method
 from keras_l0.pruning.schedules import Follower, Ramp
 from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
-from keras_l0.training.recipe import Recipe, Request, target_with_bits
+from keras_l0.training.recipe import Recipe, Request, goal_with_bits
 from keras_l0.training.trainer import Additions
 
 
@@ -58,7 +58,9 @@ class Pruning(Driver):
     ) -> None:
         super().__init__()
         self._pattern = patterns.parse(pattern)
-        self._target = schedules.target_or_schedule(self._pattern, compression, sparsity, schedule)
+        self._final_goal = schedules.goal_or_schedule(
+            self._pattern, compression, sparsity, schedule
+        )
         check_method(method)
         if schedule is not None and (begin_epoch or end_epoch is not None):
             raise ValueError("A `schedule` has its own steps: drop `begin_epoch` and `end_epoch`.")
@@ -91,17 +93,17 @@ class Pruning(Driver):
                     "Lower its `begin_step` or train for longer."
                 )
         self._cutter = Cutter(self.model, self.method, self.layers, pattern=self._pattern)
-        self._goal = self._target
-        if self._target:
-            self._cutter.check(self._target)
+        self._goal = self._final_goal
+        if self._final_goal:
+            self._cutter.check(self._final_goal)
 
     def _start(self) -> Additions:
         begin, end, cutter = self.begin_epoch, self.end_epoch, self._cutter
         if end is None:
             begin = max(begin, self._clock.origin)
             end = begin + schedules.DEFAULT_END * (self._clock.epochs - begin)
-        self._ramp, self._applied = Ramp(self._target, self.schedule, begin, end), 0.0
-        cutter.attach(self._target)
+        self._ramp, self._applied = Ramp(self._final_goal, self.schedule, begin, end), 0.0
+        cutter.attach(self._final_goal)
         self._l0_factor = DeviceValue(np.float32(1), cutter.kernels[0].variable)
         self._ratio = cutter.parameters / max(cutter.masks.allowed(), 1)
         self._aim()
@@ -121,11 +123,11 @@ class Pruning(Driver):
     def _step(self, now: Moment) -> None:
         arrives = now.is_last and (self.end_epoch or 0) <= self._clock.epochs
         if due := self._ramp.due(now.position, now.step, arrives):
-            target, final = due
+            goal, final = due
             self.model  # noqa: B018  JAX brings the variables up to date.
-            self._cutter.cut(target, final=final)
+            self._cutter.cut(goal, final=final)
             self._ratio = self._cutter.parameters / max(self._cutter.masks.allowed(), 1)
-            self._applied, self._has_arrived = target.sparsity or 0, self._has_arrived or final
+            self._applied, self._has_arrived = goal.sparsity or 0, self._has_arrived or final
             self._aim()
             if final:
                 self._l0_factor.set(0)
@@ -170,5 +172,5 @@ class AutoPruning(Recipe):
         bits: int | None = None,
     ) -> None:
         grouping = patterns.parse(pattern)
-        target = target_with_bits(grouping, compression, sparsity, bits)
-        super().__init__(Request(target, grouping, layers, bits))
+        goal = goal_with_bits(grouping, compression, sparsity, bits)
+        super().__init__(Request(goal, grouping, layers, bits))

@@ -26,7 +26,7 @@ from keras_l0.training.batch_norm import Refresher
 from keras_l0.training.layer_choice import LayerChoice
 from keras_l0.training.origin import Origin
 from keras_l0.training.outcome import Examiner
-from keras_l0.training.recipe import Recipe, Request, target_with_bits
+from keras_l0.training.recipe import Recipe, Request, goal_with_bits
 
 _SAMPLES = 512
 
@@ -88,12 +88,12 @@ class CompressRun:
         return self._cutter.highest_compression()
 
     def at_ratio(self, start: keras.Model, compression: float | None) -> keras.Model:
-        target = target_with_bits(self._pattern, compression, None, self._bits)
+        goal = goal_with_bits(self._pattern, compression, None, self._bits)
         try:
-            self._cutter.check(target)
+            self._cutter.check(goal)
         except ValueError as error:
             raise ValueError(f"{error} {self._layers.frozen_note(self.model)}".strip()) from error
-        return self.plain(*self._trained(start, start, target, str(compression)))
+        return self.plain(*self._trained(start, start, goal, str(compression)))
 
     def within(self, budget: Budget, round_activations: bool | None) -> keras.Model:
         samples, self.fit_args = data.samples(self.model, self.fit_args, _SAMPLES)
@@ -102,10 +102,10 @@ class CompressRun:
         try:
             narrowed = self._narrowed(planner)
             start, planner = self._ranged(narrowed, planner, round_activations)
-            stages = self._stages(planner)
+            training_budget = self._training_budget(planner)
             if not self._bits:
-                self._bits = self._decided("bits", lambda: stages.bits(start))
-            aim = stages.aim(start, self._bits)
+                self._bits = self._decided("bits", lambda: training_budget.bits(start))
+            aim = training_budget.aim(start, self._bits)
         except ValueError as error:
             if frozen:
                 raise ValueError(f"{error} {frozen}") from error
@@ -113,19 +113,21 @@ class CompressRun:
         if frozen and (narrowed is not self.model or aim.prices):
             warnings.warn(frozen, stacklevel=3)
         trained, history = self._trained(start, self.model, aim.goal, "budget", aim)
-        small = held_limits.attach(self.plain(stages.held_to(strip(trained)), history), budget)
+        small = held_limits.attach(
+            self.plain(training_budget.held_to(strip(trained)), history), budget
+        )
         is_whole = weights.count_parameters(small) >= weights.count_parameters(self.model)
         is_whole &= weights.count_nonzero(small) >= weights.count_nonzero(self.model)
         if is_whole and not (aim.prices or self._bits or self._pattern.sparsity):
             warn_of_no_need(self.model)
         return small
 
-    def _stages(self, planner: Planner) -> TrainingBudget:
+    def _training_budget(self, planner: Planner) -> TrainingBudget:
         return TrainingBudget(planner, self._layers, self._pattern, self._unfold)
 
     def _narrowed(self, planner: Planner) -> keras.Model:
         saved = self._folder.load("channels") if self._folder and self._resumes else None
-        model, keep = self._stages(planner).narrowed(self.model, self._bits, saved)
+        model, keep = self._training_budget(planner).narrowed(self.model, self._bits, saved)
         if self._folder is not None and keep is not None and saved is None:
             self._folder.save("channels", keep)
         return model
@@ -171,7 +173,7 @@ class CompressRun:
         self,
         start: keras.Model,
         original: keras.Model,
-        target: Goal,
+        goal: Goal,
         stage: str,
         aim: Aim | None = None,
     ) -> tuple[keras.Model, Any]:
@@ -181,7 +183,7 @@ class CompressRun:
         if self._teacher and trained.jit_compile and not distillation.compiles(self._teacher):
             trained.jit_compile = False
         layers, refresher = self._layers(trained), Refresher(start, self.fit_args)
-        request = Request(target, self._pattern, layers, self._bits, self._teacher, aim, original)
+        request = Request(goal, self._pattern, layers, self._bits, self._teacher, aim, original)
 
         def recipe(saved: Any) -> Recipe:
             return Recipe(request, self.fit_args.get("initial_epoch", 0), saved)

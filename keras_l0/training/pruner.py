@@ -50,21 +50,21 @@ class Pruner:
         pattern: str | None = None,
     ) -> None:
         grouping = patterns.parse(pattern)
-        target = schedules.target_or_schedule(grouping, compression, sparsity, schedule)
-        if target and (end_step is None or not 0 <= begin_step <= end_step):
+        goal = schedules.goal_or_schedule(grouping, compression, sparsity, schedule)
+        if goal and (end_step is None or not 0 <= begin_step <= end_step):
             raise ValueError(
                 "Pass the step at which to arrive, with 0 <= begin_step <= end_step. "
                 f"Received: begin_step={begin_step}, end_step={end_step}."
             )
-        if not target and (begin_step or end_step is not None):
+        if not goal and (begin_step or end_step is not None):
             raise ValueError("A `schedule` has its own steps: drop `begin_step` and `end_step`.")
-        self._ramp = Ramp(target, schedule, begin_step, end_step or 0)
+        self._ramp = Ramp(goal, schedule, begin_step, end_step or 0)
         self._cutter = Cutter(model, method, layers, pattern=grouping)
-        if target:
-            self._cutter.check(target)
+        if goal:
+            self._cutter.check(goal)
         self._cutter.warn_of_misfits()
         self._cutter.masks.release_nonzero()
-        self._cutter.attach(target)
+        self._cutter.attach(goal)
 
     def update(self, step: int) -> None:
         """Moves the masks to where the schedule stands at `step`, counted from 0."""

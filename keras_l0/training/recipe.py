@@ -22,7 +22,7 @@ from keras_l0.pruning import held_zeros, selection
 from keras_l0.pruning.cutting import Cutter
 from keras_l0.pruning.kernel_rounding import KernelRounding, bits_in
 from keras_l0.pruning.patterns import Pattern
-from keras_l0.pruning.schedules import Goal, target_for
+from keras_l0.pruning.schedules import Goal, goal_for
 from keras_l0.training import distillation, dropout, losses, rate, schedule, thresholding
 from keras_l0.training.clock import Moment
 from keras_l0.training.driver import Driver
@@ -51,15 +51,15 @@ class Request:
     original: keras.Model | None = None
 
 
-def target_with_bits(
+def goal_with_bits(
     pattern: Pattern, compression: float | None, sparsity: float | None, bits: int | None
 ) -> Goal:
-    """The target that a user's arguments name. Few bits need no ratio."""
+    """The goal that a user's arguments name. Few bits need no ratio."""
     if bits is not None:
         check_bits(bits)
         if (compression, sparsity, pattern.sparsity) == (None, None, None):
             return Goal(sparsity=0)
-    return target_for(pattern, compression, sparsity)
+    return goal_for(pattern, compression, sparsity)
 
 
 def without_teacher(model: keras.Model, cutter: Cutter) -> Additions:

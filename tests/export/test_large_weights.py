@@ -30,6 +30,11 @@ CASES = {
     "a table": ((5,), lambda: [layers.Embedding(12, 12), dense()], [2]),
     "a scale after": ((12,), lambda: [dense(), dense(None), layers.BatchNormalization()], [2, 1]),
     "an offset before": ((12,), lambda: [layers.Rescaling(1, 0.5), dense()], [0]),
+    "an offset before an idle layer": (
+        (1, 12),
+        lambda: [layers.Rescaling(1, 0.5), layers.GlobalAveragePooling1D(keepdims=True), dense()],
+        [0],
+    ),
     "a linear layer before": ((12,), lambda: [dense(None), dense()], [1]),
     "tied weights": ((12,), lambda: [Tied()], [0]),
     "a convolution": ((4, 4, 6), lambda: [layers.Conv2D(6, 3)], [0]),

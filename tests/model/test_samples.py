@@ -13,6 +13,7 @@ import tensorflow as tf
 from helpers import X, Y, mlp, subclassed
 from keras import layers
 
+import keras_l0
 from keras_l0.model import drawing
 from keras_l0.model.samples import Samples
 
@@ -208,3 +209,11 @@ def test_examples_of_several_lengths_are_batched_apart():
 def test_a_bad_source_is_named(models, source, message):
     with pytest.raises(ValueError, match=message):
         Samples(models[0], source, 1000)
+
+
+def test_nothing_writes_to_the_arrays_that_samples_are_views_of():
+    (x := X.copy()).flags.writeable = False
+    keras_l0.prune(mlp(), sparsity=0.5, samples=x, verbose=False)
+    keras_l0.prune_neurons(mlp(), 0.25, samples=x, verbose=False)
+    assert np.shares_memory(Samples(mlp(), x, len(x)).arrays()[0], x)
+    np.testing.assert_array_equal(x, X)

@@ -14,9 +14,11 @@ from keras_l0 import ir
 from keras_l0.export.frontend.tracing import Trace
 from keras_l0.model import weights
 
-_NOT_AFFINE = "Elu GatherV2 LeakyRelu MaxPool Mean Placeholder Relu Relu6 Sigmoid Tanh".split()
+_NOT_AFFINE = "Const Elu Placeholder Relu Relu6 Sigmoid Tanh".split()
 """The converter moves an offset before a dense layer into its bias, for which it needs the real
 kernel. After these operations there is none."""
+_MAY_VANISH = "GatherV2 Identity LeakyRelu MaxPool Mean Reshape".split()
+"""The converter drops these where they do nothing, so what counts is the operation before."""
 
 
 def converted(trace: Trace) -> ir.Program:
@@ -93,7 +95,7 @@ def _plain_use(node: Any, place: int, nodes: dict[str, Any]) -> str | None:
     if node.op not in ("MatMul", "BatchMatMulV2") or place != 1:
         return None
     source = nodes[node.input[0].partition(":")[0]]
-    while source.op in ("Identity", "Reshape"):
+    while source.op in _MAY_VANISH:
         source = nodes[source.input[0].partition(":")[0]]
     is_transposed = any(x in node.attr and node.attr[x].b for x in ("transpose_b", "adj_y"))
     return "FULLY_CONNECTED" if source.op in _NOT_AFFINE and not is_transposed else None
