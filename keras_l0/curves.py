@@ -10,7 +10,7 @@ from typing import Any
 
 import keras
 
-from keras_l0._utils import files, progress
+from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.agreement import calibration
 from keras_l0.measure import evaluation
@@ -155,7 +155,7 @@ def compression_curve(
     source = None if samples is None else Samples(model, samples, MOST_SAMPLES)
 
     points, metric = [], "loss"
-    for ratio in progress.bar(ratios, "Pruning", verbose):
+    for ratio in tqdm(ratios, "Pruning", disable=not verbose):
         copy = copying.trainable_copy(model)
         if ratio > 1:
             with warnings.catch_warnings():
