@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 import keras
+from tqdm import tqdm
 
 from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
