@@ -1,6 +1,6 @@
 """Finds the plan for a network within its limits, has it measured, and writes it."""
 
-import sys
+import functools
 from collections.abc import Sequence
 from dataclasses import dataclass
 
@@ -10,8 +10,8 @@ from keras_l0._utils.tables import printable
 from keras_l0.c import breakdown, cpus
 from keras_l0.c.breakdown import Breakdown
 from keras_l0.c.measuring import emulator, end_values, toolchain
-from keras_l0.c.planning import weight_forms
 from keras_l0.c.planning.arena import Plan
+from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
 from keras_l0.c.steps import Network
 from keras_l0.c.writing import emitter, header
@@ -20,6 +20,8 @@ from keras_l0.errors import ExportError
 
 _EMULATED = 3
 """How many examples the emulator runs. It counts the first."""
+_RATES = [1e9, *(2 ** (power / 2) for power in range(24, -1, -1)), 1e-9]
+"""The multiply-adds that a byte is worth: at first only flash counts, and at last only time."""
 
 
 class OverLimit(ExportError):
@@ -48,7 +50,7 @@ class Compiled:
 def compile(
     network: Network, limits: Limits, inputs: Sequence[np.ndarray] | None = None
 ) -> Compiled:
-    """The fastest plan within `ram`, and the least flash within `instructions` or `bytes`.
+    """The fastest plan within `ram`, and the least flash within the limits on time or `bytes`.
 
     With no limit it is the usual balance of the three. With a `cpu` it is compiled and measured on
     `inputs`, or on noise, which takes seconds. Without, its costs are estimated.
@@ -56,11 +58,8 @@ def compile(
     Raises:
         OverLimit: No plan is within the limits.
     """
-    search = _Search(network, limits, end_values.made_up(network, 1) if inputs is None else inputs)
-    if limits.instructions or limits.bytes:
-        found = search.least_flash(limits.instructions or sys.maxsize)
-    else:
-        found = search.scheduled(weight_forms.usual(network, search.prices))
+    search = PlanSearch(network, limits, inputs)
+    found = search.least_flash() if limits.times or limits.bytes else search.usual()
     if limits.bytes and found.costs.bytes > limits.bytes:
         raise OverLimit(
             f"The model needs at least {found.costs.bytes:,} bytes of flash.", found.breakdown
@@ -73,7 +72,7 @@ def measure(plan: Plan, cpu: str | None, inputs: Sequence[np.ndarray]) -> Compil
     if cpu is None:
         return Compiled(plan, breakdown.estimated(plan, cpus.USUAL))
     core = cpus.CPUS[cpu]
-    built = toolchain.build_for(plan, core, compiler := toolchain.cross_compiler())
+    built = toolchain.build_for(plan, core, compiler := toolchain.cross_compiler(core))
     run = emulator.measure(built, plan, core, [x[:_EMULATED] for x in inputs])
     return Compiled(plan, breakdown.measured(plan, run), core, f"{compiler.name} -O2", run.outputs)
 
@@ -84,62 +83,40 @@ def files(compiled: Compiled, stem: str) -> tuple[str, str]:
     return emitter.write(name, f"{stem}.h", compiled.plan), header.write(name, compiled.plan)
 
 
-class _Search:
+class PlanSearch:
     """Tries plans until one is within the limits as measured, and not only as estimated."""
 
-    def __init__(self, network: Network, limits: Limits, inputs: Sequence[np.ndarray]) -> None:
-        self._network, self._limits, self._inputs = network, limits, inputs
-        self.prices = (cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL).instructions
+    def __init__(
+        self,
+        network: Network,
+        limits: Limits,
+        inputs: Sequence[np.ndarray] | None = None,
+        is_measured: bool = True,
+    ) -> None:
+        self._limits, self._is_measured = limits, is_measured and limits.cpu is not None
+        self._inputs = end_values.made_up(network, 1) if inputs is None else inputs
+        self._cpu = cpu = cpus.CPUS[limits.cpu] if limits.cpu else cpus.USUAL
+        self._prices = cpu.instructions if limits.times == ["instructions"] else cpu.time
+        self._scheduler = functools.cache(functools.partial(Scheduler, Menu(network, self._prices)))
+        self._results: dict[tuple[object, ...], Compiled] = {}
 
-    def least_flash(self, limit: int) -> Compiled:
-        """Within a limit of instructions. It bisects, as a try may be emulated."""
-        choices = weight_forms.ladder(self._network, self.prices)
-        low, high, at, best = 0, len(choices), 0, None
-        while low < high:
-            try:
-                found = self.scheduled(choices[at], limit)
-            except OverLimit:
-                if best is None and at == len(choices) - 1:
-                    raise
-                found = None
-            if found is not None and found.breakdown.instructions <= limit:
-                best, high = found, at
-            else:
-                low = at + 1
-            at = (low + high) // 2
-        if best is not None:
-            return best
-        assert found is not None
-        slowest = max(found.breakdown.layers, key=lambda layer: layer.instructions or 0)
-        raise OverLimit(
-            f"The model needs at least {found.breakdown.instructions:,} instructions, and "
-            f"`instructions` is {limit:,}. Layer '{printable(slowest.name)}' takes the most. Allow "
-            "that many, or prune the model further.",
-            found.breakdown,
-        )
+    def usual(self) -> Compiled:
+        """With no limit on time or on flash."""
+        ram = self._limits.ram
+        return self.within(ram) if ram else self._tried(self._scheduler(None).usual())
 
-    def scheduled(self, forms: weight_forms.Forms, limit: int | None = None) -> Compiled:
-        """With these forms of the weights, and within a limit of instructions if that can be."""
-        scheduler = Scheduler(weight_forms.applied(self._network, forms, self.prices), self.prices)
-        if self._limits.ram is not None:
-            return self._within(scheduler, self._limits.ram)
-        found = self._tried(scheduler.usual())
-        for share in (0.995, 0):  # RAM has no limit, so it is spent first: enough, and then all.
-            if limit is None or found.breakdown.instructions <= limit:
-                break
-            wanted = share * limit * found.plan.time(self.prices) / found.breakdown.instructions
-            if (plan := scheduler.as_fast_as(wanted)) is not found.plan:
-                found = min(found, self._tried(plan), key=lambda x: x.breakdown.instructions)
-        return found
+    def least_ram(self, rate: float | None = None) -> Compiled:
+        return self._tried(self._scheduler(rate).least())
 
-    def _within(self, scheduler: Scheduler, ram: int) -> Compiled:
+    def within(self, ram: int, rate: float | None = None) -> Compiled:
         """The RAM beside the steps' arena is known once a plan is tried, and it hardly changes."""
+        scheduler = self._scheduler(rate)
         plan = scheduler.within(ram)
         while plan is not None:
             if (found := self._tried(plan)).breakdown.ram_bytes <= ram:
                 return found
             plan = scheduler.within(ram - (found.breakdown.ram_bytes - plan.arena))
-        least = self._tried(scheduler.least())
+        least = self.least_ram(rate)
         if least.breakdown.ram_bytes <= ram:
             return least
         raise OverLimit(
@@ -149,5 +126,50 @@ class _Search:
             least.breakdown,
         )
 
+    def least_flash(self) -> Compiled:
+        """Within the limits on time. It bisects the rates, as a try may be emulated."""
+        low, high, at, fitting = 0, len(_RATES), 0, []
+        while low < high:
+            if self._excess(found := self._at_rate(_RATES[at])) <= 1:
+                fitting.append(found)
+                high = at
+            else:
+                low = at + 1
+            at = (low + high) // 2
+        if high and self._excess(usual := self._at_rate(None)) <= 1:
+            fitting.append(usual)
+        if fitting:
+            return min(fitting, key=lambda x: x.breakdown.flash_bytes)
+        costs = min(found, usual, key=self._excess).breakdown
+        unit = max(self._limits.times, key=lambda x: costs.costs[x] / self._limits[x])
+        raise OverLimit(
+            f"The model needs at least {costs.costs[unit]:,} {unit}, and `{unit}` is "
+            f"{self._limits[unit]:,}. Layer '{printable(costs.busiest(unit).name)}' takes the "
+            "most. Allow that many, or prune the model further.",
+            costs,
+        )
+
+    def _at_rate(self, rate: float | None) -> Compiled:
+        """Within the limits on time, if that can be."""
+        if self._limits.ram:
+            return self.within(self._limits.ram, rate)
+        scheduler = self._scheduler(rate)
+        # RAM has no limit, so it is spent first: no sweep takes flash, and then strips grow.
+        found = self._tried(scheduler.usual(may_sweep=False))
+        for share in (0.995, 0):
+            if (excess := self._excess(found)) > 1:
+                plan = scheduler.as_fast_as(share * found.plan.time(self._prices) / excess)
+                found = min(found, self._tried(plan), key=self._excess)
+        return found
+
+    def _excess(self, found: Compiled) -> float:
+        """Its time as a share of the tightest limit."""
+        shares = (found.costs[unit] / self._limits[unit] for unit in self._limits.times)
+        return max(shares, default=0)
+
     def _tried(self, plan: Plan) -> Compiled:
-        return measure(plan, self._limits.cpu, self._inputs)
+        if not self._is_measured:
+            return Compiled(plan, breakdown.estimated(plan, self._cpu))
+        if (key := (*plan.ways, *plan.sweeps)) not in self._results:
+            self._results[key] = measure(plan, self._limits.cpu, self._inputs)
+        return self._results[key]

@@ -1,5 +1,5 @@
 // needs: rescale
-// flash: 215
+// flash: 195
 /* A dense layer that skips zeros. Each output has a bias, a multiplier, a word with its shift and
  * its number of pairs, and those pairs of words: four hops through the input, and four weights. */
 L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int8_t *output,
@@ -7,34 +7,34 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
 {
     const int8_t *const last = output + outputs;
     do {
-        uint32_t sum = words[0];
-        const int32_t multiplier = (int32_t)words[1], shift = (int8_t)words[2];
-        uint32_t pairs = words[2] >> 8;
+        const uint32_t *const head = words;
+        uint32_t sum = head[0], pairs = head[2] >> 8;
         const int8_t *x = input;
         words += 3;
 #ifdef L0_DSP
         {
-            uint32_t hops, odd, even, value;
+            uint32_t hops, odd, even, a, b, c;
+            /* The four addresses come first, so that the loads can overlap. */
             __asm__("1: ldrd %[hops], %[odd], [%[words]], #8\n"
+                    "uxtab %[a], %[x], %[hops]\n"
+                    "uxtab %[b], %[a], %[hops], ror #8\n"
+                    "uxtab %[c], %[b], %[hops], ror #16\n"
+                    "uxtab %[x], %[c], %[hops], ror #24\n"
                     "sxtb16 %[even], %[odd]\n"
                     "sxtb16 %[odd], %[odd], ror #8\n"
-                    "uxtab %[x], %[x], %[hops]\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabb %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #8\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabb %[sum], %[value], %[odd], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #16\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabt %[sum], %[value], %[even], %[sum]\n"
-                    "uxtab %[x], %[x], %[hops], ror #24\n"
-                    "ldrsb %[value], [%[x]]\n"
-                    "smlabt %[sum], %[value], %[odd], %[sum]\n"
+                    "ldrsb %[a], [%[a]]\n"
+                    "ldrsb %[b], [%[b]]\n"
+                    "ldrsb %[c], [%[c]]\n"
+                    "ldrsb %[hops], [%[x]]\n"
+                    "smlabb %[sum], %[a], %[even], %[sum]\n"
+                    "smlabb %[sum], %[b], %[odd], %[sum]\n"
+                    "smlabt %[sum], %[c], %[even], %[sum]\n"
+                    "smlabt %[sum], %[hops], %[odd], %[sum]\n"
                     "subs %[pairs], %[pairs], #1\n"
                     "bne 1b\n"
                     : [sum] "+r"(sum), [words] "+r"(words), [x] "+r"(x), [pairs] "+r"(pairs),
-                      [hops] "=&r"(hops), [odd] "=&r"(odd), [even] "=&r"(even),
-                      [value] "=&r"(value)
+                      [hops] "=&r"(hops), [odd] "=&r"(odd), [even] "=&r"(even), [a] "=&r"(a),
+                      [b] "=&r"(b), [c] "=&r"(c)
                     :
                     : "cc", "memory");
         }
@@ -48,6 +48,6 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
             x += hops >> 24, sum += (uint32_t)((int8_t)(four >> 24) * *x);
         } while (--pairs);
 #endif
-        *output++ = l0_requantize(sum, multiplier, shift, zero);
+        *output++ = l0_requantize(sum, (int32_t)head[1], (int8_t)head[2], zero);
     } while (output != last);
 }

@@ -1,5 +1,5 @@
 // needs: weights_bytes
-// flash: 190
+// flash: 200
 /* A byte with two gaps of four bits, and then their weights. A gap counts the zeros before its
  * weight, except that 15 skips that many and has no weight. */
 static uint32_t l0_decode_gaps4(l0_cursor *cursor, l0_job *job)
@@ -8,6 +8,7 @@ static uint32_t l0_decode_gaps4(l0_cursor *cursor, l0_job *job)
     const uint32_t head = l0_byte_head(cursor, job, &count);
     const uint8_t *stream = cursor->stream;
     const int32_t *offsets = cursor->offsets;
+    const int32_t scale = job->scale;
     int32_t *list = job->list, last = 0;
     if (head == L0_CONSTANT) return head;
     do {

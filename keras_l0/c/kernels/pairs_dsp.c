@@ -1,11 +1,14 @@
-// flash: 610
+// flash: 620
 #ifdef L0_DSP
-/* Runs a list over every block: eight instructions for a weight and eight pixels. The list's
- * first hop includes the planes' address. It needs all 14 registers, so it is a whole function.
+/* With weights times 512, the product's two sums part at bit 32. */
+#define L0_PAIR(a, b) ((a) + (b) * 0x800000)
+
+/* Runs a list over every block: 14 cycles for a weight and eight pixels. The list's first hop
+ * includes the planes' address. It needs all 14 registers, so it is a whole function.
  *
- * The frame: 0 the sums' start, 32 list, 36 end, 40 entry to the loop, 44 bias, 48 multiplier,
+ * The frame: 0 the sums' start, 32 list, 36 first hop, 40 entry to the loop, 44 bias, 48 multiplier,
  * 52 rounding, 56 shift, 60 next block, 64 address of the ending, 68 output. */
-L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs that alignment. */
+L0_NAKED __attribute__((aligned(4))) void l0_pair_blocks_s8_dsp( /* as ADR needs */
     const l0_job *job __attribute__((unused)))
 {
     __asm__(
@@ -23,9 +26,14 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         /* The loop is eight weights long, and is entered so that it ends with the list. */
         "subs r2, r0, r1\n"
         "ubfx r2, r2, #3, #3\n"
-        "rsb r2, r2, r2, lsl #4\n"
+        "movs r7, #30\n"
+        "muls r2, r7, r2\n"
         "adr.w r7, 1f + 1\n"
-        "add r2, r7, r2, lsl #1\n"
+        "add r2, r7\n"
+        /* No hop is odd, so a hop of 1 marks the end. */
+        "movs r7, #1\n"
+        "str r7, [r1]\n"
+        "ldr r1, [r0], #4\n"
         "push {r0-r6, r12}\n"
         "mov r0, #0x80000000\n"
         "mov r1, #0x400000\n"
@@ -36,17 +44,17 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         "b 6f\n"
 
         "1:\n"
-        ".rept 8\n" /* 30 bytes each */
-        "ldrd r8, r10, [r11], #8\n"
-        "add lr, r8\n"
+        ".rept 8\n" /* 30 bytes each. No load comes straight after what gives its address. */
+        "ldrd r10, r12, [r11], #8\n"
         "ldrd r8, r9, [lr]\n"
         "smlal r0, r1, r8, r10\n"
         "smlal r2, r3, r9, r10\n"
         "ldrd r8, r9, [lr, #8]\n"
+        "add lr, r12\n"
         "smlal r4, r5, r8, r10\n"
         "smlal r6, r7, r9, r10\n"
         ".endr\n"
-        "cmp r11, r12\n"
+        "cmp r12, #1\n"
         "bne 1b\n"
         "add lr, sp, #44\n"
         "ldm lr, {r8-r12, pc}\n"
@@ -94,9 +102,11 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
         "strb r0, [lr, r11]\n"
 
         "6: ldr lr, [r12], #4\n"
+        "ldr r8, [sp, #36]\n"
         "str r12, [sp, #60]\n"
         "cmp lr, #0\n"
         "blt 7f\n"
+        "add lr, r8\n"
         "ldm sp, {r0-r7, r11, r12, pc}\n"
         "7: add sp, #72\n"
         "pop {r4-r11, pc}\n"
@@ -120,11 +130,11 @@ L0_NAKED __attribute__((aligned(4))) void l0_list_blocks_s8_dsp( /* ADR needs th
     );
 }
 
-L0_INLINE void l0_list_s8_dsp(l0_job *job, const int32_t *planes)
+L0_INLINE void l0_pairs_s8_dsp(l0_job *job, const int32_t *planes)
 {
     job->list[0] += (int32_t)(uintptr_t)planes;
     job->bias = 2 * job->bias - 0x800000; /* Sums get doubled, and each starts from 2^22. */
-    l0_list_blocks_s8_dsp(job);
+    l0_pair_blocks_s8_dsp(job);
 }
-#define L0_LIST_S8 l0_list_s8_dsp
+#define L0_PAIRS_S8 l0_pairs_s8_dsp
 #endif
