@@ -8,12 +8,12 @@ import numpy as np
 from keras_l0._utils.tables import printable
 from keras_l0.c import breakdown, cpus
 from keras_l0.c.breakdown import Breakdown
-from keras_l0.c.measuring import emulator, end_values, toolchain
+from keras_l0.c.measuring import emulator, end_values, self_test_run, toolchain
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
 from keras_l0.c.steps import Network
-from keras_l0.c.writing import emitter, header
+from keras_l0.c.writing import emitter, header, self_test
 from keras_l0.costs import Costs, Limits
 from keras_l0.errors import ExportError
 
@@ -79,8 +79,10 @@ def measure(plan: Plan, cpu: str | None, inputs: Sequence[np.ndarray]) -> Compil
 
 def files(compiled: Compiled, stem: str) -> tuple[str, str]:
     """The source and the header, for files called `stem.c` and `stem.h`."""
-    name = header.identifier(stem)
-    return emitter.write(name, f"{stem}.h", compiled.plan), header.write(name, compiled.plan)
+    name, plan = header.identifier(stem), compiled.plan
+    test = self_test_run.recorded(plan)
+    memory = self_test.offsets(plan)["end"] if test else 0
+    return emitter.write(name, f"{stem}.h", plan, test), header.write(name, plan, memory)
 
 
 class _Search:

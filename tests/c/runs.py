@@ -16,7 +16,6 @@ from keras_l0.c import lowering
 from keras_l0.c.measuring import emulator, toolchain
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
-from keras_l0.c.steps import Pace
 
 WARNINGS = "-Wall -Wextra -pedantic -Wshadow -Wconversion -Wcast-align -Wundef -Werror".split()
 SANITIZED = "-std=c99 -O0 -fsanitize=address,undefined -fno-sanitize-recover=all".split()

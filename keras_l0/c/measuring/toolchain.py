@@ -132,10 +132,15 @@ def require_cpu(cpu: str) -> None:
     cross_compiler(CPUS[cpu])
 
 
-def _write(plan: Plan, folder: Path) -> None:
+def _sources(plan: Plan) -> dict[str, bytes]:
     """Under a fixed name, so that no text of the user's gets into a command."""
-    (folder / "model.h").write_text(header.write("model", plan))
-    (folder / "model.c").write_text(emitter.write("model", "model.h", plan))
+    source = emitter.write("model", "model.h", plan)
+    return {"model.h": header.write("model", plan).encode(), "model.c": source.encode()}
+
+
+def _write(files: dict[str, bytes], folder: Path) -> None:
+    for name, content in files.items():
+        (folder / name).write_bytes(content)
 
 
 def run_on_host(
@@ -160,16 +165,26 @@ def run_on_host(
         state="malloc(MODEL_STATE_BYTES)" if network.state else "NULL",
         reset="model_reset(state);" * bool(network.state),
     )
+    files = {
+        **_sources(plan),
+        "main.c": main.encode(),
+        "inputs": end_values.joined(inputs).tobytes(),
+    }
+    outputs = np.frombuffer(run_program(files, compiler, flags), np.int8)
+    return end_values.outputs_in(network, outputs.reshape(len(inputs[0]), -1))
+
+
+def run_program(
+    files: dict[str, bytes], compiler: Compiler, flags: Sequence[str] = ("-O1",)
+) -> bytes:
+    """Compiles and runs the C among these files, and gives the file `outputs` that it writes."""
     with tempfile.TemporaryDirectory() as name:
-        folder = Path(name)
-        _write(plan, folder)
-        (folder / "main.c").write_text(main)
-        (folder / "inputs").write_bytes(end_values.joined(inputs).tobytes())
-        command = [*compiler.command, *flags, "model.c", "main.c", "-o", "model.exe"]
+        _write(files, folder := Path(name))
+        sources = [x for x in files if x.endswith(".c")]
+        command = [*compiler.command, *flags, *sources, "-o", "model.exe"]
         _run(command, folder, f"Compiling the C with {compiler.name}")
         _run([str(folder / "model.exe")], folder, "Running the C on this computer")
-        outputs = np.fromfile(folder / "outputs", np.int8).reshape(len(inputs[0]), -1)
-    return end_values.outputs_in(network, outputs)
+        return (folder / "outputs").read_bytes()
 
 
 def build_for(plan: Plan, cpu: Cpu, compiler: Compiler, flags: Sequence[str] = ("-O2",)) -> bytes:
@@ -183,7 +198,7 @@ def build_for(plan: Plan, cpu: Cpu, compiler: Compiler, flags: Sequence[str] = (
     linking = ["-ffunction-sections", "-Wl,--gc-sections", "-Wl,-T,link.ld", f"-Wl,-e,{entry}"]
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        _write(plan, folder)
+        _write(_sources(plan), folder)
         kept = "EXTERN(model_reset)\n" * bool(plan.network.state)
         (folder / "link.ld").write_text(kept + _LINKER_SCRIPT)
         if compiler.is_zig:

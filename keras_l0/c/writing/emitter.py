@@ -1,15 +1,13 @@
 """Writes the C source of a plan: the kernels in use, the steps, and the functions that run them."""
 
-import itertools
-
 from keras_l0.c import kernel_files
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network, Scaling
-from keras_l0.c.writing import constants, header
-from keras_l0.c.writing.step_functions import StepFunction
+from keras_l0.c.writing import constants, header, self_test
+from keras_l0.c.writing.step_functions import StepFunction, calls_of
 
 
-def write(name: str, header_name: str, plan: Plan) -> str:
+def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | None = None) -> str:
     """The source. `name` starts its public names, and it includes the file `header_name`."""
     network = plan.network
     lines = [header.MARK, "/* Its header says how to run it. */"]
@@ -28,6 +26,9 @@ def write(name: str, header_name: str, plan: Plan) -> str:
         lines += _float_function(name, on_integers, plan)
     if network.state:
         lines += _reset_function(name, plan)
+    if test is not None:
+        lines += ["", kernel_files.text("self_test").rstrip()]
+        lines += self_test.lines(name, plan, steps, test)
     return "\n".join([*lines, ""])
 
 
@@ -42,16 +43,10 @@ def _run_function(function: str, plan: Plan, steps: list[StepFunction]) -> list[
     network, memory = plan.network, header.memory(plan.network)
     used = {parameter for step in steps for parameter in step.parameters}
     body = [f"(void){x};" for x in (*network.ends, *memory) if x not in used]
-    for sweep, indices in itertools.groupby(range(len(steps)), plan.sweep_at):
-        calls = []
-        for step in (steps[index] for index in indices):
-            arguments = (f"(int8_t *){x}" if x in memory else x for x in step.parameters)
-            calls.append(f"{step.name}({', '.join(arguments)});")
-        if sweep:
-            loop = f"for (int32_t turn = 0; turn < {sweep.turns}; turn++) {{"
-            calls = [loop, *(f"    {call}" for call in calls), "}"]
-        body += calls
-    return _function("static " * network.is_scaled + header.declaration(function, network), body)
+    body += [line for _, calls in calls_of(plan, steps) for line in calls]
+    return header.function(
+        "static " * network.is_scaled + header.declaration(function, network), body
+    )
 
 
 def _float_function(name: str, on_integers: str, plan: Plan) -> list[str]:
@@ -77,7 +72,9 @@ def _float_function(name: str, on_integers: str, plan: Plan) -> list[str]:
             after += [f"l0_softmax_f32({parameter}, {end.buffer.size}, {x});" for x in depths]
     run = f"{on_integers}({', '.join(arguments + header.memory(network))});"
     body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
-    return tables + _function(header.declaration(f"{name}_run_float", network, floats=True), body)
+    return tables + header.function(
+        header.declaration(f"{name}_run_float", network, floats=True), body
+    )
 
 
 def _scaling(name: str, scaling: Scaling) -> list[str]:
@@ -97,8 +94,4 @@ def _reset_function(name: str, plan: Plan) -> list[str]:
         else:
             tables += ["", *constants.array(f"l0_initial{index}", buffer.initial)]
             body.append(f"memcpy((int8_t *)state + {at}, l0_initial{index}, {buffer.nbytes});")
-    return tables + _function(f"void {name}_reset(void *state)", body)
-
-
-def _function(signature: str, body: list[str]) -> list[str]:
-    return ["", signature, "{", *(f"    {line}" for line in body), "}"]
+    return tables + header.function(f"void {name}_reset(void *state)", body)

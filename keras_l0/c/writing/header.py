@@ -51,14 +51,18 @@ def entry(name: str, network: Network) -> str:
     return f"{name}_run{'_float' * network.is_scaled}"
 
 
-def declaration(function: str, network: Network, floats: bool = False) -> str:
+def declaration(name: str, network: Network, floats: bool = False) -> str:
     parameters = [
         f"{'const ' * (index < len(network.inputs))}"
         f"{'float' if floats and end.is_float else type_name(end.buffer.dtype)} *{parameter}"
         for index, (parameter, end) in enumerate(network.ends.items())
     ]
-    parameters += [f"void *{name}" for name in memory(network)]
-    return f"void {function}({', '.join(parameters)})"
+    parameters += [f"void *{x}" for x in memory(network)]
+    return f"void {name}({', '.join(parameters)})"
+
+
+def function(signature: str, body: list[str]) -> list[str]:
+    return ["", signature, "{", *(f"    {line}" for line in body), "}"]
 
 
 def _block(text: str) -> list[str]:
@@ -81,7 +85,8 @@ def _end(prefix: str, parameter: str, end: End, is_real: bool) -> list[str]:
     ]
 
 
-def write(name: str, plan: Plan) -> str:
+def write(name: str, plan: Plan, self_test_bytes: int = 0) -> str:
+    """The header. It declares a self-test if that is given its size."""
     network, macro = plan.network, name.upper()
     lines = [MARK, f"#ifndef {macro}_H_INCLUDED", f"#define {macro}_H_INCLUDED", ""]
     lines += ["#include <stdint.h>"]
@@ -90,6 +95,8 @@ def write(name: str, plan: Plan) -> str:
     for parameter, end in network.ends.items():
         is_real = network.dtype(end).kind == "f"
         lines += _end(f"{macro}_{parameter.upper()}", parameter, end, is_real)
+        sizes = ", ".join(map(str, end.shape or [1]))
+        lines += [f"#define {macro}_{parameter.upper()}_SHAPE {{{sizes}}}"]
     lines += ["", "#ifdef __cplusplus", 'extern "C" {', "#endif"]
     if network.state:
         lines += _block(
@@ -115,5 +122,12 @@ def write(name: str, plan: Plan) -> str:
     if has_floats(network):
         lines += [f"#define {macro}_FLOAT_ARENA_BYTES {plan.float_arena}"]
         lines += [f"{declaration(f'{name}_run_float', network, floats=True)};"]
+    if self_test_bytes:
+        lines += _block(
+            "Returns 0 if this board and this compiler give the right outputs. It runs the model "
+            "three times, in memory that must be aligned to 8 bytes and may hold anything."
+        )
+        lines += [f"#define {macro}_SELF_TEST_BYTES {self_test_bytes}"]
+        lines += [f"int {name}_self_test(void *memory);"]
     lines += ["", "#ifdef __cplusplus", "}", "#endif", "", "#endif", ""]
     return "\n".join(lines)

@@ -1,7 +1,8 @@
 """Writes a step as a function of its own, so that a profiler shows the layers."""
 
+import itertools
 import textwrap
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 from keras_l0.c.planning import sweeps
 from keras_l0.c.planning.arena import Plan
@@ -126,6 +127,20 @@ class StepFunction:
         self._used[base] = "int8_t *"
         text = _sum(base, offset, terms)
         return text if kind == header.type_name(INT8) else f"({kind} *)(void *)({text})"
+
+
+def calls_of(plan: Plan, steps: Sequence[StepFunction]) -> Iterator[tuple[list[int], list[str]]]:
+    """Each sweep, and each step that is in none: its steps' places, and the lines that run it."""
+    memory = header.memory(plan.network)
+    for _, group in itertools.groupby(range(len(steps)), lambda at: plan.sweep_at(at) or at):
+        indices, calls = list(group), []
+        for step in (steps[index] for index in indices):
+            arguments = (f"(int8_t *){x}" if x in memory else x for x in step.parameters)
+            calls.append(f"{step.name}({', '.join(arguments)});")
+        if sweep := plan.sweep_at(indices[0]):
+            loop = f"for (int32_t turn = 0; turn < {sweep.turns}; turn++) {{"
+            calls = [loop, *(f"    {call}" for call in calls), "}"]
+        yield indices, calls
 
 
 def _sum(base: str, offset: int, terms: Mapping[str, int]) -> str:
