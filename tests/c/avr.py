@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from c import runs
 
+from keras_l0 import c
 from keras_l0.c.measuring import end_values
 from keras_l0.c.writing import emitter, header
 
 _RAM = 15_000
-"""Of the ATmega1284P's 16 KB, less the stack. The constants are copied there too."""
+"""Of the ATmega1284P's 16 KB, less the stack."""
 _MAIN = """#include <avr/interrupt.h>
 #include <avr/pgmspace.h>
 #include <avr/sleep.h>
@@ -28,6 +29,9 @@ static void put(int letter) { while (!(UCSR0A & _BV(UDRE0))); UDR0 = letter; }
 int main(void)
 {
     UCSR0A = _BV(U2X0), UCSR0B = _BV(TXEN0);
+    extern char __heap_start;
+    char *const top = (char *)SP, *deepest = &__heap_start;
+    for (char *at = deepest; at < top - 8; at++) *(volatile char *)at = 0x55;
     for (unsigned run = 0; run < sizeof examples / sizeof *examples; run++) {
         memcpy_P(ends, examples[run], INPUTS);
         memset(arena, 0x7F + 37 * run, sizeof arena);
@@ -37,6 +41,9 @@ int main(void)
             put('a' + (ends[INPUTS + i] >> 4 & 15)), put('a' + (ends[INPUTS + i] & 15));
         }
     }
+    while (*deepest == 0x55) deepest++;
+    put('\\n'), put('=');
+    for (int count = top - deepest; count; count /= 10) put('0' + count % 10);
     put('\\n');
     cli();
     sleep_mode();
@@ -49,7 +56,7 @@ def fits(plan):
     return plan.arena_bytes + sum(end_values.row_bytes(plan.network)) + constants < _RAM
 
 
-def run(plan, inputs, flags=("-std=c99", "-Os")):
+def run(plan, inputs, flags=("-std=gnu99", "-Os")):
     """Takes and gives matrices, with a row for each example."""
     runs.need("avr-gcc", "simavr")
     sizes, rows = end_values.row_bytes(plan.network), end_values.joined(inputs)
@@ -68,8 +75,13 @@ def run(plan, inputs, flags=("-std=c99", "-Os")):
         compiler = ["avr-gcc", "-mmcu=atmega1284p"]
         subprocess.run([*compiler, *flags, *runs.WARNINGS, "-c", "model.c"], cwd=folder, check=True)
         subprocess.run([*compiler, "-Os", "main.c", "model.o"], cwd=folder, check=True)
+        sections = subprocess.check_output(["avr-size", "-A", "model.o"], cwd=folder, text=True)
         command = ["simavr", "-m", "atmega1284p", "-f", "16000000", "a.out"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60)
+    if flags[0].startswith("-std=gnu"):  # The report's RAM is all that it takes.
+        assert not re.findall(r"^\.(?:data|bss|rodata)\S* +[1-9]", sections, re.M)
+        stack = int(re.search(r"=(\d+)", done.stdout + done.stderr)[1][::-1])
+        assert 0 < stack <= c.measure(plan, None, []).breakdown.stack_bytes
     letters = "".join(re.findall("#([a-p]+)", done.stdout + done.stderr))
     halves = np.frombuffer(letters.encode(), np.uint8) - ord("a")
     outputs = (halves[::2] << 4 | halves[1::2]).view(np.int8).reshape(len(rows), -1)

@@ -49,7 +49,7 @@ def test_each_encoding_of_a_convolution(encoding, monkeypatch):
     assert_exact(d.program(), plan)
 
 
-@pytest.mark.parametrize("flags", ["-std=c99 -O0", "-std=c99 -O2", "-x c++ -std=c++11 -Os"])
+@pytest.mark.parametrize("flags", ["-std=c99 -O0", "-std=gnu11 -O2", "-x c++ -std=c++11 -Os"])
 def test_each_dense_kernel_with_the_largest_products(flags):
     d = graphs.Draft(0)
     x = d.input((1, 203), Quantization.of(0.1))

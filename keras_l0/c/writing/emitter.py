@@ -1,10 +1,15 @@
 """Writes the C source of a plan: the kernels in use, the steps, and the functions that run them."""
 
+import re
+
 from keras_l0.c import kernel_files
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network, Scaling
 from keras_l0.c.writing import constants, header, self_test
 from keras_l0.c.writing.step_functions import StepFunction, calls_of
+
+_MAY_BE_IN_FLASH = re.compile(r"(?<=static )const\b|\bconst(?= \w+ \*)")
+"""The `const` of a static constant, and of what a pointer leads to."""
 
 
 def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | None = None) -> str:
@@ -14,6 +19,8 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
     lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
+    lines += ["", kernel_files.text("flash").rstrip()]
+    start = len(lines)
     kernels = plan.kernels + ["sweep"] * bool(plan.sweeps) + _float_kernels(network)
     for kernel in kernel_files.in_order(kernels):
         lines += ["", kernel_files.text(kernel).rstrip()]
@@ -29,7 +36,12 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
     if test is not None:
         lines += ["", kernel_files.text("self_test").rstrip()]
         lines += self_test.lines(name, plan, steps, test)
-    return "\n".join([*lines, ""])
+    return "\n".join([*lines[:start], *map(_in_flash, lines[start:]), ""])
+
+
+def _in_flash(text: str) -> str:
+    """Marks what may be in flash, for `kernels/flash.c`. Public functions stay as in the header."""
+    return text if text.startswith("void ") else _MAY_BE_IN_FLASH.sub("L0_CONST", text)
 
 
 def _float_kernels(network: Network) -> list[str]:
