@@ -2,7 +2,8 @@
 L0_APART void l0_quads_s8_plain(const l0_job *job, const int32_t *planes)
 {
     const int32_t multiplier = job->multiplier, rounding = job->rounding, shift = job->shift;
-    const int32_t run = 2 * job->run, *first = job->end, *blocks = job->blocks;
+    const int32_t run = 2 * job->run;
+    const int32_t *first = job->end, *blocks = job->blocks;
     int8_t *const output = (int8_t *)job->output;
     uint32_t sums[8 * L0_MOST_RUNS], bias = job->bias - 0x8000;
     for (; first - job->list > run; first -= run) bias -= 0x8000;

@@ -30,7 +30,8 @@ L0_INLINE void l0_tile_outputs(const l0_tile *tile, const uint32_t *tail, int32_
 L0_APART void l0_tile_s8_plain(const l0_tile *tile)
 {
     const uint32_t *head = tile->weights, *weights;
-    const uint32_t *const end = (const uint32_t *)tile->end, excess = (uint32_t)tile->pairs << 15;
+    const uint32_t *const end = (const uint32_t *)tile->end;
+    const uint32_t excess = (uint32_t)tile->pairs << 15;
     int8_t *output = tile->output;
     int32_t c, next;
     do {

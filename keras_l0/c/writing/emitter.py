@@ -21,7 +21,7 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
     lines += ["", kernel_files.text("flash").rstrip()]
     start = len(lines)
-    kernels = plan.kernels + ["sweep"] * bool(plan.sweeps) + _float_kernels(network)
+    kernels = plan.kernels + _float_kernels(network)
     for kernel in kernel_files.in_order(kernels):
         lines += ["", kernel_files.text(kernel).rstrip()]
     defined = constants.Constants()
