@@ -73,7 +73,7 @@ def run(plan, inputs, flags=("-std=gnu99", "-Os")):
         defined = "".join(f"#define {name} {value}\n" for name, value in macros.items())
         Path(folder, "main.c").write_text(defined + _MAIN)
         compiler = ["avr-gcc", "-mmcu=atmega1284p"]
-        subprocess.run([*compiler, *flags, *runs.WARNINGS, "-Waddr-space-convert", "-c", "model.c"], cwd=folder, check=True)
+        subprocess.run([*compiler, *flags, *runs.WARNINGS, "-c", "model.c"], cwd=folder, check=True)
         subprocess.run([*compiler, "-Os", "main.c", "model.o"], cwd=folder, check=True)
         sections = subprocess.check_output(["avr-size", "-A", "model.o"], cwd=folder, text=True)
         command = ["simavr", "-m", "atmega1284p", "-f", "16000000", "a.out"]
