@@ -24,7 +24,7 @@ def text(kernel: str) -> str:
 
 def in_order(kernels: Iterable[str]) -> list[str]:
     """These files and all that they need, each after what it needs."""
-    return list(dict.fromkeys(["base", *(x for kernel in kernels for x in _with_needs(kernel))]))
+    return list(dict.fromkeys(["base", "flash", *(x for kernel in kernels for x in _with_needs(kernel))]))
 
 
 def code_bytes(kernels: Iterable[str], macros: Container[str] = ()) -> int:

@@ -11,6 +11,8 @@ from keras_l0.ir import Graph, Op, Program, Tensor
 
 _SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK")
 
+_SMALL_CONSTANTS = 16
+
 
 def lower(program: Program, real_ends: bool = False) -> Network:
     """The steps of a full int8 program.
@@ -48,8 +50,17 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     ]
     inputs, outputs = ends[: len(graph.inputs)], ends[len(graph.inputs) :]
     network = Network(inputs, outputs, core.model, steps=_live(builder.steps, outputs))
-    network.notes = _scaled_ends(network) + core.notes
+    network.notes = _scaled_ends(network) + core.notes + _avr_stack(network)
     return network
+
+
+def _avr_stack(network: Network) -> list[str]:
+    """A note, if a step's constant inputs are more than the allowance for the stack has room for."""
+    sizes = {x: sum(y.nbytes for y in set(x.reads) if y.data is not None) for x in network.steps}
+    if (most := max(sizes.values(), default=0)) <= _SMALL_CONSTANTS:
+        return []
+    layer = printable(max(sizes, key=sizes.__getitem__).layer)
+    return [f"On an AVR, layer '{layer}' takes {most:,} more bytes of stack, for its constants."]
 
 
 def _needed(graph: Graph) -> tuple[list[tuple[int, Op]], set[Tensor]]:

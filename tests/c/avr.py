@@ -52,11 +52,11 @@ int main(void)
 
 
 def fits(plan):
-    constants = sum(way.constant_bytes for way in plan.ways)
-    return plan.arena_bytes + sum(end_values.row_bytes(plan.network)) + constants < _RAM
+    is_small = sum(way.constant_bytes for way in plan.ways) < 30_000
+    return is_small and plan.arena_bytes + sum(end_values.row_bytes(plan.network)) < _RAM
 
 
-def run(plan, inputs, flags=("-std=gnu99", "-Os")):
+def run(plan, inputs, flags=("-std=c99", "-Os")):
     """Takes and gives matrices, with a row for each example."""
     runs.need("avr-gcc", "simavr")
     sizes, rows = end_values.row_bytes(plan.network), end_values.joined(inputs)
@@ -78,10 +78,12 @@ def run(plan, inputs, flags=("-std=gnu99", "-Os")):
         sections = subprocess.check_output(["avr-size", "-A", "model.o"], cwd=folder, text=True)
         command = ["simavr", "-m", "atmega1284p", "-f", "16000000", "a.out"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60)
-    if flags[0].startswith("-std=gnu"):  # The report's RAM is all that it takes.
-        assert not re.findall(r"^\.(?:data|bss|rodata)\S* +[1-9]", sections, re.M)
-        stack = int(re.search(r"=(\d+)", done.stdout + done.stderr)[1][::-1])
-        assert 0 < stack <= c.measure(plan, None, []).breakdown.stack_bytes
+    # The report's RAM is all that it takes.
+    assert not re.findall(r"^\.(?:data|bss|rodata)\S* +[1-9]", sections, re.M)
+    stack = int(re.search(r"=(\d+)", done.stdout + done.stderr)[1][::-1])
+    noted = re.findall(r"AVR.* ([\d,]+) more bytes of stack", " ".join(plan.network.notes))
+    reported = c.measure(plan, None, []).breakdown.stack_bytes
+    assert "-O0" in flags or 0 < stack <= reported + sum(int(x.replace(",", "")) for x in noted)
     letters = "".join(re.findall("#([a-p]+)", done.stdout + done.stderr))
     halves = np.frombuffer(letters.encode(), np.uint8) - ord("a")
     outputs = (halves[::2] << 4 | halves[1::2]).view(np.int8).reshape(len(rows), -1)

@@ -16,7 +16,8 @@ typedef struct {
 
 L0_INLINE uint32_t l0_word(const uint8_t *x)
 {
-    return (uint32_t)x[0] << 24 | (uint32_t)x[1] << 16 | (uint32_t)x[2] << 8 | x[3];
+    return (uint32_t)L0_READ(x[0]) << 24 | (uint32_t)L0_READ(x[1]) << 16 |
+           (uint32_t)L0_READ(x[2]) << 8 | L0_READ(x[3]);
 }
 
 /* At least 25 bits from bit `at` on. */
@@ -31,18 +32,19 @@ L0_APART uint32_t l0_coded_head(const uint8_t *tables, const uint8_t *stream, ui
 {
     int32_t i = 0;
     do {
-        uint32_t width = tables[4], value = 0;
+        uint32_t width = L0_READ(tables[4]), value = 0;
         if (width > 24) value = l0_peek(stream, at) >> 24 << (width - 8), at += 8, width -= 8;
         fields[i] = l0_word(tables) + value + (l0_peek(stream, at) >> 1 >> (31 - width));
         at += width, tables += 5;
     } while (++i < (fields[L0_COUNT] ? L0_FIELDS : L0_HEAD));
-    if (i == L0_FIELDS) fields[L0_MULTIPLIER] <<= tables[0];
+    if (i == L0_FIELDS) fields[L0_MULTIPLIER] <<= L0_READ(tables[0]);
     return at;
 }
 
 L0_INLINE void l0_find_codes(const uint8_t *tables, l0_codes *codes)
 {
-    const uint32_t gaps = tables[5 * L0_FIELDS + 1], ranks = tables[5 * L0_FIELDS + 2];
+    const uint32_t gaps = L0_READ(tables[5 * L0_FIELDS + 1]);
+    const uint32_t ranks = L0_READ(tables[5 * L0_FIELDS + 2]);
     codes->gaps = tables + 5 * L0_FIELDS + 3;
     codes->ranks = codes->gaps + 2 * gaps;
     codes->values = (const int8_t *)codes->ranks + 2 * ranks;
@@ -58,10 +60,10 @@ L0_INLINE uint32_t l0_symbol(const uint8_t *classes, uint32_t stop, uint32_t *bi
 #else
     for (; !(code >> 31); code <<= 1) classes += 2;
 #endif
-    length = classes[0];
+    length = L0_READ(classes[0]);
     code = *bits >> 1 >> (31 - length);
     *bits <<= length, *at += length;
-    return (code + classes[1]) & 255;
+    return (code + L0_READ(classes[1])) & 255;
 }
 
 /* The weight at bit `at`, and the zeros before it. It is 0 in a gap of more than 255. */
@@ -91,6 +93,6 @@ L0_INLINE int32_t l0_next_weight(const l0_codes *codes, const uint8_t *stream, u
 #else
     uint32_t bits = l0_peek(stream, *at);
     *gap = l0_symbol(codes->gaps, codes->stops, &bits, at);
-    return codes->values[l0_symbol(codes->ranks, codes->stops << 16, &bits, at)];
+    return L0_READ(codes->values[l0_symbol(codes->ranks, codes->stops << 16, &bits, at)]);
 #endif
 }

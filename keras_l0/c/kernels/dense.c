@@ -23,7 +23,8 @@ L0_APART void l0_dense_s8(const uint32_t *words, int32_t inputs, int32_t outputs
         const uint32_t *const first = words + i * stride, *const second = words + j * stride;
         const uint32_t *v = first + 3 + (top >> 3 << 1), *w = second + 3 + (top >> 3 << 1);
         const int16_t *x = wide, *const end = wide + length;
-        uint32_t a = top ? totals[i] : first[0], b = top ? totals[j] : second[0];
+        uint32_t a = top ? totals[i] : L0_READ(first[0]);
+        uint32_t b = top ? totals[j] : L0_READ(second[0]);
 #ifdef L0_DSP
         uint32_t four, other, even, low, high;
 #define L0_FOUR_INPUTS                                                                   \
@@ -50,7 +51,9 @@ L0_APART void l0_dense_s8(const uint32_t *words, int32_t inputs, int32_t outputs
             totals[i] = a, totals[j] = b;
             continue;
         }
-        output[i] = l0_requantize(a, (int32_t)first[1], (int32_t)first[2], zero);
-        output[j] = l0_requantize(b, (int32_t)second[1], (int32_t)second[2], zero);
+        output[i] = l0_requantize(a, (int32_t)L0_READ(first[1]),
+                                  (int32_t)L0_READ(first[2]), zero);
+        output[j] = l0_requantize(b, (int32_t)L0_READ(second[1]),
+                                  (int32_t)L0_READ(second[2]), zero);
     }
 }

@@ -7,9 +7,9 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
 {
     const int8_t *const last = output + outputs;
     do {
-        uint32_t sum = words[0];
-        const int32_t multiplier = (int32_t)words[1], shift = (int8_t)words[2];
-        uint32_t pairs = words[2] >> 8;
+        uint32_t sum = L0_READ(words[0]);
+        const int32_t multiplier = (int32_t)L0_READ(words[1]), shift = (int8_t)L0_READ(words[2]);
+        uint32_t pairs = L0_READ(words[2]) >> 8;
         const int8_t *x = input;
         words += 3;
 #ifdef L0_DSP
@@ -41,7 +41,7 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
         }
 #else
         do {
-            const uint32_t hops = words[0], four = words[1];
+            const uint32_t hops = L0_READ(words[0]), four = L0_READ(words[1]);
             words += 2;
             x += hops & 255, sum += (uint32_t)((int8_t)four * *x);
             x += hops >> 8 & 255, sum += (uint32_t)((int8_t)(four >> 8) * *x);

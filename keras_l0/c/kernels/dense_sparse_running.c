@@ -7,10 +7,10 @@ L0_APART void l0_dense_sparse_running_s8(const uint32_t *words, int32_t inputs, 
                                          uint32_t *totals, int32_t top, int32_t count)
 {
     for (; outputs; outputs--, output++, totals += 2) {
-        const int32_t weights = (int32_t)(words[2] >> 8 << 2);
+        const int32_t weights = (int32_t)(L0_READ(words[2]) >> 8 << 2);
         int32_t next = top ? (int32_t)(totals[1] >> 16) : 0;
         int32_t at = top ? (int32_t)(totals[1] & 0xFFFF) : 0;
-        uint32_t sum = top ? totals[0] : words[0];
+        uint32_t sum = top ? totals[0] : L0_READ(words[0]);
         for (; next < weights; next++) {
             const uint32_t *const pair = words + 3 + (next >> 2 << 1);
             const int32_t place = at + (l0_byte(pair, next & 3) & 255);
@@ -20,7 +20,8 @@ L0_APART void l0_dense_sparse_running_s8(const uint32_t *words, int32_t inputs, 
         }
         totals[0] = sum, totals[1] = (uint32_t)next << 16 | (uint32_t)at;
         if (top + count == inputs)
-            *output = l0_requantize(sum, (int32_t)words[1], (int8_t)words[2], zero);
+            *output = l0_requantize(sum, (int32_t)L0_READ(words[1]),
+                                    (int8_t)L0_READ(words[2]), zero);
         words += 3 + (weights >> 1);
     }
 }

@@ -7,7 +7,7 @@ L0_APART void l0_pixel_s8_plain(const l0_pixel *pixel)
     for (;; weights += 5, at = at + 4 < last ? at + 4 : last) {
         const int8_t *const *tap = pixel->taps, *x = *tap++ + at;
         int8_t *const output = pixel->output + (at - pixel->at);
-#define L0_FIRST_TAP(i) ((int32_t)weights[i] + x[i] * l0_byte(weights + 4, i))
+#define L0_FIRST_TAP(i) ((int32_t)L0_READ(weights[i]) + x[i] * l0_byte(weights + 4, i))
         int32_t a = L0_FIRST_TAP(0), b = L0_FIRST_TAP(1), c = L0_FIRST_TAP(2), d = L0_FIRST_TAP(3);
         weights += 5;
         do {
@@ -21,7 +21,8 @@ L0_APART void l0_pixel_s8_plain(const l0_pixel *pixel)
         } while ((tap += 2) != pixel->end);
 #define L0_SHIFT(i) l0_byte(weights + 4, i)
 #define L0_FOURTH(i, sum) \
-    l0_quick_requantize(sum, (int32_t)weights[i], l0_rounding(zero, L0_SHIFT(i)), L0_SHIFT(i))
+    l0_quick_requantize(sum, (int32_t)L0_READ(weights[i]), l0_rounding(zero, L0_SHIFT(i)), \
+                        L0_SHIFT(i))
         output[0] = L0_FOURTH(0, a), output[1] = L0_FOURTH(1, b);
         output[2] = L0_FOURTH(2, c), output[3] = L0_FOURTH(3, d);
         if (at == last) return;

@@ -2,5 +2,5 @@
 L0_INLINE int32_t l0_byte(const uint32_t *words, int32_t i)
 {
     const uint32_t order = 0x03000000;
-    return ((const int8_t *)words)[i ^ *(const uint8_t *)&order];
+    return L0_READ(((const int8_t *)words)[i ^ *(const uint8_t *)&order]);
 }

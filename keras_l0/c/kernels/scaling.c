@@ -8,12 +8,14 @@ typedef struct {
 static float l0_scale_f32(float start, int32_t index, const l0_scaling *op)
 {
     volatile float x = start; /* Each one rounds by itself, with no fused multiply-add. */
-    for (; op->count; op++) {
-        const float value = op->values[index % op->count];
-        if (op->symbol == '+') x = x + value;
-        else if (op->symbol == '*') x = x * value;
-        else if (op->symbol == '/') x = x / value;
-        else if (op->symbol == '>' ? x < value : x > value) x = value;
+    for (; L0_READ(op->count); op++) {
+        const float *const values = L0_READ_POINTER(op->values);
+        const float value = L0_READ_FLOAT(values[index % L0_READ(op->count)]);
+        const char symbol = L0_READ(op->symbol);
+        if (symbol == '+') x = x + value;
+        else if (symbol == '*') x = x * value;
+        else if (symbol == '/') x = x / value;
+        else if (symbol == '>' ? x < value : x > value) x = value;
     }
     return x;
 }

@@ -17,7 +17,7 @@ L0_INLINE void l0_tile_outputs(const l0_tile *tile, const uint32_t *tail, int32_
                                int8_t *output, uint32_t whole0, uint32_t high0, uint32_t whole1,
                                uint32_t high1)
 {
-    const int32_t m = (int32_t)tail[channel], shift = l0_byte(tail + 2, channel);
+    const int32_t m = (int32_t)L0_READ(tail[channel]), shift = l0_byte(tail + 2, channel);
     const int32_t rounding = l0_rounding(tile->zero, shift);
     output += channel;
 #define L0_TILE_OUTPUT(at, sum) output[at] = l0_quick_requantize((int32_t)(sum), m, rounding, shift)
@@ -37,9 +37,9 @@ L0_APART void l0_tile_s8_plain(const l0_tile *tile)
     do {
         for (c = 0; c < 2; c += L0_TILE_CHANNELS) {
             const uint32_t *x = (const uint32_t *)tile->inputs;
-            uint32_t high0 = head[c], whole0 = high0 * 0x10001 - excess, both;
+            uint32_t high0 = L0_READ(head[c]), whole0 = high0 * 0x10001 - excess, both;
             uint32_t high1 = high0, whole1 = whole0;
-            uint32_t high2 = head[1], whole2 = high2 * 0x10001 - excess;
+            uint32_t high2 = L0_READ(head[1]), whole2 = high2 * 0x10001 - excess;
             uint32_t high3 = high2, whole3 = whole2;
             weights = head + 2;
             do {

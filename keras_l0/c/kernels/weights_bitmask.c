@@ -11,7 +11,7 @@ static uint32_t l0_decode_bitmask(l0_cursor *cursor, l0_job *job)
     int32_t *list = job->list, last = 0;
     if (head == L0_CONSTANT) return head;
     do {
-        uint32_t mask = *stream++;
+        uint32_t mask = L0_READ(*stream++);
 #ifdef L0_DSP
         for (; mask; mask &= mask - 1) {
             const int32_t offset = offsets[__builtin_ctz(mask)], weight = (int8_t)*stream++;
@@ -21,7 +21,7 @@ static uint32_t l0_decode_bitmask(l0_cursor *cursor, l0_job *job)
         const int32_t *at = offsets;
         for (; mask; mask >>= 1, at++) {
             if (mask & 1) {
-                const int32_t offset = *at, weight = (int8_t)*stream++;
+                const int32_t offset = *at, weight = (int8_t)L0_READ(*stream++);
                 L0_APPEND(offset, weight);
             }
         }

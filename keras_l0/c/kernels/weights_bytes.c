@@ -5,14 +5,14 @@ L0_INLINE uint32_t l0_byte_head(l0_cursor *cursor, l0_job *job, uint32_t *count)
 {
     const uint32_t *const scales = (const uint32_t *)cursor->tables + cursor->at;
     const uint8_t *const stream = cursor->stream;
-    const uint32_t head = stream[0];
-    job->bias = scales[0];
-    job->multiplier = (int32_t)scales[1];
+    const uint32_t head = L0_READ(stream[0]);
+    job->bias = L0_READ(scales[0]);
+    job->multiplier = (int32_t)L0_READ(scales[1]);
 #ifdef L0_UNUSUAL_ROWS
     if (!(head & L0_MORE))
 #endif
         cursor->at += 2;
-    *count = head == L0_CONSTANT ? 0 : stream[1] | (uint32_t)stream[2] << 8;
+    *count = head == L0_CONSTANT ? 0 : L0_READ(stream[1]) | (uint32_t)L0_READ(stream[2]) << 8;
     cursor->stream = stream + (head == L0_CONSTANT ? 1 : 3);
     return head;
 }

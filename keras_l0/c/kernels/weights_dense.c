@@ -12,7 +12,7 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
     if (head == L0_CONSTANT) return head;
     cursor->stream += count;
     cursor->offsets = end;
-    for (count &= 3; count; count--) offset = *offsets++, L0_APPEND(offset, *values++);
+    for (count &= 3; count; count--) offset = *offsets++, L0_APPEND(offset, L0_READ(*values++));
 #ifdef L0_DSP
     if (offsets != end) {
         int32_t next, hop, weight;
@@ -33,7 +33,7 @@ static uint32_t l0_decode_dense(l0_cursor *cursor, l0_job *job)
                 : "cc", "memory");
     }
 #else
-    while (offsets != end) offset = *offsets++, L0_APPEND(offset, *values++);
+    while (offsets != end) offset = *offsets++, L0_APPEND(offset, L0_READ(*values++));
 #endif
     job->end = list;
     return head;

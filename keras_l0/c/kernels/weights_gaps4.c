@@ -12,15 +12,15 @@ static uint32_t l0_decode_gaps4(l0_cursor *cursor, l0_job *job)
     int32_t *list = job->list, last = 0;
     if (head == L0_CONSTANT) return head;
     do {
-        const uint32_t first = *stream & 15, second = *stream >> 4;
+        const uint32_t first = L0_READ(*stream) & 15, second = L0_READ(*stream) >> 4;
         stream++;
         offsets += first;
         if (first != 15) {
-            const int32_t offset = *offsets++, weight = (int8_t)*stream++;
+            const int32_t offset = *offsets++, weight = (int8_t)L0_READ(*stream++);
             L0_APPEND(offset, weight);
         }
         if (second != 15) {
-            const int32_t offset = offsets[second], weight = (int8_t)*stream++;
+            const int32_t offset = offsets[second], weight = (int8_t)L0_READ(*stream++);
             L0_APPEND(offset, weight);
             offsets++;
         }

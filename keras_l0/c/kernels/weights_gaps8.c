@@ -11,8 +11,8 @@ static uint32_t l0_decode_gaps8(l0_cursor *cursor, l0_job *job)
     int32_t *list = job->list, last = 0;
     if (head == L0_CONSTANT) return head;
     do {
-        const int32_t offset = offsets[stream[0]], weight = (int8_t)stream[1];
-        offsets += stream[0] + 1;
+        const int32_t offset = offsets[L0_READ(stream[0])], weight = (int8_t)L0_READ(stream[1]);
+        offsets += L0_READ(stream[0]) + 1;
         stream += 2;
         if (weight) L0_APPEND(offset, weight);
     } while (--count);

@@ -16,7 +16,7 @@ def array(name: str, values: np.ndarray) -> list[str]:
         count, spell = 5, header.real
     items = list(map(spell, values.tolist()))
     rows = (", ".join(items[at : at + count]) for at in range(0, len(items), count))
-    opening = f"static const {header.type_name(values.dtype)} {name}[{len(items)}] = {{"
+    opening = f"static const {header.type_name(values.dtype)} {name}[{len(items)}] L0_FLASH = {{"
     return [opening, *(f"    {row}," for row in rows), "};"]
 
 
@@ -36,7 +36,8 @@ class Constants:
         if isinstance(part, Array):
             return array(self._name(part, f"{prefix}_{part.role}"), part.values)
         if isinstance(part, Record):
-            opening = f"static const {part.type} {self._name(part, f'{prefix}_settings')} = {{"
+            name = self._name(part, f"{prefix}_settings")
+            opening = f"static const {part.type} {name} L0_FLASH = {{"
             fields = (f"    {self.spell(x)}, /* {key} */" for key, x in part.fields.items())
             return [opening, *fields, "};"]
         return []

@@ -1,15 +1,13 @@
 """Writes the C source of a plan: the kernels in use, the steps, and the functions that run them."""
 
-import re
-
 from keras_l0.c import kernel_files
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network, Scaling
 from keras_l0.c.writing import constants, header, self_test
 from keras_l0.c.writing.step_functions import StepFunction, calls_of
 
-_MAY_BE_IN_FLASH = re.compile(r"(?<=static )const\b|\bconst(?= \w+ \*)")
-"""The `const` of a static constant, and of what a pointer leads to."""
+_MOST_AVR_BYTES = 64_000
+"""An AVR's usual instruction for flash reaches only its first 64 KB."""
 
 
 def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | None = None) -> str:
@@ -19,8 +17,9 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
     lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
-    lines += ["", kernel_files.text("flash").rstrip()]
-    start = len(lines)
+    if sum(way.constant_bytes for way in plan.ways) > _MOST_AVR_BYTES:
+        error = '#error "The weights take more than the 64 KB of flash that an AVR can read here."'
+        lines += ["", "#ifdef __AVR__", error, "#endif"]
     kernels = plan.kernels + _float_kernels(network)
     for kernel in kernel_files.in_order(kernels):
         lines += ["", kernel_files.text(kernel).rstrip()]
@@ -36,12 +35,7 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
     if test is not None:
         lines += ["", kernel_files.text("self_test").rstrip()]
         lines += self_test.lines(name, plan, steps, test)
-    return "\n".join([*lines[:start], *map(_in_flash, lines[start:]), ""])
-
-
-def _in_flash(text: str) -> str:
-    """Marks what may be in flash, for `kernels/flash.c`. Public functions stay as in the header."""
-    return text if text.startswith("void ") else _MAY_BE_IN_FLASH.sub("L0_CONST", text)
+    return "\n".join([*lines, ""])
 
 
 def _float_kernels(network: Network) -> list[str]:
@@ -94,7 +88,13 @@ def _scaling(name: str, scaling: Scaling) -> list[str]:
     for index, (symbol, values) in enumerate(scaling):
         lines += constants.array(f"{name}{index}", values)
         entries.append(f"    {{{name}{index}, {len(values)}, '{symbol}'}},")
-    return [*lines, f"static const l0_scaling {name}[] = {{", *entries, "    {0, 0, 0},", "};"]
+    return [
+        *lines,
+        f"static const l0_scaling {name}[] L0_FLASH = {{",
+        *entries,
+        "    {0, 0, 0},",
+        "};",
+    ]
 
 
 def _reset_function(name: str, plan: Plan) -> list[str]:
@@ -105,5 +105,7 @@ def _reset_function(name: str, plan: Plan) -> list[str]:
             body.append(f"memset((int8_t *)state + {at}, {values.pop()}, {buffer.nbytes});")
         else:
             tables += ["", *constants.array(f"l0_initial{index}", buffer.initial)]
-            body.append(f"memcpy((int8_t *)state + {at}, l0_initial{index}, {buffer.nbytes});")
+            body.append(
+                f"L0_MEMCPY_FLASH((int8_t *)state + {at}, l0_initial{index}, {buffer.nbytes});"
+            )
     return tables + header.function(f"void {name}_reset(void *state)", body)

@@ -6,7 +6,7 @@ from collections.abc import Iterator, Mapping, Sequence
 
 from keras_l0.c.planning import sweeps
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import INT8, Argument, Buffer, Call, Place, Range, Scratch
+from keras_l0.c.steps import INT8, Argument, Buffer, Call, Place, Range, Record, Scratch
 from keras_l0.c.writing import header
 from keras_l0.c.writing.constants import Constants
 
@@ -25,6 +25,7 @@ class StepFunction:
         self._step, self._sweep = plan.network.steps[index], plan.sweep_at(index)
         self._ends = {end.buffer: name for name, end in plan.network.ends.items()}
         self._used: dict[str, str] = {}
+        self._copies: dict[str, None] = {}
         self.name = f"{PREFIX}{index}_{header.identifier(self._step.layer)[:32].rstrip('_')}"
         way, data = plan.ways[index], self.name.replace(PREFIX, "l0_data", 1)
         self.lines = [
@@ -34,6 +35,7 @@ class StepFunction:
         for part in way.parts:
             self.lines += constants.define(part, data)
         body = self._turn(self._sweep) if self._sweep else self._calls(way.calls, 1)
+        body = [*(f"    L0_FETCH({name});" for name in self._copies), *body]
         order = [*self._ends.values(), "arena", "state", "turn"]
         self.parameters = {name: self._used[name] for name in order if name in self._used}
         parameters = ", ".join(kind + name for name, kind in self.parameters.items())
@@ -87,7 +89,14 @@ class StepFunction:
             assert self._step.rows is not None
             whole = 0 if value is Range.TOP else self._step.rows.axis.outputs
             return value.value if self._sweep else str(whole)
+        if isinstance(value, Record):
+            return f"&{self._fetched(value)}"
         return self._constants.spell(value)
+
+    def _fetched(self, constant: Record | Buffer) -> str:
+        """Kernels read these as they read RAM, so an AVR needs a copy."""
+        self._copies[name := self._constants.names[constant]] = None
+        return f"L0_FETCHED({name})"
 
     def _pointer(self, place: Place, terms: dict[str, int]) -> str:
         buffer, offset, plan = place.buffer, place.offset, self._plan
@@ -103,7 +112,7 @@ class StepFunction:
             )
             return _sum(self._ends[buffer], offset, terms)
         if buffer.data is not None:
-            return _sum(self._constants.names[buffer], offset, terms)
+            return _sum(self._fetched(buffer), offset, terms)
         base, offsets = (
             ("state", plan.state_offsets) if buffer.is_state else ("arena", plan.offsets)
         )
