@@ -1,21 +1,25 @@
 """Writes the C source of a plan: the kernels in use, the steps, and the functions that run them."""
 
-import itertools
-
 from keras_l0.c import kernel_files
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import SOFTMAX, Network, Scaling
-from keras_l0.c.writing import constants, header
-from keras_l0.c.writing.step_functions import StepFunction
+from keras_l0.c.writing import constants, header, self_test
+from keras_l0.c.writing.step_functions import StepFunction, calls_of
+
+_MOST_AVR_BYTES = 64_000
+"""An AVR's usual instruction for flash reaches only its first 64 KB."""
 
 
-def write(name: str, header_name: str, plan: Plan) -> str:
+def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | None = None) -> str:
     """The source. `name` starts its public names, and it includes the file `header_name`."""
     network = plan.network
     lines = [header.MARK, "/* Its header says how to run it. */"]
     lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
+    if sum(way.constant_bytes for way in plan.ways) > _MOST_AVR_BYTES:
+        error = '#error "The weights take more than the 64 KB of flash that an AVR can read here."'
+        lines += ["", "#ifdef __AVR__", error, "#endif"]
     kernels = plan.kernels + _float_kernels(network)
     for kernel in kernel_files.in_order(kernels):
         lines += ["", kernel_files.text(kernel).rstrip()]
@@ -28,6 +32,9 @@ def write(name: str, header_name: str, plan: Plan) -> str:
         lines += _float_function(name, on_integers, plan)
     if network.state:
         lines += _reset_function(name, plan)
+    if test is not None:
+        lines += ["", kernel_files.text("self_test").rstrip()]
+        lines += self_test.lines(name, plan, steps, test)
     return "\n".join([*lines, ""])
 
 
@@ -42,16 +49,10 @@ def _run_function(function: str, plan: Plan, steps: list[StepFunction]) -> list[
     network, memory = plan.network, header.memory(plan.network)
     used = {parameter for step in steps for parameter in step.parameters}
     body = [f"(void){x};" for x in (*network.ends, *memory) if x not in used]
-    for sweep, indices in itertools.groupby(range(len(steps)), plan.sweep_at):
-        calls = []
-        for step in (steps[index] for index in indices):
-            arguments = (f"(int8_t *){x}" if x in memory else x for x in step.parameters)
-            calls.append(f"{step.name}({', '.join(arguments)});")
-        if sweep:
-            loop = f"for (int32_t turn = 0; turn < {sweep.turns}; turn++) {{"
-            calls = [loop, *(f"    {call}" for call in calls), "}"]
-        body += calls
-    return _function("static " * network.is_scaled + header.declaration(function, network), body)
+    body += [line for _, calls in calls_of(plan, steps) for line in calls]
+    return header.function(
+        "static " * network.is_scaled + header.declaration(function, network), body
+    )
 
 
 def _float_function(name: str, on_integers: str, plan: Plan) -> list[str]:
@@ -77,7 +78,9 @@ def _float_function(name: str, on_integers: str, plan: Plan) -> list[str]:
             after += [f"l0_softmax_f32({parameter}, {end.buffer.size}, {x});" for x in depths]
     run = f"{on_integers}({', '.join(arguments + header.memory(network))});"
     body = ["int8_t *const bytes = (int8_t *)arena;", *before, run, *after]
-    return tables + _function(header.declaration(f"{name}_run_float", network, floats=True), body)
+    return tables + header.function(
+        header.declaration(f"{name}_run_float", network, floats=True), body
+    )
 
 
 def _scaling(name: str, scaling: Scaling) -> list[str]:
@@ -85,7 +88,13 @@ def _scaling(name: str, scaling: Scaling) -> list[str]:
     for index, (symbol, values) in enumerate(scaling):
         lines += constants.array(f"{name}{index}", values)
         entries.append(f"    {{{name}{index}, {len(values)}, '{symbol}'}},")
-    return [*lines, f"static const l0_scaling {name}[] = {{", *entries, "    {0, 0, 0},", "};"]
+    return [
+        *lines,
+        f"static const l0_scaling {name}[] L0_FLASH = {{",
+        *entries,
+        "    {0, 0, 0},",
+        "};",
+    ]
 
 
 def _reset_function(name: str, plan: Plan) -> list[str]:
@@ -96,9 +105,7 @@ def _reset_function(name: str, plan: Plan) -> list[str]:
             body.append(f"memset((int8_t *)state + {at}, {values.pop()}, {buffer.nbytes});")
         else:
             tables += ["", *constants.array(f"l0_initial{index}", buffer.initial)]
-            body.append(f"memcpy((int8_t *)state + {at}, l0_initial{index}, {buffer.nbytes});")
-    return tables + _function(f"void {name}_reset(void *state)", body)
-
-
-def _function(signature: str, body: list[str]) -> list[str]:
-    return ["", signature, "{", *(f"    {line}" for line in body), "}"]
+            body.append(
+                f"L0_MEMCPY_FLASH((int8_t *)state + {at}, l0_initial{index}, {buffer.nbytes});"
+            )
+    return tables + header.function(f"void {name}_reset(void *state)", body)
