@@ -55,7 +55,7 @@ def lower(program: Program, real_ends: bool = False) -> Network:
 
 
 def _avr_stack(network: Network) -> list[str]:
-    """A note, if a step's constant inputs are more than the allowance for the stack has room for."""
+    """A note, if a step's constant inputs are too large for the allowance for the stack."""
     sizes = {x: sum(y.nbytes for y in set(x.reads) if y.data is not None) for x in network.steps}
     if (most := max(sizes.values(), default=0)) <= _SMALL_CONSTANTS:
         return []
