@@ -16,6 +16,8 @@ _KEEPS_STATE = (
     "the inputs as one sequence."
 )
 
+_SMALL_CONSTANTS = 16
+
 
 def lower(program: Program, real_ends: bool = False) -> Network:
     """The steps of a program.
@@ -54,9 +56,8 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     inputs, outputs = ends[: len(graph.inputs)], ends[len(graph.inputs) :]
     steps = _live(kept.with_stores(builder.steps), outputs)
     network = Network(inputs, outputs, core.model, steps=steps)
-    network.notes = (
-        _scaled_ends(network) + core.notes + builder.notes + [_KEEPS_STATE] * bool(network.state)
-    )
+    network.notes = _scaled_ends(network) + core.notes + builder.notes
+    network.notes += [_KEEPS_STATE] * bool(network.state) + _avr_stack(network)
     return network
 
 
@@ -74,6 +75,15 @@ def _ends(core: float_ends.Core, buffers: list[Buffer], real_ends: bool) -> list
         scaling = scaling or () if are_real else scaling
         found.append(End(tensor.name, tensor.shape, scale, buffer, scaling, has_pixels))
     return found
+
+
+def _avr_stack(network: Network) -> list[str]:
+    """A note, if a step's constant inputs are too large for the allowance for the stack."""
+    sizes = {x: sum(y.nbytes for y in set(x.reads) if y.data is not None) for x in network.steps}
+    if (most := max(sizes.values(), default=0)) <= _SMALL_CONSTANTS:
+        return []
+    layer = printable(max(sizes, key=sizes.__getitem__).layer)
+    return [f"On an AVR, layer '{layer}' takes {most:,} more bytes of stack, for its constants."]
 
 
 def _needed(graph: Graph) -> tuple[list[tuple[int, Op]], set[Tensor]]:

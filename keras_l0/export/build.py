@@ -23,7 +23,7 @@ from keras_l0.export.frontend.checked import CheckedFrontend
 from keras_l0.export.frontend.float_program import Convert, FloatProgram
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization.quantizer import CLIPS
-from keras_l0.export.targets import C, Finished
+from keras_l0.export.targets import Finished
 from keras_l0.ir import Program
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
@@ -108,9 +108,9 @@ def build(
                 failures.append(result)
             except ExportError as error:
                 failures.append(error)
-    if isinstance(failures[0], ExportError):
-        raise failures[0]
-    return failures[0]
+    if poor := next((x for x in failures if isinstance(x, Build)), None):
+        return poor
+    raise next(x for x in failures if isinstance(x, ExportError))
 
 
 def of_program(floats: FloatProgram, inputs: Inputs, judge: Judge, options: BuildOptions) -> Build:
@@ -123,7 +123,7 @@ def _chosen(
     candidates: Candidates, floats: FloatProgram, options: BuildOptions, is_search: bool = False
 ) -> Build:
     narrow = _mended(candidates, floats, options)
-    if options.form.target is not C or not options.widens:
+    if options.form.target.runtime != "c" or not options.widens:
         return narrow
     if (wide := wide_layers.widened(candidates, narrow.chosen, is_search)) is None:
         return narrow
@@ -134,7 +134,7 @@ def _mended(candidates: Candidates, floats: FloatProgram, options: BuildOptions)
     """The fewest mends that make a good file, as far as the limit in bytes has room for them."""
     target, limit = options.form.target, options.most_bytes
     chosen = candidates.mended(Candidate(options.form, options.kept))
-    if target is C and chosen.form.int8_io and candidates.trial(chosen).is_worse:
+    if target.runtime == "c" and chosen.form.int8_io and candidates.trial(chosen).is_worse:
         chosen = _with_scaled_ends_if_better(candidates, chosen)
     result = Build(candidates.finished(chosen), floats, candidates, chosen, chosen)
     if limit is None or not chosen.mends - CLIPS:

@@ -16,7 +16,7 @@ from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization import exact, holding_out, idleness, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
 from keras_l0.export.quantization.widening import Widths
-from keras_l0.export.targets import C, Finished
+from keras_l0.export.targets import Finished
 from keras_l0.ir import Op, Program
 from keras_l0.ir.cells import RECURRENT
 from keras_l0.tflite import litert
@@ -58,7 +58,7 @@ class Candidates:
             volumes.lower(program)
         if form.target.is_static or form.is_calibrated:
             loops.fix_shapes(program)
-        if form.target is C:  # A resize has a kernel for int16, and a tile has none.
+        if form.target.runtime == "c":  # A resize has a kernel for int16, and a tile has none.
             upsampling.replace_tiles(program)
         exact.mark_spectra(program.main)
         if form.is_calibrated:
@@ -88,7 +88,7 @@ class Candidates:
             return op.kind in form.target.float_only or is_kept
 
         def own_type(op: Op) -> str | None:
-            if form.target is C and op.kind == "GATHER" and op.inputs[0].is_constant:
+            if form.target.runtime == "c" and op.kind == "GATHER" and op.inputs[0].is_constant:
                 return "int8"  # An embedding is weights, which are int8 beside int16 too.
             is_kept_cell = op.kind == RECURRENT and candidate.is_kept(op)  # It has nothing finer.
             return "int16x8" if is_kept_cell or op.layer in candidate.widths.int16 else None
@@ -116,7 +116,7 @@ class Candidates:
                 rewrite(program, context)
             weights = list(context.weights.values())
             finished = Finished(program, context.twin or program, weights, context.notes)
-            if form.target is C:
+            if form.target.runtime == "c":
                 _ = finished.network  # So that what has no kernel is refused here.
             self._latest[candidate] = finished
         return self._latest[candidate]

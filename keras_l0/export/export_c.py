@@ -23,7 +23,6 @@ from keras_l0.export.build import Build, BuildOptions, build, kept_names
 from keras_l0.export.c_report import CReport
 from keras_l0.export.form import Form, c_form
 from keras_l0.export.frontend import float_file, inputs
-from keras_l0.export.targets import C
 from keras_l0.export.verify import against_model, c_outputs, c_runner
 from keras_l0.model import weights
 from keras_l0.model.weights import Layers
@@ -247,7 +246,7 @@ def _check_budget(budget: Any) -> None:
     if budget is None:
         return
     require_budget(budget)
-    if budget.form.target is not C and budget.form != Form.of("size", None, None, False):
+    if budget.form.target.runtime != "c" and budget.form != Form.of("size", None, None, False):
         raise ValueError(f"This `budget` is for TFLite, with {budget.form}. Pass target='c'.")
 
 

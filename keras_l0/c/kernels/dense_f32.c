@@ -9,9 +9,12 @@ L0_APART void l0_dense_f32(const l0_wide *layer, const float *in, float *out, in
     (void)pixels;
     for (output = 0; output < layer->outputs; output++) {
         const float *x = in + output / layer->group_outputs * layer->length;
-        uint32_t count = layer->heads[output];
+        uint32_t count = L0_READ(layer->heads[output]);
         float sum = 0.0f;
-        for (; count; count--) sum += l0_rounded(*weights++ * *(hops ? x += *hops++ : x++));
-        out[output] = sum + *weights++;
+        for (; count; count--, weights++) {
+            const float value = *(hops ? x += L0_READ(*hops++) : x++);
+            sum += l0_rounded(L0_READ_FLOAT(*weights) * value);
+        }
+        out[output] = sum + L0_READ_FLOAT(*weights), weights++;
     }
 }

@@ -3,8 +3,10 @@
 L0_INLINE int32_t l0_sigmoid_above(const uint16_t *table, int32_t x, int32_t bits, int32_t most)
 {
     const int32_t size = x < 0 ? -x : x, at = size >> bits;
+    int32_t before;
     if (at >= 255) return most << bits;
-    return ((int32_t)table[at] << bits) + (size - (at << bits)) * (int32_t)(table[at + 1] - table[at]);
+    before = L0_READ(table[at]);
+    return (before << bits) + (size - (at << bits)) * (L0_READ(table[at + 1]) - before);
 }
 
 L0_INLINE int32_t l0_fixed_sigmoid(const uint16_t *table, int32_t x)

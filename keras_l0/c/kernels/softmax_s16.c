@@ -3,9 +3,9 @@
 /* A curve of 512 straight pieces, over the range of int16. */
 L0_INLINE int32_t l0_interpolate(const int16_t *table, int32_t x)
 {
-    x = l0_clamp(x, -32768, 32767);
-    table += 256 + (x >> 7);
-    return table[0] + ((((int32_t)table[1] - table[0]) * (x & 127) + 64) >> 7);
+    const int32_t at = l0_clamp(x, -32768, 32767), piece = 256 + (at >> 7);
+    const int32_t before = L0_READ(table[piece]), after = L0_READ(table[piece + 1]);
+    return before + (((after - before) * (at & 127) + 64) >> 7);
 }
 
 /* The tables have exp(x) from -10 to 0, and 1 / (1 + x) from 0 to 1. */

@@ -11,10 +11,11 @@ L0_APART void $name(const l0_wide *layer, const int16_t *in, int16_t *out,
     const uint32_t *head = layer->heads;
     int32_t output, member = 0, lane;
     for (output = 0; output < layer->outputs; output++, member++, head += 3) {
-        const int32_t shift = (int8_t)head[0];
+        const uint32_t low = L0_READ(head[1]), last = L0_READ(head[2]);
+        const int32_t shift = (int8_t)L0_READ(head[0]);
         const int64_t bias = $bias;
         int64_t totals[$lanes] = {$biases};
-        uint32_t count = head[0] >> 8;
+        uint32_t count = L0_READ(head[0]) >> 8;
         const int16_t *x;
         if (member == layer->group_outputs) in += $lanes * layer->length, member = 0;
         for (x = in; count;) {
@@ -22,10 +23,10 @@ L0_APART void $name(const l0_wide *layer, const int16_t *in, int16_t *out,
             const int8_t *const end = weights + part;
             int32_t sums[$lanes] = {0}, weight;
             if (hops) {
-                do x += $lanes * *hops++, weight = *weights++, $products;
+                do x += $lanes * L0_READ(*hops++), weight = L0_READ(*weights++), $products;
                 while (weights != end);
             } else {
-                do weight = *weights++, $products, x += $lanes;
+                do weight = L0_READ(*weights++), $products, x += $lanes;
                 while (weights != end);
             }
             $additions;
