@@ -74,7 +74,9 @@ class SharedWeights:
         result = Buffer(op.output.size)
         way = self._way(op, matrix, scales, (source, result))
         if is_first:  # So that the report counts the weights, and counts them once.
-            builder.add_weighted([source], [result], weights, [WeightForm.of(way)], sequences.rate(uses))
+            builder.add_weighted(
+                [source], [result], weights, [WeightForm.of(way)], sequences.rate(uses)
+            )
         else:
             builder.add(way.kind, [source], [result], [way])
         builder.activate(op, result)
@@ -118,7 +120,10 @@ def _best_form(weights: np.ndarray, uses: int) -> tuple[products.ProductForm, pr
     product = Product(weights, np.zeros(len(weights), int), np.full(len(weights), 2**32 // _GAIN))
     options = [(form, form.pack(product)) for form in products.FORMS]
     return min(
-        options, key=lambda x: sequences.rate(uses) * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work)
+        options,
+        key=lambda x: (
+            sequences.rate(uses) * x[1].data.nbytes + uses * cpus.USUAL.time.of(x[1].work)
+        ),
     )
 
 

@@ -66,7 +66,10 @@ class Markers:
         training: Any = False,
     ) -> Any:
         """What `inner_loop` gives: the last output, all of them, and the states."""
-        own, remaining = set(map(id, internals.recurrent_states(layer))), keras.tree.flatten(initial_state)
+        own, remaining = (
+            set(map(id, internals.recurrent_states(layer))),
+            keras.tree.flatten(initial_state),
+        )
         if own & self._own_states:
             raise ValueError("C cannot share one state between two calls of a stateful layer")
         if training or not _is_plain(sequences, remaining, mask, layer.stateful):
@@ -146,7 +149,11 @@ def _cell(cell: Any, is_backwards: bool, is_stateful: bool) -> Cell | None:
     if (kind := _KINDS.get(type(cell))) is None:
         return None
     activations = _matching(cell.activation, cell.units, _ACTIVATIONS)
-    slopes = [None] if kind is CellKind.SIMPLE else _matching(cell.recurrent_activation, cell.units, _GATES)
+    slopes = (
+        [None]
+        if kind is CellKind.SIMPLE
+        else _matching(cell.recurrent_activation, cell.units, _GATES)
+    )
     if not activations or not slopes:
         return None
     kernel, recurrent = (
