@@ -59,7 +59,7 @@ def density(model, name):
         ({"cycles": 9, "target": "c"}, "`cycles` needs a `cpu`"),
         ({"cycles": 9, "target": "c", "cpu": "cortex-m7"}, "estimated only for .* `instructions`"),
         ({"ram": 9}, "target='micro' or 'c'"),
-        ({"bytes": 9, "target": "c", "quantize": "float16"}, "C is int8"),
+        ({"bytes": 9, "target": "c", "quantize": "float16"}, "For C, `quantize` must be"),
     ],
 )
 def test_a_limit_that_the_target_cannot_measure_is_refused(options, message):

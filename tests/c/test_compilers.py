@@ -8,7 +8,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c import graphs, recurrent_graphs, runs
+from c import graphs, recurrent_graphs, runs, wide_graphs
 
 import keras_l0
 from keras_l0 import c, ir
@@ -42,6 +42,7 @@ def every_kernel():
     graph.outputs.append(d.add("ADD", [x, graphs.reverse(d, x)], x.shape, d.scale(0.1), "Add"))
     for name in "max_pool_2d average_pool_2d mean softmax tanh gather transpose pad".split():
         graph.outputs.append(graphs.LAYERS[name](d, x))
+    wide_graphs.every_kernel(graph)
     recurrent_graphs.every_kernel(graph)
     # The last four steps run together.
     y = d.add("PAD", [x, graphs.ints([[0, 0], [1, 2], [1, 0], [0, 3]])], (1, 12, 8, 27))
@@ -59,7 +60,7 @@ def everything():
     encodings = "dense", "bitmask", "4-bit gaps", "8-bit gaps", "coded gaps", "tiles"
     kinds = [f"convolution, {x}" for x in (*encodings, "bitmask, 4 lanes")] + ["depthwise, pixels"]
     kinds += ["dense", "dense, 8-bit gaps", "dense, coded gaps"]
-    kinds += [*recurrent_graphs.KINDS, "dense, 8-bit gaps"]
+    kinds += [*wide_graphs.KINDS, *recurrent_graphs.KINDS, "dense, 8-bit gaps"]
     menu = runs.menu_of(program, kinds)
     count = len(menu.network.steps)
     sweep = menu.lifetimes.sweep(range(count - 4, count), 5)
@@ -80,7 +81,8 @@ def everything():
     wanted[1] = np.full(wanted[1].shape, 1 / 8, np.float32)
     source = emitter.write("model", "model.h", plan, SelfTest([(0, 1)] * len(inputs)))
     kernels = (file.stem for file in Path(c.__file__).with_name("kernels").iterdir())
-    assert [x for x in kernels if kernel_files.text(x).rstrip() not in source] == []
+    missing = {x for x in kernels if kernel_files.text(x).rstrip() not in source}
+    assert missing == set(wide_graphs.NOT_IN_MICRO)
     return program, plan, inputs, wanted
 
 

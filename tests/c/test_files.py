@@ -223,16 +223,16 @@ def test_weights_with_a_zero_point_are_not_called_damaged():
 def test_every_blocker_is_named_and_no_conversion():
     d = graphs.Draft(0)
     x = d.graph.dequantize(None, d.input((1, 8)))
-    x = d.graph.insert(None, "TANH", [x], x.like())
+    x = d.graph.insert(None, "ATAN2", [x, x], x.like())
     x.name = "net/in_floats/Tanh"
     x = d.add("QUANTIZE", [x], x.shape, Quantization.of(0.1))
-    for kind in ("RSQRT", "RELU", "GELU"):
+    for kind in ("CUMSUM", "RELU", "FLOOR_MOD"):
         x = d.add(kind, [x], x.shape)
         x.name = f"net/{kind.lower()}/op"
     d.graph.outputs.append(x)
     with pytest.raises(ExportError, match="Run the file in LiteRT") as caught:
         keras_l0.export_c(saved(d.program()), "model.c")
-    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["in_floats", "rsqrt", "gelu"]
+    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["in_floats", "cumsum", "floor_mod"]
 
 
 def test_samples_for_a_file_are_real_or_int8():
@@ -271,12 +271,12 @@ def test_bad_arguments_and_paths():
 def test_an_operator_without_a_kernel_is_named_by_its_layer():
     program = small()
     graph = program.main
-    graph.outputs = [graph.insert(None, "RSQRT", graph.outputs, graph.outputs[0].like())]
-    graph.outputs[0].name = "net/my_norm/Rsqrt"
-    refused(ExportError, r"'my_norm' \(RSQRT\).*file in TFLite Micro", saved(program))
+    graph.outputs = [graph.insert(None, "CUMSUM", graph.outputs, graph.outputs[0].like())]
+    graph.outputs[0].name = "net/my_sum/Cumsum"
+    refused(ExportError, r"'my_sum' \(CUMSUM\).*file in TFLite Micro", saved(program))
 
 
-@pytest.mark.parametrize("dtype", ["float32", "int16", "uint8"])
+@pytest.mark.parametrize("dtype", ["float64", "float16", "uint16"])
 def test_other_types_are_refused(dtype):
     program = small()
     for tensor in program.main.computed():

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c import graphs, runs
+from c import graphs, runs, wide_graphs
 
 from keras_l0 import c
 from keras_l0.ir import Quantization
@@ -100,6 +100,13 @@ def test_it_finds_a_function_that_leaves_out_a_step():
     rest = re.sub(r" +l0_step\w+\(.*\n", "", source[start:], count=1)
     Path("model.c").write_text(source[:start] + rest)
     assert on_host(["-O2"]) == 1
+
+
+@pytest.mark.parametrize("widen", [lambda x: x, wide_graphs.in_int16, wide_graphs.in_float32])
+def test_it_passes_in_every_type(widen):
+    names = ["convolution", "softmax", "matmul", "squared_difference", "mean"]
+    write(runs.any_plan(widen(wide_graphs.side_by_side(names, 1, seed=1)), 0))
+    assert [on_host(), on_core("cortex-m4"), on_core("cortex-m0plus")] == [0, 0, 0]
 
 
 def test_float32_ends_may_round_otherwise_but_not_be_wrong():

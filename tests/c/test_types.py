@@ -189,7 +189,7 @@ def test_the_cases_reach_every_rule_for_int16():
         (["matmul", "bilinear", "less", "arg_max"], lambda program: program),
         (["convolution", "dense", "mean", "add", "mul", "prelu", "abs"], wide_graphs.in_int16),
         (["softmax", "tanh", "logistic", "matmul", "average_pool_2d"], wide_graphs.in_int16),
-        (["convolution", "max_pool_2d", "mul"], wide_graphs.in_float32),
+        (["convolution", "bilinear", "gather", "mul"], wide_graphs.in_float32),
     ],
 )
 def test_where_an_int_has_16_bits(names, widen):
@@ -198,3 +198,9 @@ def test_where_an_int_has_16_bits(names, widen):
     inputs = noise(program := widen(d.program()), 2)
     got = avr.run(runs.any_plan(program, 0), inputs)
     runs.assert_same(program, got, runs.in_micro(ir.write(program), inputs))
+
+
+def test_the_curves_read_their_series_from_an_avrs_flash():
+    program = wide_graphs.curves([(x, Options()) for x in ("EXP", "LOG", "COS")], "float32")
+    got = avr.run(runs.any_plan(program, 0), inputs := noise(program, 1))
+    assert_close(program, got, runs.in_micro(ir.write(program), inputs))

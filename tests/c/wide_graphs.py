@@ -176,3 +176,29 @@ def curves(kinds, dtype):
         d.graph.outputs.append(y if x.is_float else d.graph.insert(None, "QUANTIZE", [y], x.like()))
         d.graph.outputs[-1].name = kind
     return d.program()
+
+
+KINDS = ["convolution in int16", "convolution in float32"]
+"""Those of the layers with weights that `every_kernel` adds."""
+NOT_IN_MICRO = ("gelu_f32", "pow_f32")
+
+
+def every_kernel(graph):
+    """Adds a layer for each of the other kernels that TFLite Micro can check, between int8 ends."""
+    d = graphs.Draft(2)
+    d.graph = graph
+    x = d.input((1, 3, 4, 5), Quantization.of(0.02, 3))
+    graph.outputs += [make(d, x) for make in (divide, log_softmax, unit_norm, bilinear, matmul)]
+    for widen, names in ((in_int16, ("softmax", "tanh", "mean")), (in_float32, ("max_pool_2d",))):
+        other = graphs.Draft(2)
+        y = graphs.plain_convolution(other, other.input(x.shape, x.quantization), 4, 1, most=127)
+        other.graph.outputs += [LAYERS[name](other, y) for name in names]
+        wide = widen(other.program()).main
+        graph.insert(None, "DEQUANTIZE" if widen is in_float32 else "QUANTIZE", [x], *wide.inputs)
+        graph.ops += wide.ops
+        results = wide.outputs
+        if widen is in_float32:
+            size = graph.insert(None, "ABS", results, results[0].like())
+            curves = ("LOG", "SIN", "SQRT", "TANH")
+            results = [graph.insert(None, kind, [size], size.like()) for kind in curves]
+        graph.outputs += [d.add("QUANTIZE", [y], y.shape, Quantization.of(0.03)) for y in results]

@@ -34,6 +34,15 @@ def test_export_keeps_a_limit_in_cycles(result, refusal):
     assert "cycles, and --max-cycles is 10" in refusal(*limited, "10")
 
 
+def test_export_takes_finer_types_and_a_file_of_floats(result, refusal):
+    result("export", "net.keras", "-o", "floats.tflite")
+    assert "--data" in refusal("export", "floats.tflite", "-o", "model.c")
+    arguments = "export", "floats.tflite", "--data", "data.npz", "-o", "model.c"
+    name = result(*arguments)["layers"][0]["name"]
+    found = result(*arguments, "--quantize", "int16x8", "--keep-float", name)["layers"]
+    assert "in float32" in found[0]["kind"] and "in int16" in found[-1]["kind"]
+
+
 def test_compress_measures_the_c_before_and_after(result):
     runs.need("gcc")
     found = result(*COMPRESS, "--compression", "6", "--keras", "small.keras")

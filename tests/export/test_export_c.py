@@ -258,27 +258,33 @@ def test_several_inputs_and_outputs_are_pointers_in_order():
     assert report.is_exact and "MODEL_INPUT1_BYTES 7\n" in header
 
 
+def running_sum(name):
+    return layers.Lambda(lambda x: keras.ops.cumsum(x, 1), name=name)
+
+
 def test_refusals_name_the_layer_or_the_argument():
     row = keras.Input((8,))
-    model = keras.Model(row, layers.LayerNormalization(name="norm")(layers.Dense(8)(row)))
-    with pytest.raises(ExportError, match=r"Layer 'norm' .* target=\"micro\""):
+    model = keras.Model(row, running_sum("sums")(layers.Dense(8)(row)))
+    with pytest.raises(ExportError, match=r"Layer 'sums' .* target=\"micro\""):
         keras_l0.export_c(model, "model.c", samples=samples(model))
     with pytest.raises(ValueError, match="needs `samples`"):
         keras_l0.export_c(model, "model.c")
     model = perceptron()
-    with pytest.raises(ExportError, match="C is int8 throughout") as caught:
-        keras_l0.export_c(model, "model.c", samples=samples(model), tolerance=1e-6)
-    assert "keep_float" not in str(caught.value) and not list(Path().iterdir())
+    with pytest.raises(ExportError, match="keep_float") as caught:
+        keras_l0.export_c(model, "model.c", samples=samples(model), tolerance=1e-6, quantize="int8")
+    assert not re.search("int8_io|dynamic", str(caught.value)) and not list(Path().iterdir())
 
 
 def test_a_refusal_names_every_layer_in_the_way():
     row = keras.Input((8,))
-    x = layers.LayerNormalization(name="norm")(layers.Dense(8, name="fine")(row))
-    x = layers.Activation("softplus", name="soft")(layers.Dense(8, name="good")(x))
-    model = keras.Model(row, layers.Activation("log_softmax", name="logs")(layers.Dense(4)(x)))
+    x = running_sum("sums")(layers.Dense(8, name="fine")(row))
+    x = layers.Lambda(lambda x: keras.ops.mod(x, 20.0), name="rest")(
+        layers.Dense(8, name="good")(x)
+    )
+    model = keras.Model(row, running_sum("more")(layers.Dense(4)(x)))
     with pytest.raises(ExportError) as caught:
         keras_l0.export_c(model, "model.c", samples=samples(model))
-    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["norm", "soft", "logs"]
+    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["sums", "more", "rest"]
 
 
 def test_a_model_whose_weights_are_all_zero():
