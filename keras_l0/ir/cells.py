@@ -145,7 +145,7 @@ def leaving(cell: FixedCell, gives: Gives, tensor: Tensor) -> Rescaling:
 
 
 def inputs_of(op: Op) -> tuple[Tensor, list[Tensor], Tensor | None]:
-    """The sequence, the first state, and the mask. Where that is false, the state stays as it is."""
+    """The sequence, the first state, and the mask. Where that is false, the state is kept."""
     source, *rest = op.inputs
     return (
         (source, rest[:-1], rest[-1]) if rest and rest[-1].dtype == bool else (source, rest, None)

@@ -21,7 +21,7 @@ _KERNELS = {
 _LEAST = {"tanh": 1, "relu": 0, "linear": -(2**15)}
 OTHER_LOOPS = (
     "it is a loop that the C does not have. It has one for a file's fused LSTM, and for a Keras "
-    "model's LSTM, GRU and SimpleRNN with an activation of tanh, ReLU or none, and with sigmoids or "
+    "model's LSTM, GRU and SimpleRNN with an activation of tanh, ReLU or none, and sigmoids or "
     "hard sigmoids as gates. With a mask, they must start from zero. Other recurrent layers of a "
     "Keras model are unrolled, if they have at most 32 steps"
 )

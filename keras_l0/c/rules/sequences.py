@@ -115,7 +115,7 @@ class _Loop:
             self._batch, self.steps = self.steps, self._batch
         self._source = builder.take(passage.source[0])
         self._first = {name: builder.take(x) for name, (x, _) in passage.first.items()}
-        self._mask = passage.mask and builder.take(passage.mask)
+        self._mask = builder.take(passage.mask) if passage.mask else None
         self.results = {name: Buffer(x.size, x.dtype) for name, (x, _) in passage.outputs.items()}
 
         # The vector's length lets a product read whole fours from either of its parts.

@@ -20,7 +20,7 @@ from keras_l0.model import internals, weights
 
 _MARKER = "PyFuncStateless"
 """An operation that TensorFlow cannot fold and TFLite lacks, so the converter passes it on."""
-_PROBE = np.float32([-1e4, *np.linspace(-20, 20, 161), 1e4])[:, None]
+_PROBE = np.array([-1e4, *np.linspace(-20, 20, 161), 1e4], np.float32)[:, None]
 _ACTIVATIONS = {"tanh": np.tanh(_PROBE), "relu": np.maximum(_PROBE, 0), "linear": _PROBE}
 # A hard sigmoid has one slope in Keras 3, and another in the models of Keras 2.
 _GATES = {None: (1 + np.tanh(_PROBE / 2)) / 2} | {
@@ -126,11 +126,13 @@ def _is_plain(sequences: Any, first: list[Any], mask: Any, is_stateful: bool) ->
     """Whether the operator can stand for this call."""
     if not tf.is_tensor(sequences) or sequences.shape.rank != 3 or None in sequences.shape:
         return False
+    if is_stateful:
+        return mask is None and all(map(tracing.is_state, first))
     if mask is None:
-        return not is_stateful or all(map(tracing.is_state, first))
+        return True
     # Until its first step, a masked layer's output is zero and not its state.
     is_zero = all(x is not None and not x.any() for x in map(tf.get_static_value, first))
-    return is_zero and not is_stateful and mask.shape == sequences.shape[:2]
+    return is_zero and mask.shape == sequences.shape[:2]
 
 
 def _cells(layer: Any) -> list[Cell]:

@@ -41,8 +41,9 @@ def first_states(model: keras.Model) -> list[Any]:
     return [tf.zeros(x.shape, x.dtype) for x in internals.recurrent_states(model)]
 
 
-def is_state(tensor: Any) -> bool:
-    """Whether a tensor of a trace is what a stateful layer was left with by the call before."""
+def is_state(value: Any) -> bool:
+    """Whether a value in a trace is what a stateful layer was left with by the call before."""
+    tensor = tf.convert_to_tensor(value)
     while tensor.op.type in ("Cast", "Identity"):
         tensor = tensor.op.inputs[0]
     return tensor.op.type == "Placeholder" and bool(tensor.op.name.startswith("state_"))
