@@ -8,11 +8,12 @@ from pathlib import Path
 import numpy as np
 from c import runs
 
+from keras_l0 import c
 from keras_l0.c.measuring import end_values
 from keras_l0.c.writing import emitter, header
 
 _RAM = 15_000
-"""Of the ATmega1284P's 16 KB, less the stack. The constants are copied there too."""
+"""Of the ATmega1284P's 16 KB, less the stack."""
 _MAIN = """#include <avr/interrupt.h>
 #include <avr/pgmspace.h>
 #include <avr/sleep.h>
@@ -35,6 +36,9 @@ int main(void)
 #ifdef MODEL_STATE_BYTES
     model_reset(state);
 #endif
+    extern char __heap_start;
+    char *const top = (char *)SP, *deepest = &__heap_start;
+    for (char *at = deepest; at < top - 8; at++) *(volatile char *)at = 0x55;
     for (unsigned run = 0; run < sizeof examples / sizeof *examples; run++) {
         memcpy_P(ends, examples[run], INPUTS);
         memset(arena, 0x7F + 37 * run, sizeof arena);
@@ -44,6 +48,9 @@ int main(void)
             put('a' + (ends[INPUTS + i] >> 4 & 15)), put('a' + (ends[INPUTS + i] & 15));
         }
     }
+    while (*deepest == 0x55) deepest++;
+    put('\\n'), put('=');
+    for (int count = top - deepest; count; count /= 10) put('0' + count % 10);
     put('\\n');
     cli();
     sleep_mode();
@@ -52,8 +59,8 @@ int main(void)
 
 
 def fits(plan):
-    constants = sum(way.constant_bytes for way in plan.ways)
-    return plan.arena_bytes + sum(end_values.row_bytes(plan.network)) + constants < _RAM
+    is_small = sum(way.constant_bytes for way in plan.ways) < 30_000
+    return is_small and plan.arena_bytes + sum(end_values.row_bytes(plan.network)) < _RAM
 
 
 def run(plan, inputs, flags=("-std=c99", "-Os")):
@@ -76,8 +83,15 @@ def run(plan, inputs, flags=("-std=c99", "-Os")):
         compiler = ["avr-gcc", "-mmcu=atmega1284p"]
         subprocess.run([*compiler, *flags, *runs.WARNINGS, "-c", "model.c"], cwd=folder, check=True)
         subprocess.run([*compiler, "-Os", "main.c", "model.o"], cwd=folder, check=True)
+        sections = subprocess.check_output(["avr-size", "-A", "model.o"], cwd=folder, text=True)
         command = ["simavr", "-m", "atmega1284p", "-f", "16000000", "a.out"]
         done = subprocess.run(command, cwd=folder, capture_output=True, text=True, timeout=60)
+    # The report's RAM is all that it takes.
+    assert not re.findall(r"^\.(?:data|bss|rodata)\S* +[1-9]", sections, re.M)
+    stack = int(re.search(r"=(\d+)", done.stdout + done.stderr)[1][::-1])
+    noted = re.findall(r"AVR.* ([\d,]+) more bytes of stack", " ".join(plan.network.notes))
+    reported = c.measure(plan, None, []).breakdown.stack_bytes
+    assert "-O0" in flags or 0 < stack <= reported + sum(int(x.replace(",", "")) for x in noted)
     letters = "".join(re.findall("#([a-p]+)", done.stdout + done.stderr))
     halves = np.frombuffer(letters.encode(), np.uint8) - ord("a")
     outputs = (halves[::2] << 4 | halves[1::2]).view(np.int8).reshape(len(rows), -1)

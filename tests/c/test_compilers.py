@@ -16,6 +16,7 @@ from keras_l0.c import breakdown, kernel_files, lowering, steps
 from keras_l0.c.cpus import CPUS
 from keras_l0.c.measuring import toolchain
 from keras_l0.c.writing import emitter, header
+from keras_l0.c.writing.self_test import SelfTest
 from keras_l0.costs import Limits
 from keras_l0.ir import Quantization
 
@@ -77,7 +78,7 @@ def everything():
     even = (("*", np.float32([0])), (steps.SOFTMAX, np.array([8])))
     network.outputs[1] = dataclasses.replace(network.outputs[1], scaling=even)
     wanted[1] = np.full(wanted[1].shape, 1 / 8, np.float32)
-    source = emitter.write("model", "model.h", plan)
+    source = emitter.write("model", "model.h", plan, SelfTest([(0, 1)] * len(inputs)))
     kernels = (file.stem for file in Path(c.__file__).with_name("kernels").iterdir())
     assert [x for x in kernels if kernel_files.text(x).rstrip() not in source] == []
     return program, plan, inputs, wanted
@@ -146,7 +147,7 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
 def test_profiling_and_stack_guards_add_nothing_to_the_assembly(everything, cpu, compiler):
     def code(flags):
         text = assembly(everything[1], f"{compiler} -mcpu={cpu} {flags}")
-        names = "(?:pair_blocks|quad_blocks|quad_run|tile|pixel|transpose)_s8_(?:dsp|m0)"
+        names = "(?:pair_blocks|quad_blocks|quad_run|tile|pixels|transpose)_s8_(?:dsp|m0)"
         bodies = re.findall(rf"^(l0_{names}):(.*?)\.size\s+\1", text, re.S | re.M)
         assert len(bodies) >= 3
         return {name: re.findall(r"^\s+([a-z][\w.]*)", body, re.M) for name, body in bodies}

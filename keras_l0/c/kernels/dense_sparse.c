@@ -8,7 +8,7 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
     const int8_t *const last = output + outputs;
     do {
         const uint32_t *const head = words;
-        uint32_t sum = head[0], pairs = head[2] >> 8;
+        uint32_t sum = L0_READ(head[0]), pairs = L0_READ(head[2]) >> 8;
         const int8_t *x = input;
         words += 3;
 #ifdef L0_DSP
@@ -40,7 +40,7 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
         }
 #else
         do {
-            const uint32_t hops = words[0], four = words[1];
+            const uint32_t hops = L0_READ(words[0]), four = L0_READ(words[1]);
             words += 2;
             x += hops & 255, sum += (uint32_t)((int8_t)four * *x);
             x += hops >> 8 & 255, sum += (uint32_t)((int8_t)(four >> 8) * *x);
@@ -48,6 +48,6 @@ L0_APART void l0_dense_sparse_s8(const uint32_t *words, const int8_t *input, int
             x += hops >> 24, sum += (uint32_t)((int8_t)(four >> 24) * *x);
         } while (--pairs);
 #endif
-        *output++ = l0_requantize(sum, (int32_t)head[1], (int8_t)head[2], zero);
+        *output++ = l0_requantize(sum, (int32_t)L0_READ(head[1]), (int8_t)L0_READ(head[2]), zero);
     } while (output != last);
 }

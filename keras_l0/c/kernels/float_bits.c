@@ -27,7 +27,7 @@ L0_INLINE float l0_whole(float x)
 /* A polynomial in x, whose highest coefficient comes first. */
 L0_INLINE float l0_series(float x, const float *terms, int32_t count)
 {
-    float sum = *terms;
-    while (--count) sum = l0_rounded(sum * x) + *++terms;
+    float sum = L0_READ_FLOAT(terms[0]);
+    while (--count) terms++, sum = l0_rounded(sum * x) + L0_READ_FLOAT(terms[0]);
     return sum;
 }

@@ -3,7 +3,8 @@
 /* log(x), as a power of two and a series for the rest, which is within a root of 2 of 1. */
 static float l0_log_f32(float x)
 {
-    static const float terms[5] = {2.0f / 9, 2.0f / 7, 2.0f / 5, 2.0f / 3, 2.0f};
+    static const float terms[5] L0_FLASH = {
+        2.0f / 9, 2.0f / 7, 2.0f / 5, 2.0f / 3, 2.0f};
     int32_t power = -127;
     uint32_t bits;
     if (!(x > 0.0f && x < L0_INFINITY))

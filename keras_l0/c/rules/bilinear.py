@@ -42,8 +42,10 @@ def _resize(builder: Builder, op: Op) -> None:
     columns, across = _neighbours(op, shape[2], width, is_float)
     offsets = Array("offsets", np.append(rows * shape[2], columns).astype("i4") * channels)
     fields = _IN_FLOATS if is_float else _IN_INTEGERS
-    ending = "total" if is_float else "l0_divide(total, 20)"
-    function = typed.instance("bilinear", "bilinear", source.dtype, result=ending, **fields)
+    ending, read = ("total", "L0_READ_FLOAT") if is_float else ("l0_divide(total, 20)", "L0_READ")
+    function = typed.instance(
+        "bilinear", "bilinear", source.dtype, result=ending, read=read, **fields
+    )
     places = (Place(x, 0, (x.size // batch,)) for x in (source, result))
     arguments = *places, height, width, channels, offsets, Array("shares", np.append(down, across))
     each = {"float_multiply": 8, "float_add": 3} if is_float else {"multiply": 8, "arithmetic": 8}

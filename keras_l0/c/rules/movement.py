@@ -287,7 +287,9 @@ def _taken(
     numbers = Array("indices", indices.astype(np.uint16))
     call = Call(Function("l0_gather_s8", "gather"), (numbers, count, inner, *places), (outer,))
     if source.dtype != INT8:
-        function = typed.instance("take", "take", numbers.values.dtype, source.dtype)
+        function = typed.instance(
+            "take", "take", numbers.values.dtype, source.dtype, read="L0_READ", copy="memcpy"
+        )
         call = Call(function, (numbers, count, size, inner, *places), (outer,))
     return _step(builder, kind, [source], [result], call)
 
@@ -308,11 +310,15 @@ def _gather(builder: Builder, op: Op) -> None:
     ids, result = builder.take(numbers), Buffer(op.output.size, source.dtype)
     require(ids.dtype == INT32, "its indices are not integers")
     outer, size, inner = math.prod(shape[:axis]), shape[axis], math.prod(shape[axis + 1 :])
-    places = Place(source, 0, (size * inner,)), Place(result, 0, (ids.size * inner,))
-    arguments = Place(ids, 0, (0,)), ids.size, size, inner, *places
-    call = Call(typed.instance("take", "take", INT32, source.dtype), arguments, (outer,))
+    table: Place | Array = Place(source, 0, (size * inner,))
+    reads, name, copy = [ids, source], "take", "memcpy"
+    if source.data is not None and outer == 1:  # An AVR then reads it straight from flash.
+        table, reads, name, copy = Array("table", source.data), [ids], "embed", "L0_MEMCPY_FLASH"
+    function = typed.instance("take", name, INT32, source.dtype, read="", copy=copy)
+    written = Place(result, 0, (ids.size * inner,))
+    call = Call(function, (Place(ids, 0, (0,)), ids.size, size, inner, table, written), (outer,))
     way = Way((call,), {"memcpy_byte": result.nbytes, "call": outer * ids.size})
-    builder.bind(op.output, builder.add("embedding", [ids, source], [result], [way]))
+    builder.bind(op.output, builder.add("embedding", reads, [result], [way]))
 
 
 def _resize(builder: Builder, op: Op) -> None:

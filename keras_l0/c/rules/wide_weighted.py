@@ -80,10 +80,10 @@ def _int16_heads(op: Op, counts: np.ndarray, biases: np.ndarray, axis: int) -> n
 def _int16_kernel(lanes: int, is_long: bool) -> Function:
     each = range(lanes)
     if is_long:
-        bias = "(int64_t)((int32_t)head[2] >> 16) * 65536 * 65536 + head[1]"
-        result = "l0_rescale_long(totals[lane], (int32_t)(head[2] & 0xFFFF), shift)"
+        bias = "(int64_t)((int32_t)last >> 16) * 65536 * 65536 + low"
+        result = "l0_rescale_long(totals[lane], (int32_t)(last & 0xFFFF), shift)"
     else:
-        bias, result = "head[1]", "l0_rescale((int32_t)totals[lane], (int32_t)head[2], shift)"
+        bias, result = "low", "l0_rescale((int32_t)totals[lane], (int32_t)last, shift)"
     return typed.instance(
         "dense_s16",
         f"dense{lanes}{'' if is_long else '_short'}",

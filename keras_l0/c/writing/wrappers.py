@@ -61,7 +61,9 @@ def _to_stored(parameter: str, end: End, given: np.dtype) -> str:
     value = f"{parameter}[i]"
     if given == UINT8 and (levels := _pixel_levels(end)) is not None:
         is_plain = _is_centering(levels)
-        return f"(int8_t)({value} - 128)" if is_plain else f"l0_{parameter}_levels[{value}]"
+        return (
+            f"(int8_t)({value} - 128)" if is_plain else f"L0_READ(l0_{parameter}_levels[{value}])"
+        )
     real = _scaled(value if given == FLOAT32 else f"(float){value}", parameter, end)
     return f"{typed.quantizer(end.buffer.dtype).name}({real}, {_scale(end)})"
 
@@ -95,4 +97,10 @@ def _scaling(name: str, scaling: Scaling) -> list[str]:
     for index, (symbol, values) in enumerate(scaling):
         lines += constants.array(f"{name}{index}", values)
         entries.append(f"    {{{name}{index}, {len(values)}, '{symbol}'}},")
-    return [*lines, f"static const l0_scaling {name}[] = {{", *entries, "    {0, 0, 0},", "};"]
+    return [
+        *lines,
+        f"static const l0_scaling {name}[] L0_FLASH = {{",
+        *entries,
+        "    {0, 0, 0},",
+        "};",
+    ]

@@ -8,7 +8,6 @@ import numpy as np
 
 from keras_l0.export.candidates import Candidate, Candidates
 from keras_l0.export.quantization.quantizer import Mend
-from keras_l0.export.targets import C
 from keras_l0.model import weights
 from keras_l0.regularizers import L0L2, Attached
 
@@ -64,7 +63,7 @@ def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str
                 break
         if len(helping) == _MOST_REMEDIES:
             break
-    if not helping and candidate.form.target is C:
+    if not helping and candidate.form.target.runtime == "c":
         return " ".join([*sentences, "Name more layers in `keep_float`, to have them in float32."])
     if not helping:
         return " ".join(
@@ -76,7 +75,7 @@ def explain(candidates: Candidates, candidate: Candidate, layer_errors: dict[str
 def _remedies(candidate: Candidate, layers: list[str]) -> Iterator[tuple[str, list[Candidate]]]:
     """What to say, and candidates of which any that helps will do. The cheapest come first."""
     form = candidate.form
-    is_c = form.target is C
+    is_c = form.target.runtime == "c"
     if form.int8_io and not is_c:
         text = (
             "leaving out `int8_io`, which lets the scaling at the ends run in float32 (to keep "
