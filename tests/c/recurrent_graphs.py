@@ -138,4 +138,3 @@ def every_kernel(graph):
         recurrent(d, kind, units=5, activation="relu" if kind is CellKind.GRU else "tanh")
     fused_lstm(d, 3)
     shared_dense(d, 1)
-    return d.program()

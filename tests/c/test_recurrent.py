@@ -160,7 +160,11 @@ def test_a_variable_with_no_first_value_is_called_damaged():
 
 
 def test_where_an_int_has_16_bits():
-    program = recurrent_graphs.every_kernel(ir.Graph([], [], []))
-    inputs = runs.noise(program, 3)
+    d = graphs.Draft(0)
+    recurrent_graphs.every_kernel(d.graph)
+    x, kept = d.input((1, 9), SCALE), Variables(d)
+    d.graph.outputs.append(kept.read(handle := kept.new(d.constant(x.shape, SCALE)), x))
+    kept.assign(handle, x)
+    program, inputs = kept.program(), runs.noise(kept.program(), 3)
     plan = runs.scheduler_of(program, recurrent_graphs.KINDS).usual()
     runs.assert_same(program, avr.run(plan, inputs), runs.in_micro(ir.write(program), inputs))

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c import graphs, runs
+from c import graphs, recurrent_graphs, runs
 
 from keras_l0 import c
 from keras_l0.ir import Quantization
+from keras_l0.ir.cells import CellKind
 
 MAIN = """#include <stdlib.h>
 #include <string.h>
@@ -89,6 +90,21 @@ def test_it_finds_a_broken_kernel_that_the_outputs_hide():
     broken, count = re.subn(r"return \(int8_t\)x;", "return (int8_t)(x == 5 ? 6 : x);", source)
     Path("model.c").write_text(broken)
     assert count and on_host() == 1
+
+
+def test_it_passes_with_recurrent_layers_and_finds_a_state_that_is_not_kept():
+    d = graphs.Draft(2)
+    recurrent_graphs.every_kernel(d.graph)
+    recurrent_graphs.recurrent(d, CellKind.LSTM, is_stateful=True)
+    x, kept = d.input((1, 9), Quantization.of(0.1)), recurrent_graphs.Variables(d)
+    handle = kept.new(d.constant(x.shape, x.quantization))
+    d.graph.outputs.append(kept.read(handle, x))
+    kept.assign(handle, x)
+    source = write(runs.any_plan(kept.program(), 0))
+    assert [on_host(), on_core("cortex-m4"), on_core("cortex-m0plus")] == [0, 0, 0]
+    broken, count = re.subn(r"memcpy\(state( \+ \d+)?, input\d+, 9\);", "", source)
+    Path("model.c").write_text(broken)
+    assert count and on_host(["-O1"]) == 1
 
 
 def test_it_finds_a_function_that_leaves_out_a_step():

@@ -22,12 +22,13 @@ L0_APART void l0_dense_shared_s8(const l0_shared_dense *layer, const int8_t *inp
         vector[i] = (int16_t)(i < layer->inputs ? 4 * (input[i] - layer->zeros[0]) : 0);
     layer->product(layer->weights, vector, sums);
     for (i = 0; i < layer->outputs; i++) {
-        const uint32_t scale = layer->scales[i * layer->scale_stride];
+        const uint32_t scale = L0_READ(layer->scales[i * layer->scale_stride]);
         const uint64_t digits = (scale & 0x7FFFFF) | 0x800000;
         const uint64_t both = (digits * layer->ratio[0] + (digits * layer->ratio[1] >> 31)) >> 22;
         const int32_t is_low = !(both >> 32);
         const uint32_t halves = (uint32_t)(is_low ? both : both >> 1);
-        const uint32_t sum = (uint32_t)sums[i] + (uint32_t)(layer->biases ? layer->biases[i] : 0);
+        const int32_t bias = layer->biases ? L0_READ(layer->biases[i]) : 0;
+        const uint32_t sum = (uint32_t)sums[i] + (uint32_t)bias;
         const int32_t shift = layer->shift - (int32_t)(scale >> 23) + is_low;
         output[i] = (int8_t)layer->zeros[1];
         if (shift < 32)

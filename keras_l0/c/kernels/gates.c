@@ -7,7 +7,8 @@ L0_INLINE int32_t l0_on_curve(const uint16_t *middle, int32_t x, int32_t bits)
 {
     const uint16_t *const piece = middle + (x >> (bits - 8));
     const int32_t along = x & (((int32_t)1 << (bits - 8)) - 1);
-    return piece[0] + (((int32_t)piece[1] - piece[0]) * along >> (bits - 8));
+    const int32_t start = L0_READ(piece[0]), end = L0_READ(piece[1]);
+    return start + ((end - start) * along >> (bits - 8));
 }
 
 #define L0_MIDDLE(curve) (layer->curve ? layer->curve + 128 : 0)

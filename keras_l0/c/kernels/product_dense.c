@@ -35,19 +35,19 @@ L0_NAKED void l0_product_dense_s16(const void *weights __attribute__((unused)),
 L0_APART void l0_product_dense_s16(const void *weights, const int16_t *vector, int32_t *sums)
 {
     const uint32_t *words = (const uint32_t *)weights + 2;
-    const int32_t *const last = sums + 4 * words[-2];
-    const int16_t *const end = vector + 4 * words[-1];
+    const int32_t *const last = sums + 4 * L0_READ(words[-2]);
+    const int16_t *const end = vector + 4 * L0_READ(words[-1]);
     do {
-        int32_t a = (int32_t)words[0], b = (int32_t)words[1];
-        int32_t c = (int32_t)words[2], d = (int32_t)words[3];
+        int32_t a = (int32_t)L0_READ(words[0]), b = (int32_t)L0_READ(words[1]);
+        int32_t c = (int32_t)L0_READ(words[2]), d = (int32_t)L0_READ(words[3]);
         const int16_t *x = vector;
 #define L0_COLUMN(column, byte)                                                        \
     a += l0_byte(words, byte) * x[column], b += l0_byte(words, byte + 4) * x[column], \
     c += l0_byte(words, byte + 8) * x[column], d += l0_byte(words, byte + 12) * x[column]
         do words += 4, L0_COLUMN(0, 0), L0_COLUMN(1, 2), L0_COLUMN(2, 1), L0_COLUMN(3, 3);
         while ((x += 4) != end);
-        sums[0] = l0_scale(a, words[4]), sums[1] = l0_scale(b, words[5]);
-        sums[2] = l0_scale(c, words[6]), sums[3] = l0_scale(d, words[7]);
+        sums[0] = l0_scale(a, L0_READ(words[4])), sums[1] = l0_scale(b, L0_READ(words[5]));
+        sums[2] = l0_scale(c, L0_READ(words[6])), sums[3] = l0_scale(d, L0_READ(words[7]));
         words += 8;
     } while ((sums += 4) != last);
 }

@@ -41,23 +41,24 @@ L0_NAKED void l0_product_sparse_s16(const void *weights __attribute__((unused)),
 L0_APART void l0_product_sparse_s16(const void *weights, const int16_t *vector, int32_t *sums)
 {
     const uint32_t *words = (const uint32_t *)weights;
-    uint32_t groups = *words++;
+    uint32_t groups = L0_READ(words[0]);
+    words++;
     do {
-        int32_t a = (int32_t)words[0], b = (int32_t)words[1];
-        int32_t c = (int32_t)words[2], d = (int32_t)words[3], move;
+        int32_t a = (int32_t)L0_READ(words[0]), b = (int32_t)L0_READ(words[1]);
+        int32_t c = (int32_t)L0_READ(words[2]), d = (int32_t)L0_READ(words[3]), move;
         words += 4;
         do {
-            const uint32_t head = *words++, *const end = words + 2 * (head >> 16);
+            const uint32_t head = L0_READ(words[0]), *const end = words + 1 + 2 * (head >> 16);
 #define L0_TERM(row) (l0_byte(words, row) * vector[(uint8_t)l0_byte(words, row + 4)])
-            for (; words != end; words += 2)
+            for (words++; words != end; words += 2)
                 a += L0_TERM(0), b += L0_TERM(1), c += L0_TERM(2), d += L0_TERM(3);
             move = (int16_t)head;
             vector += 256 * move;
         } while (move == 1);
-        sums[(uint16_t)words[4]] = l0_scale(a, words[0]);
-        sums[words[4] >> 16] = l0_scale(b, words[1]);
-        sums[(uint16_t)words[5]] = l0_scale(c, words[2]);
-        sums[words[5] >> 16] = l0_scale(d, words[3]);
+        sums[(uint16_t)L0_READ(words[4])] = l0_scale(a, L0_READ(words[0]));
+        sums[L0_READ(words[4]) >> 16] = l0_scale(b, L0_READ(words[1]));
+        sums[(uint16_t)L0_READ(words[5])] = l0_scale(c, L0_READ(words[2]));
+        sums[L0_READ(words[5]) >> 16] = l0_scale(d, L0_READ(words[3]));
         words += 6;
     } while (--groups);
 }

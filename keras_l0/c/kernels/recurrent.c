@@ -1,6 +1,6 @@
 // needs: product convert
 // flash: 240
-// stack: 224
+// stack: 400
 /* A recurrent layer. Its vector is the hidden state, and after that the features of one step. With
  * the carry, which only an LSTM has, that is all its state. */
 typedef struct l0_recurrent l0_recurrent;

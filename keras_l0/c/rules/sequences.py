@@ -110,6 +110,7 @@ class _Loop:
 
     def __init__(self, builder: Builder, cell: CellCode, passage: Passage) -> None:
         self._cell, self._passage = cell, passage
+        self._records: dict[tuple[int, ...], Record] = {}
         self._batch, self.steps, self._features = passage.source[0].shape
         if passage.is_time_major:
             self._batch, self.steps = self.steps, self._batch
@@ -198,7 +199,7 @@ class _Loop:
         for name, (tensor, rescaling) in passage.first.items():
             places = Place(self._first[name], example * units), state[name]
             conversion = _conversion(rescaling, tensor.dtype, types[name])
-            calls.append(_converting(conversion, places, units))
+            calls.append(self._converting(conversion, places))
         rows = example if passage.is_time_major else example * self.steps
         start = rows + (self.steps - 1) * passage.is_backwards
         sequence = self.results.get(Gives.SEQUENCE)
@@ -213,13 +214,14 @@ class _Loop:
             if name is not Gives.SEQUENCE:
                 both = state[name], Place(self.results[name], example * units)
                 conversion = _conversion(rescaling, types[name], tensor.dtype)
-                calls.append(_converting(conversion, both, units))
+                calls.append(self._converting(conversion, both))
         return calls
 
-
-def _converting(conversion: tuple[int, ...], places: Sequence[Argument], count: int) -> Call:
-    record = Record("l0_conversion", dict(zip(_CONVERSION_FIELDS, conversion, strict=True)), 28)
-    return Call(Function("l0_convert", "convert"), (record, *places, count))
+    def _converting(self, fields: tuple[int, ...], places: Sequence[Argument]) -> Call:
+        """The examples of a batch share its record."""
+        new = Record("l0_conversion", dict(zip(_CONVERSION_FIELDS, fields, strict=True)), 28)
+        arguments = self._records.setdefault(fields, new), *places, self._cell.units
+        return Call(Function("l0_convert", "convert"), arguments)
 
 
 def add_loop(builder: Builder, cell: CellCode, passage: Passage) -> None:

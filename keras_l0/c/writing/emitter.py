@@ -16,7 +16,7 @@ def write(name: str, header_name: str, plan: Plan, test: self_test.SelfTest | No
     lines += [f'#include "{header_name}"', "", "#include <string.h>"]
     if plan.macros:
         lines += ["", *(f"#define {macro}" for macro in plan.macros)]
-    if sum(way.constant_bytes for way in plan.ways) > _MOST_AVR_BYTES:
+    if sum(plan.constant_bytes) > _MOST_AVR_BYTES:
         error = '#error "The weights take more than the 64 KB of flash that an AVR can read here."'
         lines += ["", "#ifdef __AVR__", error, "#endif"]
     kernels = plan.kernels + wrappers.kernels(network)
