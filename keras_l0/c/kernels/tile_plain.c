@@ -21,8 +21,8 @@ L0_TILE_LOOP void l0_tile_sums(const l0_tile *tile, const uint32_t *weights, int
 {
     const uint32_t *x = (const uint32_t *)tile->inputs, *const end = (const uint32_t *)tile->end;
     const uint32_t excess = (uint32_t)tile->pairs << 15;
-    uint32_t high0 = weights[c - 2], whole0 = high0 * 0x10001 - excess;
-    uint32_t high2 = weights[-1], whole2 = high2 * 0x10001 - excess;
+    uint32_t high0 = L0_READ(weights[c - 2]), whole0 = high0 * 0x10001 - excess;
+    uint32_t high2 = L0_READ(weights[-1]), whole2 = high2 * 0x10001 - excess;
     uint32_t high1 = high0, whole1 = whole0, high3 = high2, whole3 = whole2, both;
     do {
         uint32_t v = (uint32_t)l0_byte(weights, c), w = (uint32_t)l0_byte(weights, c + 2);
@@ -43,7 +43,7 @@ L0_TILE_LOOP void l0_tile_sums(const l0_tile *tile, const uint32_t *weights, int
 L0_INLINE void l0_tile_outputs(const l0_tile *tile, const uint32_t *tail, int32_t channel,
                                const uint32_t *sums, int8_t *output)
 {
-    const int32_t m = (int32_t)tail[channel], shift = l0_byte(tail + 2, channel);
+    const int32_t m = (int32_t)L0_READ(tail[channel]), shift = l0_byte(tail + 2, channel);
     const int32_t rounding = l0_rounding(tile->zero, shift);
     output += channel;
 #define L0_TILE_OUTPUT(at, sum) output[at] = l0_quick_requantize((int32_t)(sum), m, rounding, shift)
