@@ -104,7 +104,9 @@ def test_skewed_inputs_widen_the_layer_that_reads_them():
 def test_weights_that_int8_wipes_out_stay_in_float32():
     model, x = with_one_loud_unit()
     report = keras_l0.export_c(model, "model.c", samples=x)
-    assert {"reader"} <= set(widths(report)["float32"]) <= {"loud", "reader"} and error(model, x) < 0.06
+    assert {"reader"} <= set(widths(report)["float32"]) <= {"loud", "reader"} and error(
+        model, x
+    ) < 0.06
     with pytest.raises(ExportError, match=r"cured by keep_float=(.*)") as caught:
         keras_l0.export_c(model, "model.c", samples=x, quantize="int8")
     advice = re.findall(r"'(\w+)'", re.search(r"keep_float=\[.*?\]", str(caught.value))[0])
