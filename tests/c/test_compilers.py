@@ -137,7 +137,7 @@ def test_it_has_no_state_and_needs_only_string_h(everything, cpu, tmp_path):
     # The compiler brings its own functions for floats, and for division on an M0+.
     own = {symbol for symbol in public if not re.match("mem(cpy|set)$|__aeabi_", symbol[1])}
     assert own == {("T", "net_run_float")}
-    assert re.findall("#include (.*)", source) == ['"net.h"', "<string.h>"]
+    assert re.findall("#include (.*)", source) == ['"net.h"', "<string.h>", "<avr/pgmspace.h>"]
 
 
 @pytest.mark.parametrize("compiler", ["arm-none-eabi-gcc", "clang --target=arm-none-eabi"])

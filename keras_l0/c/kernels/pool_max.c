@@ -1,4 +1,3 @@
-// needs: pool
 // flash: 170
 static void l0_pool_max_s8(const int8_t *in, int32_t rows, int32_t columns, int32_t pitch,
                            int32_t channels, int8_t *out)

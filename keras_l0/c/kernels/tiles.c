@@ -43,6 +43,7 @@ L0_APART void l0_conv_tiles_s8(const l0_direct *conv, const int8_t *input, int8_
     const int32_t y_next = conv->out_width == 1 ? conv->y_stride : 0, x_next = y_next ? 0 : stride;
     const int32_t outputs = conv->out_channels;
     int32_t y = origin < 0 ? origin : 0, x = first, left = rows * conv->out_width;
+    int32_t ys[4] = {0}, xs[4] = {0};
     int8_t *copies;
     l0_tile tile;
     tile.inputs = scratch, tile.weights = conv->weights, tile.zero = conv->out_zero;
@@ -51,7 +52,7 @@ L0_APART void l0_conv_tiles_s8(const l0_direct *conv, const int8_t *input, int8_
     tile.end = scratch + 4 * tile.pairs, copies = (int8_t *)(scratch + 4 * tile.pairs);
     for (;; output += 4 * outputs) {
         const int8_t *from[4];
-        int32_t ys[4], xs[4], *to = scratch, pixel, down = 0, across = 0;
+        int32_t *to = scratch, pixel, down = 0, across = 0;
         int32_t margins = y | (lowest - y - 3 * y_next) | x | (line - span - x - 3 * x_next);
         if (margins >= 0 && left >= 4 && x + 3 * x_next < past) { /* the usual tile */
             const int32_t apart = y_next * line + x_next;

@@ -177,7 +177,7 @@ class _Tiles(_Direct):
     @functools.cached_property
     def _border_share(self) -> float:
         """Of the tiles, about how many reach the padding or go on in the next row."""
-        y, x = (_taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
+        y, x = (windows.taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
         rows = np.arange(1, len(y) + 1) if len(x) > 1 else np.ones(len(y), int)
         pixels = np.outer(y * rows, x).ravel()
         tiles = np.pad(pixels, (0, -len(pixels) % _TILE)).reshape(-1, _TILE)
@@ -186,8 +186,10 @@ class _Tiles(_Direct):
     def _padded_runs(self) -> int:
         """How many runs of an image are not wholly inside its input."""
         y, x = self.conv.y, self.conv.x
-        across = _taps_inside(x)
-        inside = _taps_inside(y).sum() * (across.all(axis=1) if x.dilation == 1 else across).sum()
+        across = windows.taps_inside(x)
+        inside = (
+            windows.taps_inside(y).sum() * (across.all(axis=1) if x.dilation == 1 else across).sum()
+        )
         return int(y.outputs * x.outputs * self._runs - inside)
 
 
@@ -215,7 +217,7 @@ class _Depthwise(_Direct):
     def work(self, pace: Pace) -> Work:
         y, x, taps = self.conv.y, self.conv.x, self.conv.row_length
         pixels, fours = y.outputs * x.outputs, -(-self.conv.groups // 4)
-        lines, columns = (int(_taps_inside(axis).all(axis=1).sum()) for axis in (y, x))
+        lines, columns = (int(windows.taps_inside(axis).all(axis=1).sum()) for axis in (y, x))
         tables = pixels - lines * max(columns - 1, 0)  # Inside the input, a window only moves.
         calls = sum(count for _, count in pace.ranges(y.outputs))
         return {
@@ -226,14 +228,6 @@ class _Depthwise(_Direct):
             "depthwise_outputs": pixels * fours,
             "depthwise_weights": pixels * fours * self._taps,
         }
-
-
-@functools.lru_cache(256)
-def _taps_inside(axis: windows.Axis) -> np.ndarray:
-    """For each output and each tap, whether that reads the input and not its padding."""
-    starts = np.arange(axis.outputs) * axis.stride - axis.padding
-    places = starts[:, None] + np.arange(axis.taps) * axis.dilation
-    return np.asarray((places >= 0) & (places < axis.inputs))
 
 
 def _in_groups(count: int, size: int) -> np.ndarray:

@@ -8,7 +8,7 @@ from keras_l0.c import fixed_point, refusals
 from keras_l0.c.rules import movement, operands, windows
 from keras_l0.c.rules.builder import EVERY_VALUE, Builder
 from keras_l0.c.steps import Argument, Axis, Buffer, Call, Function, Place, Range, Record, Rows, Way
-from keras_l0.c.work import times, total
+from keras_l0.c.work import Work, times, total
 from keras_l0.ir import Op
 
 _LARGEST = Function("l0_pool_max_s8", "pool_max")
@@ -24,7 +24,8 @@ def _reduction(
     places = Place(source, 0, (rows * columns,)), Place(result, 0, (columns,))
     arguments = Record("l0_reduction", fields | settings, 24), *places
     function = Function(f"l0_{kernel}_s8", kernel)
-    work = {"reduction_value": source.size, "reduction_output": result.size}
+    each = _maximum(columns) if kernel == "largest" else {"reduction_value": columns}
+    work = total(times(source.size // columns, each), {"reduction_output": result.size})
     call = Call(function, (*arguments, 0, 0, rows), (result.size // columns,))
     whole, totals = Way((call,), work, lead=0), Buffer(columns, _TOTALS)
     running = Way((Call(function, (*arguments, Place(totals), Range.TOP, Range.ROWS)),), work)
@@ -40,28 +41,37 @@ def _slide(
     before, after = y.inputs * x.inputs * channels, y.outputs * x.outputs * channels
     batch, kind = source.size // before, "maximum" if window is _LARGEST else "average"
     result = Buffer(batch * after)
+    if all(a.outputs == 1 and a.taps - a.padding >= a.inputs for a in (y, x)):
+        kernel = "largest" if window is _LARGEST else "average"
+        way, rows = _reduction(kernel, source, result, y.inputs * x.inputs, channels)
+        return builder.add(kind, [source], [result], [way], rows=rows)
     fields = {
         **{"in_height": y.inputs, "in_width": x.inputs, "out_width": x.outputs},
         **{"channels": channels, "height": y.taps, "width": x.taps},
         **{"y_stride": y.stride, "x_stride": x.stride},
         **{"y_padding": y.padding, "x_padding": x.padding},
     }
-    is_global = all(a.outputs == 1 and a.taps - a.padding >= a.inputs for a in (y, x))
-    rows = Rows(y, (source,)) if batch == 1 and not is_global else None
+    rows = Rows(y, (source,)) if batch == 1 else None
     places = Place(source, 0, (before,)), Place(result, 0, (after,))
     taken: tuple[Argument, ...] = (Range.TOP, Range.ROWS) if rows else (0, y.outputs)
     arguments = Record("l0_pool", fields, 40), window, *places, *taken
-    each = {f"{kind}_value": y.taps * x.taps, f"{kind}_line": y.taps, f"{kind}_output": 1}
-    way = Way(
-        (Call(Function("l0_pool_s8", "pool"), arguments, (batch,)),),
-        total(times(result.size, each), {"pool_pixel": result.size // channels}),
-        lead=windows.lead(y, x, channels, channels),
-    )
-    if is_global and window is _LARGEST:  # As a whole, the pool takes four channels at a time.
-        _, rows = _reduction("largest", source, result, y.inputs * x.inputs, channels, start=-128)
-    elif is_global:
-        way, rows = _reduction("average", source, result, y.inputs * x.inputs, channels)
+    pixels, read = batch * y.outputs * x.outputs, batch * _rows_read(y) * _rows_read(x)
+    each = _maximum(channels) if window is _LARGEST else {"average_value": channels}
+    work = total(times(read, each), {"pool_pixel": pixels, f"{kind}_output": result.size})
+    call = Call(Function("l0_pool_s8", "pool"), arguments, (batch,))
+    way = Way((call,), work, lead=windows.lead(y, x, channels, channels))
     return builder.add(kind, [source], [result], [way], rows=rows)
+
+
+def _rows_read(axis: Axis) -> int:
+    """By all the windows together, without their padding."""
+    starts = np.arange(axis.outputs) * axis.stride - axis.padding
+    return int((np.minimum(starts + axis.taps, axis.inputs) - np.maximum(starts, 0)).sum())
+
+
+def _maximum(channels: int) -> Work:
+    """For a pixel of input. Some processors take four channels at a time."""
+    return {"maximum_word": channels // 4, "maximum_value": channels % 4}
 
 
 def _pool(builder: Builder, op: Op) -> None:

@@ -61,6 +61,14 @@ def lead(y: Axis, x: Axis, in_channels: int, out_channels: int, staged: int = 0)
     return int((ends - due)[:: staged or 1].max(initial=0))
 
 
+@functools.lru_cache(256)
+def taps_inside(axis: Axis) -> np.ndarray:
+    """For each output and each tap, whether that reads the input and not its padding."""
+    starts = np.arange(axis.outputs) * axis.stride - axis.padding
+    places = starts[:, None] + np.arange(axis.taps) * axis.dilation
+    return np.asarray((places >= 0) & (places < axis.inputs))
+
+
 def axes(op: Op, taps: tuple[int, ...], channels: int) -> tuple[Axis, Axis]:
     """How the operator's window moves down and across. Checks its output's shape against that."""
     y, x = over(op, op.inputs[0].shape, taps)
