@@ -4,9 +4,10 @@
  * word of each row for every four columns, and their multipliers. A word has the weights of columns
  * 0, 2, 1 and 3, as the DSP instructions unpack them. */
 #ifdef L0_DSP
-L0_NAKED void l0_product_dense_s16(const void *weights __attribute__((unused)),
-                                   const int16_t *vector __attribute__((unused)),
-                                   int32_t *sums __attribute__((unused)))
+#define l0_product_dense_s16 l0_product_dense_s16_dsp
+L0_NAKED void l0_product_dense_s16_dsp(const void *weights __attribute__((unused)),
+                                       const int16_t *vector __attribute__((unused)),
+                                       int32_t *sums __attribute__((unused)))
 {
 #define L0_FOUR_WEIGHTS(sum, word)                            \
     "sxtb16 lr, " word "\n sxtb16 " word ", " word ", ror #8\n" \

@@ -6,9 +6,10 @@
  * lower half is how far the vector then moves, in 256s: on to the next run, or back after the last.
  * A turn is a word with a weight of each row, and a word with their columns. */
 #ifdef L0_DSP
-L0_NAKED void l0_product_sparse_s16(const void *weights __attribute__((unused)),
-                                    const int16_t *vector __attribute__((unused)),
-                                    int32_t *sums __attribute__((unused)))
+#define l0_product_sparse_s16 l0_product_sparse_s16_dsp
+L0_NAKED void l0_product_sparse_s16_dsp(const void *weights __attribute__((unused)),
+                                        const int16_t *vector __attribute__((unused)),
+                                        int32_t *sums __attribute__((unused)))
 {
 #define L0_SPARSE_TURN                                                                  \
     "ldrb r8, [r0, #4]\n ldrb r9, [r0, #5]\n ldrb r10, [r0, #6]\n ldrb r11, [r0, #7]\n" \
