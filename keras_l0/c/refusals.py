@@ -11,8 +11,8 @@ from keras_l0.errors import ExportError
 from keras_l0.ir import Op
 
 _WAY_OUT = (
-    'Use `export_tflite(..., target="micro")` for this model: TFLite Micro has more operators '
-    "and types."
+    'Replace what is named, or try `export_tflite`: target="micro" has a few more operators, and '
+    "LiteRT many."
 )
 
 

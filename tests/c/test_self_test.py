@@ -125,6 +125,14 @@ def test_it_passes_in_every_type(widen):
     assert [on_host(), on_core("cortex-m4"), on_core("cortex-m0plus")] == [0, 0, 0]
 
 
+def test_it_passes_where_noise_gives_no_number():
+    d = graphs.Draft(0)
+    x = d.graph.dequantize(None, d.input((1, 64), Quantization.of(0.1)))
+    d.graph.outputs.append(d.graph.insert(None, "LOG", [x], x.like()))
+    write(runs.any_plan(d.program(), 0))
+    assert on_host() == 0
+
+
 def test_float32_ends_may_round_otherwise_but_not_be_wrong():
     d = graphs.Draft(0)
     x = d.input((1, 3, 3, 2), Quantization.of(0.1, 5))

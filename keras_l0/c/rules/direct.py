@@ -177,7 +177,7 @@ class _Tiles(_Direct):
     @functools.cached_property
     def _border_share(self) -> float:
         """Of the tiles, about how many reach the padding or go on in the next row."""
-        y, x = (_taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
+        y, x = (np.all(_taps_inside(axis), axis=1).ravel() for axis in (self.conv.y, self.conv.x))
         rows = np.arange(1, len(y) + 1) if len(x) > 1 else np.ones(len(y), int)
         pixels = np.outer(y * rows, x).ravel()
         tiles = np.pad(pixels, (0, -len(pixels) % _TILE)).reshape(-1, _TILE)

@@ -126,7 +126,8 @@ def _stepwise(
     network, found = plan.network, []
     for (parameter, end), bounds in zip(_inputs(network), test.ranges, strict=True):
         dtype = end.buffer.dtype
-        if dtype != network.dtype(end):  # The steps take what its floats are rounded to.
+        # The steps take what its floats are rounded to, and ids as they are.
+        if dtype != network.dtype(end) and dtype.itemsize < 4:
             bounds = np.iinfo(dtype).min, np.iinfo(dtype).max
         found += _filled(parameter, end, dtype, *bounds, end.quantization.zero_point)
     last = {buffer: at for at, step in enumerate(network.steps) for buffer in step.writes}
@@ -151,12 +152,14 @@ def _summed(pointer: str, buffer: Buffer) -> str:
 
 
 def _near(plan: Plan, name: str, wanted: np.ndarray) -> list[str]:
-    values = np.nan_to_num(wanted.astype(float))
+    places = np.flatnonzero(np.isfinite(wanted))  # Noise may be outside what a root or a log takes.
+    if not len(values := wanted[places].astype(float)):
+        return []
     margin = _MARGIN * max(np.ptp(values), np.abs(values).max()) + 2 * (wanted.dtype.kind != "f")
     kind = type_name(wanted.dtype)
     found = [f"const {kind} *{name} = {_pointer(plan, name, wanted.dtype)};"]
     for at in np.unique(np.linspace(0, len(values) - 1, _COMPARED).astype(int)):
         low, high = (header.real(values[at] + sign * margin) for sign in (-1, 1))
-        value = f"{'(float)' * (wanted.dtype.kind != 'f')}{name}[{at}]"
+        value = f"{'(float)' * (wanted.dtype.kind != 'f')}{name}[{places[at]}]"
         found.append(f"if (!({value} >= {low} && {value} <= {high})) return 1;")
     return found
