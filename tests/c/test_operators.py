@@ -8,7 +8,7 @@ from keras_l0 import ir
 from keras_l0.c.rewrites import float_ends
 from keras_l0.c.rules import RULES
 from keras_l0.c.weights import encodings
-from keras_l0.ir import Quantization, codes
+from keras_l0.ir import Quantization, cells, codes, streaming
 from keras_l0.tflite import litert
 
 PLAIN = [name for name in graphs.LAYERS if name not in graphs.WEIGHTED]
@@ -42,7 +42,9 @@ def test_random_graphs(seed):
 def test_the_cases_reach_every_rule():
     program = graphs.side_by_side(graphs.LAYERS, 2, seed=2)
     aliases = {"EXPAND_DIMS", "SPLIT", "SQUEEZE", "TILE"}  # `test_keras.py` has these.
-    assert program.kinds() == set(RULES) - aliases
+    recurrent = {cells.RECURRENT, streaming.FUSED_LSTM}  # `test_recurrent.py` has these.
+    rarer = {"EMBEDDING_LOOKUP", "RSQRT"}  # `test_types.py` has these.
+    assert program.kinds() == set(RULES) - aliases - recurrent - rarer
 
 
 def convolution(d, x, matrix, factors, bias=0, padding=codes.SAME):

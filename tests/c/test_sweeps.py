@@ -26,7 +26,11 @@ def test_random_schedules(seed):
 def test_those_reach_every_kernel_that_has_rows_and_both_kinds_of_window():
     plans = list(map(any_sweeps, SEEDS))
     swept = {
-        y for plan in plans for x in plan.sweeps for at in x.span for y in plan.ways[at].kernels
+        y.partition("?")[0]  # A template's fields follow its name.
+        for plan in plans
+        for x in plan.sweeps
+        for at in x.span
+        for y in plan.ways[at].kernels
     }
     wanted = "pairs quads tiles depthwise pool pad gather copy lookup add_linear prelu"
     running = "sum average largest dense dense_sparse_running"
