@@ -8,6 +8,7 @@ from keras_l0 import ir
 from keras_l0.c import kernel_files, rules
 from keras_l0.export.verify import c_runner
 from keras_l0.ir import Options, Quantization
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.tflite import litert
 
 IN_INT16 = """convolution grouped padded depthwise dense transposed average_pool_2d max_pool_2d mean
@@ -184,7 +185,7 @@ def test_a_wide_layer_skips_its_zeros(widen):
 def test_the_cases_reach_every_rule_for_int16():
     reached = wide_graphs.side_by_side(IN_INT16 + EXTREMES, 2, seed=2).kinds()
     reached.add("RECURRENT")  # `test_export_c_recurrent.py` has it in int16.
-    assert set(rules.BY_TYPE["int16"]) - set(rules.BY_TYPE["uint8"]) <= reached
+    assert set(rules.BY_TYPE["int16"]) - {*rules.BY_TYPE["uint8"], RECURRENT} <= reached
 
 
 @pytest.mark.parametrize(

@@ -12,7 +12,7 @@ from c import runs
 from keras import layers, ops
 
 import keras_l0
-from keras_l0 import ExportError
+from keras_l0 import ExportError, ir
 
 
 @pytest.fixture(autouse=True)
@@ -214,3 +214,18 @@ def test_the_stock_converters_int16x8():
         keras_l0.export_c("in.tflite", "model.c", quantize="int8")
     with pytest.raises(ValueError, match="'int8', 'int16x8' or None"):
         keras_l0.export_c(model, "model.c", samples=x, quantize="float16")
+
+
+def test_a_file_in_the_old_uint8_is_quantized_anew():
+    random, before = np.random.default_rng(0), ir.Quantization.of(0.02, 120)
+    stored = random.integers(0, 256, (4, 12), np.uint8)
+    kernel = ir.Tensor(stored.shape, np.uint8, "", ir.Quantization.of(0.005, 140), stored)
+    bias = ir.Tensor((4,), np.int32, "", ir.Quantization.of(1e-4), np.int32([9000, 0, -9000, 50]))
+    x = ir.Tensor((1, 12), np.uint8, "x", before)
+    y = ir.Tensor((1, 4), np.uint8, "y", ir.Quantization.of(0.08, 128))
+    dense = ir.Op("FULLY_CONNECTED", [x, kernel, bias], [y], ir.Options("FullyConnected"))
+    Path("in.tflite").write_bytes(ir.write(ir.Program([ir.Graph([x], [y], [dense])], False)))
+    pixels = random.integers(0, 256, (100, 12), np.uint8)
+    assert keras_l0.export_c("in.tflite", "model.c", samples=pixels).is_exact
+    weights, offsets = kernel.quantization.real(stored).T, bias.quantization.real(bias.data)
+    assert error(lambda real: real @ weights + offsets, before.real(pixels)) < 0.03
