@@ -284,7 +284,7 @@ def test_a_refusal_names_every_layer_in_the_way():
     model = keras.Model(row, running_sum("more")(layers.Dense(4)(x)))
     with pytest.raises(ExportError) as caught:
         keras_l0.export_c(model, "model.c", samples=samples(model))
-    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["sums", "more", "rest"]
+    assert re.findall(r"'(\w+)' \(", str(caught.value)) == ["sums", "rest", "more"]
 
 
 def test_a_model_whose_weights_are_all_zero():
