@@ -33,7 +33,7 @@ def lower(program: Program, real_ends: bool = False) -> Network:
     ops, wanted = _needed(graph)
     builder = Builder(wanted, streaming.keeps_state(graph))
     in_the_way, shared = blockers.Blockers(graph), SharedWeights(graph, builder)
-    kept = variables.Variables(core.program, builder)
+    kept = variables.FileVariables(core.program, builder)
     for tensor in graph.inputs:
         with in_the_way.at_input(tensor):
             _add_input(builder, tensor)

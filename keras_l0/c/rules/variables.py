@@ -11,7 +11,7 @@ from keras_l0.ir import Op, Program, Tensor, streaming
 KINDS = ("CALL_ONCE", "VAR_HANDLE", "READ_VARIABLE", "ASSIGN_VARIABLE")
 
 
-class Variables:
+class FileVariables:
     """Reading one takes no step: the layers after it read the state where it is.
 
     So a variable's new value is stored only once nothing needs its old one any more.
