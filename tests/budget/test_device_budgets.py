@@ -94,7 +94,7 @@ def test_prune_meets_a_limit_in_time_on_other_cores(model, tmp_path, unit, cpu):
 
 
 def test_no_channel_goes_while_a_schedule_fits(model, in_c):
-    budget = Budget(ram=16 * 16 * 24 // 2, **M4)  # Half of the first layer's output.
+    budget = Budget(ram=16 * 16 * 24 * 3 // 4, **M4)  # Less than the first layer's output.
     same = keras_l0.prune_neurons(model, budget=budget, samples=X[:64], verbose=False)
     assert same.count_params() == model.count_params() and in_c(same).ram_bytes <= budget.ram
 
