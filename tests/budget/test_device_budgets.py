@@ -95,7 +95,8 @@ def test_prune_meets_a_limit_in_time_on_other_cores(model, tmp_path, unit, cpu):
 
 def test_no_channel_goes_while_a_schedule_fits(model, in_c):
     budget = Budget(ram=16 * 16 * 24 * 3 // 4, **M4)  # Less than the first layer's output.
-    same = keras_l0.prune_neurons(model, budget=budget, samples=X[:64], verbose=False)
+    with pytest.warns(UserWarning, match="within the budget as it is"):
+        same = keras_l0.prune_neurons(model, budget=budget, samples=X[:64], verbose=False)
     assert same.count_params() == model.count_params() and in_c(same).ram_bytes <= budget.ram
 
 

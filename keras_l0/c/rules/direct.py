@@ -178,7 +178,7 @@ class _Tiles(_Direct):
     def _border_share(self) -> float:
         """Of the tiles, about how many reach the padding or go on in the next row."""
         y, x = (windows.taps_inside(axis).all(axis=1) for axis in (self.conv.y, self.conv.x))
-        rows = np.arange(1, len(y) + 1) if len(x) > 1 else np.ones(len(y), int)
+        rows = 1 + np.arange(self.conv.y.outputs) * (self.conv.x.outputs > 1)
         pixels = np.outer(y * rows, x).ravel()
         tiles = np.pad(pixels, (0, -len(pixels) % _TILE)).reshape(-1, _TILE)
         return 1 - float(((tiles == tiles[:, :1]) & (tiles > 0)).all(axis=1).mean())
