@@ -156,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
             "--keep-float", nargs="+", metavar="NAME", help="layers to leave in float32"
         )
         sub.add_argument("--c-array", metavar="FILE", help="a C source to write, with a header")
-        sub.add_argument("--tflite", metavar="FILE", help="beside a .c file, its dense int8 model")
+        sub.add_argument("--tflite", metavar="FILE", help="beside a .c file, its dense model")
         sub.add_argument(
             "--tolerance", type=float, help="the share of the output's range to accept"
         )
@@ -235,7 +235,7 @@ def build_parser() -> argparse.ArgumentParser:
         "-o",
         "--output",
         required=True,
-        help="the .tflite file to write; or a .c file, for which MODEL may be an int8 .tflite file",
+        help="the .tflite file to write; or a .c file, for which MODEL may be a .tflite file",
     )
     form(sub)
     data(sub, required=False)

@@ -52,7 +52,8 @@ def _budget(args: Namespace, to_c: bool = False) -> Any:
     has_ratio = any(getattr(args, name, None) for name in ("compression", "max_drop"))
     if has_ratio or not any(most.values()):
         return None
-    form = {"target": "c"} if to_c else {name: getattr(args, name) for name in devices.FORM}
+    form = {name: getattr(args, name) for name in devices.FORM}
+    form = {"target": "c", "quantize": args.quantize} if to_c else form
     return keras_l0.Budget(cpu=args.cpu, **most, **form)
 
 
@@ -109,9 +110,9 @@ def _wants_c(args: Namespace) -> bool:
         if args.target == "c" and Path(args.output).suffix == ".tflite":
             raise ValueError("--target c is for a .c file. Name one with -o.")
         return False
-    names = ["sparse", "keep_float", "c_array", *["quantize"] * (args.quantize != "int8")]
+    names = ["sparse", "c_array", *["quantize"] * (args.quantize not in ("int8", "int16x8"))]
     names += ["target"] * (args.target != "c")
-    _refuse(args, names, "is for a .tflite file. A .c file is int8 throughout, and skips zeros.")
+    _refuse(args, names, "is for a .tflite file. A .c file is int8 or int16x8, and skips zeros.")
     times = args.max_instructions, args.max_cycles
     export_c.check_arguments(args.cpu, args.max_ram, args.tolerance, *times)
     return True

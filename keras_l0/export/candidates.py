@@ -3,7 +3,7 @@
 import functools
 import math
 from collections.abc import Collection
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -15,10 +15,15 @@ from keras_l0.export.frontend import complex_numbers, volumes
 from keras_l0.export.frontend.inputs import Inputs
 from keras_l0.export.quantization import exact, holding_out, idleness, mending
 from keras_l0.export.quantization.quantizer import AT_THE_ENDS, Mend, Mends, Quantizer
+from keras_l0.export.quantization.widening import Widths
 from keras_l0.export.targets import Finished
 from keras_l0.ir import Op, Program
+from keras_l0.ir.cells import RECURRENT
 from keras_l0.tflite import litert
-from keras_l0.tflite.passes import PassContext, loops
+from keras_l0.tflite.passes import PassContext, loops, upsampling
+
+_WIDE_VALUES, _FEWEST_WIDE = 2**25, 128
+"""LiteRT is slow in int16, so a large model's widths are tried on only some of the samples."""
 
 
 @dataclass(frozen=True)
@@ -27,14 +32,16 @@ class Candidate:
 
     Attributes:
         kept: The names of the layers that stay in float32.
+        widths: The layers that export itself has widened.
     """
 
     form: Form
     kept: frozenset[str] = frozenset()
     mends: Mends = frozenset()
+    widths: Widths = field(default_factory=Widths)
 
     def is_kept(self, op: Op) -> bool:
-        return op.is_exact or has_layer(op, self.kept)
+        return op.is_exact or op.layer in self.widths.float32 or has_layer(op, self.kept)
 
 
 def has_layer(op: Op, names: Collection[str]) -> bool:
@@ -51,6 +58,8 @@ class Candidates:
             volumes.lower(program)
         if form.target.is_static or form.is_calibrated:
             loops.fix_shapes(program)
+        if form.target.runtime == "c":  # A resize has a kernel for int16, and a tile has none.
+            upsampling.replace_tiles(program)
         exact.mark_spectra(program.main)
         if form.is_calibrated:
             exact.mark_curves(program, form.target.float_only)
@@ -66,6 +75,8 @@ class Candidates:
             is_idle = idleness.is_idle(program, inputs.batches(), judge.expected)
             judge = replace(judge, is_idle=is_idle)
         self.judge = judge
+        values = sum(tensor.size for tensor in program.main.tensors())
+        self._most_wide = max(_WIDE_VALUES // max(values, 1), _FEWEST_WIDE)
         self._verdicts: dict[Candidate, Verdict] = {}
         self._latest: dict[Candidate, Finished] = {}
 
@@ -73,9 +84,16 @@ class Candidates:
         form = candidate.form
 
         def stays_float(op: Op) -> bool:
-            return op.kind in form.target.float_only or candidate.is_kept(op)
+            is_kept = candidate.is_kept(op) and op.kind != RECURRENT
+            return op.kind in form.target.float_only or is_kept
 
-        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io)
+        def own_type(op: Op) -> str | None:
+            if form.target.runtime == "c" and op.kind == "GATHER" and op.inputs[0].is_constant:
+                return "int8"  # An embedding is weights, which are int8 beside int16 too.
+            is_kept_cell = op.kind == RECURRENT and candidate.is_kept(op)  # It has nothing finer.
+            return "int16x8" if is_kept_cell or op.layer in candidate.widths.int16 else None
+
+        return self.quantizer(form.quantize, candidate.mends, stays_float, form.int8_io, own_type)
 
     def finished(self, candidate: Candidate) -> Finished:
         """The program after quantization and the target's passes."""
@@ -119,7 +137,8 @@ class Candidates:
                 program = (
                     self.quantized(candidate) if is_ready else self.finished(candidate).runnable
                 )
-                self._verdicts[candidate] = self._judged(program, candidate)
+                most = self._most_wide if candidate.widths else None
+                self._verdicts[candidate] = self._judged(program, candidate, most)
             except ExportError as error:
                 return Verdict({}, Difference(*[math.inf] * 3), math.inf, True, str(error))
         return self._verdicts[candidate]
@@ -134,5 +153,9 @@ class Candidates:
         trial = functools.cache(lambda plan: self.trial(replace(candidate, mends=plan)))
         return replace(candidate, mends=mending.choose(mends, trial))
 
-    def _judged(self, program: Program, candidate: Candidate) -> Verdict:
-        return self.judge(litert.run(program, self.inputs.batches()), candidate.form.quantize)
+    def _judged(self, program: Program, candidate: Candidate, most: int | None = None) -> Verdict:
+        """On all the batches, or on up to `most`."""
+        chosen = self.inputs.chosen(most)
+        outputs = litert.run(program, self.inputs.batches(most))
+        is_all = len(chosen) == len(self.inputs.chosen(None))
+        return self.judge(outputs, candidate.form.quantize, slice(None) if is_all else chosen)

@@ -35,13 +35,25 @@ def of(model: Any, form: "Form", budget: Budget | None) -> Limits:
     if budget is not None:
         _require_flops(model, budget.flops)
         return budget.limits
-    found = limits.of(model) if isinstance(model, keras.Model) else None
+    found = _attached(model)
     return Limits(**found["limits"]) if found and found["form"] == _key(form) else Limits()
 
 
-def notes(model: keras.Model, form: "Form", budget: Budget | None) -> list[str]:
+def c_quantize(model: Any, budget: Budget | None) -> str | None:
+    """The `quantize` of the budget that applies, if that is one for C."""
+    if budget is not None:
+        return budget.quantize if budget.target == "c" else None
+    found = _attached(model)
+    return found["form"][1] if found and found["form"][0] == "c" else None
+
+
+def _attached(model: Any) -> dict[str, Any] | None:
+    return limits.of(model) if isinstance(model, keras.Model) else None
+
+
+def notes(model: Any, form: "Form", budget: Budget | None) -> list[str]:
     """A note, if the model was cut to a budget that does not apply to this form."""
-    if budget is not None or (found := limits.of(model)) is None or found["form"] == _key(form):
+    if budget is not None or (found := _attached(model)) is None or found["form"] == _key(form):
         return []
     target, quantize, _ = found["form"]
     return [

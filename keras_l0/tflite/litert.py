@@ -13,9 +13,10 @@ from keras_l0._utils import quiet
 from keras_l0._utils.arrays import Batch, Outputs
 from keras_l0.agreement.difference import EXACT, compare
 from keras_l0.errors import ExportError
-from keras_l0.ir import Graph, Program, Tensor
+from keras_l0.ir import Graph, Program, Tensor, streaming
 
 _FEW = 32
+_SCALED = (np.int8, np.uint8, np.int16)
 _FEW_VALUES = 2**27
 
 
@@ -29,8 +30,8 @@ def to_stored(graph: Graph, batch: Batch) -> Batch:
     """A batch in the types that a file takes."""
 
     def stored(tensor: Tensor, array: np.ndarray) -> np.ndarray:
-        if array.dtype == np.float32 and tensor.quantization and tensor.dtype == np.int8:
-            return tensor.quantization.stored(array, np.int8)
+        if array.dtype == np.float32 and tensor.quantization and tensor.dtype in _SCALED:
+            return tensor.quantization.stored(array, tensor.dtype)
         return array.astype(tensor.dtype, copy=False)
 
     return list(map(stored, graph.inputs, batch))
@@ -38,7 +39,7 @@ def to_stored(graph: Graph, batch: Batch) -> Batch:
 
 def real(tensor: Tensor, array: np.ndarray) -> np.ndarray:
     """The numbers that a tensor's contents stand for."""
-    is_scaled = tensor.quantization is not None and array.dtype in (np.int8, np.int16)
+    is_scaled = tensor.quantization is not None and array.dtype in _SCALED
     return tensor.quantization.real(array) if is_scaled and tensor.quantization else array
 
 
@@ -69,6 +70,7 @@ class Runner:
             )
         self._feeds = [details["index"] for details in self.interpreter.get_input_details()]
         self._ends = [details["index"] for details in self.interpreter.get_output_details()]
+        self._resets = streaming.is_reset_for_each_call(self._graph)
         self._shapes: list[tuple[int, ...]] | None = None
 
     def feed(self, batch: Batch) -> None:
@@ -85,6 +87,8 @@ class Runner:
         """The outputs as they are stored."""
         with _explained(self._graph):
             self.feed(batch)
+            if self._resets:
+                self.interpreter.reset_all_variables()
             self.interpreter.invoke()
         return list(map(self._read, self._ends, self._graph.outputs))
 

@@ -6,10 +6,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from c import graphs, runs
+from c import graphs, recurrent_graphs, runs, wide_graphs
 
 from keras_l0 import c
 from keras_l0.ir import Quantization
+from keras_l0.ir.cells import CellKind
 
 MAIN = """#include <stdlib.h>
 #include <string.h>
@@ -91,6 +92,21 @@ def test_it_finds_a_broken_kernel_that_the_outputs_hide():
     assert count and on_host() == 1
 
 
+def test_it_passes_with_recurrent_layers_and_finds_a_state_that_is_not_kept():
+    d = graphs.Draft(2)
+    recurrent_graphs.every_kernel(d.graph)
+    recurrent_graphs.recurrent(d, CellKind.LSTM, is_stateful=True)
+    x, kept = d.input((1, 9), Quantization.of(0.1)), recurrent_graphs.Variables(d)
+    handle = kept.new(d.constant(x.shape, x.quantization))
+    d.graph.outputs.append(kept.read(handle, x))
+    kept.assign(handle, x)
+    source = write(runs.any_plan(kept.program(), 0))
+    assert [on_host(), on_core("cortex-m4"), on_core("cortex-m0plus")] == [0, 0, 0]
+    broken, count = re.subn(r"memcpy\(state( \+ \d+)?, input\d+, 9\);", "", source)
+    Path("model.c").write_text(broken)
+    assert count and on_host(["-O1"]) == 1
+
+
 def test_it_finds_a_function_that_leaves_out_a_step():
     d = graphs.Draft(0)
     x = graphs.plain_convolution(d, d.input((1, 6, 6, 4), Quantization.of(0.1)), 8, 1)
@@ -100,6 +116,21 @@ def test_it_finds_a_function_that_leaves_out_a_step():
     rest = re.sub(r" +l0_step\w+\(.*\n", "", source[start:], count=1)
     Path("model.c").write_text(source[:start] + rest)
     assert on_host(["-O2"]) == 1
+
+
+@pytest.mark.parametrize("widen", [lambda x: x, wide_graphs.in_int16, wide_graphs.in_float32])
+def test_it_passes_in_every_type(widen):
+    names = ["convolution", "softmax", "matmul", "squared_difference", "mean"]
+    write(runs.any_plan(widen(wide_graphs.side_by_side(names, 1, seed=1)), 0))
+    assert [on_host(), on_core("cortex-m4"), on_core("cortex-m0plus")] == [0, 0, 0]
+
+
+def test_it_passes_where_noise_gives_no_number():
+    d = graphs.Draft(0)
+    x = d.graph.dequantize(None, d.input((1, 64), Quantization.of(0.1)))
+    d.graph.outputs.append(d.graph.insert(None, "LOG", [x], x.like()))
+    write(runs.any_plan(d.program(), 0))
+    assert on_host() == 0
 
 
 def test_float32_ends_may_round_otherwise_but_not_be_wrong():

@@ -10,6 +10,7 @@ from keras_l0.c import fixed_point
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rules import operands
 from keras_l0.c.steps import (
+    INT8,
     Array,
     Axis,
     Buffer,
@@ -43,7 +44,7 @@ class Padded:
     source: Buffer
     shape: tuple[int, ...]
     widths: np.ndarray
-    value: int
+    value: float
 
 
 class Builder:
@@ -53,30 +54,48 @@ class Builder:
     rule may then read that other one, and a step that nothing reads is dropped in the end.
     """
 
-    def __init__(self, wanted: Container[Tensor]) -> None:
+    def __init__(self, wanted: Container[Tensor], keeps_fused_states: bool = False) -> None:
         self.wanted = wanted
         """The tensors that the outputs depend on."""
+        self.keeps_fused_states = keeps_fused_states
+        """Whether a fused LSTM goes on from where the last run left off."""
+        self.notes: list[str] = []
+        self._arrays: dict[tuple[np.dtype, bytes], Array] = {}
         self.layer = ""
         self.steps: list[Step] = []
         self.buffers: dict[Tensor, Buffer] = {}
         self.tables: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
         self.fixed: dict[Buffer, np.ndarray] = {}
         """For each channel of a buffer, the value that it always has, or else `VARIES`."""
+        self.curves: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
+        """As `tables`, for the buffers of other types that are functions of an int8 one."""
         self.paddings: dict[Buffer, Padded] = {}
         self.selections: dict[Buffer, tuple[Buffer, np.ndarray]] = {}
 
     def read(self, tensor: Tensor) -> Buffer:
+        """The buffer of an int8 tensor."""
         operands.scale_of(tensor)
+        return self.take(tensor)
+
+    def take(self, tensor: Tensor) -> Buffer:
+        """The buffer of a tensor of any type."""
+        dtype = operands.stored_type(tensor)
         if tensor not in self.buffers:
             require(tensor.data is not None, "it reads a tensor that nothing has written")
-            self.buffers[tensor] = Buffer.constant(tensor.values)
+            # C has no literal for an infinity, and a mask does as well with the largest number.
+            self.buffers[tensor] = Buffer.constant(np.nan_to_num(tensor.values).astype(dtype))
         return self.buffers[tensor]
 
     def bind(self, tensor: Tensor, buffer: Buffer) -> None:
-        operands.scale_of(tensor)
+        if operands.stored_type(tensor) != buffer.dtype:
+            raise Unsupported(f"it turns {buffer.dtype} into {operands.type_name(tensor)}")
         require(tensor not in self.buffers, "it writes a tensor that already has a value")
         require(tensor.size == buffer.size, f"its output cannot have shape {tensor.shape}")
         self.buffers[tensor] = buffer
+
+    def shared(self, role: str, values: np.ndarray) -> Array:
+        """An array that is in flash once, however many steps have the same values."""
+        return self._arrays.setdefault((values.dtype, values.tobytes()), Array(role, values))
 
     def add(
         self,
@@ -100,17 +119,19 @@ class Builder:
         self,
         reads: Sequence[Buffer],
         writes: Sequence[Buffer],
-        weights: np.ndarray,
+        weights: np.ndarray | Sequence[np.ndarray],
         forms: Sequence[WeightForm],
         rate: float,
         rows: Rows | None = None,
     ) -> Buffer:
         """Adds a step whose kind and ways are those of the form that its weights will get."""
-        nonzero, sizes = int(np.count_nonzero(weights)), np.abs(weights.astype(np.int16))
-        is_coarse = sizes.max(axis=1) <= _FEW_LEVELS * np.gcd.reduce(sizes, axis=1)
-        has_few_bits = bool(is_coarse.all()) and nonzero > 2 * len(weights)
+        matrices = [weights] if isinstance(weights, np.ndarray) else weights
+        nonzero, count = sum(map(np.count_nonzero, matrices)), sum(x.size for x in matrices)
+        sizes = (np.abs(x.astype(np.int16)) for x in matrices)
+        is_coarse = all((x.max(1) <= _FEW_LEVELS * np.gcd.reduce(x, 1)).all() for x in sizes)
+        has_few_bits = bool(is_coarse and nonzero > 2 * sum(map(len, matrices)))
         step = Step(self.layer, "", tuple(reads), tuple(writes), [], rows=rows)
-        step.weights = Weights(weights.size, nonzero, tuple(forms), rate, has_few_bits)
+        step.weights = Weights(count, int(nonzero), tuple(forms), rate, has_few_bits)
         self.steps.append(step)
         return writes[0]
 
@@ -128,7 +149,12 @@ class Builder:
         self.tables[result] = source, table
         if source in self.fixed:
             self.fixed[result] = np.append(table, VARIES)[self.fixed[source] + 128]
-        arguments = Array("table", table.astype(np.int8)), Place(source), Place(result), Range.ROWS
+        arguments = (
+            self.shared("table", table.astype(INT8)),
+            Place(source),
+            Place(result),
+            Range.ROWS,
+        )
         call = Call(Function("l0_lookup_s8", "lookup"), arguments)
         way = Way((call,), times(source.size, load=2, store=1, branch=0.5), lead=0)
         return self.add("table", [source], [result], [way], rows=value_by_value(result, source))
@@ -138,14 +164,19 @@ class Builder:
         self.bind(op.output, self.look_up(result, np.clip(EVERY_VALUE, *bounds(op))))
 
 
-def bounds(op: Op) -> tuple[int, int]:
-    """The least and the largest output that the operator's fused activation allows."""
-    found = operands.scale_of(op.output)
+def activation_range(op: Op) -> tuple[float, float]:
+    """The least and the largest number that the operator's fused activation allows."""
     limits = ACTIVATION_RANGES.get(op.options.get("fusedActivationFunction", 0))
     if limits is None:
         raise Unsupported("it has a fused activation other than a ReLU")
-    stored = fixed_point.nearest(np.array(limits, np.float32) / found.scales[0])
-    low, high = fixed_point.saturate(stored + found.zero_point)
+    return limits
+
+
+def bounds(op: Op) -> tuple[int, int]:
+    """The same as they are stored."""
+    found, limits = operands.any_scale_of(op.output), np.iinfo(op.output.dtype)
+    stored = fixed_point.nearest(np.array(activation_range(op), np.float32) / found.scales[0])
+    low, high = np.clip(stored + found.zero_point, limits.min, limits.max)
     return int(low), int(high)
 
 

@@ -13,6 +13,7 @@ import numpy as np
 
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.steps import Buffer, End, Network
+from keras_l0.c.typed import type_name
 from keras_l0.c.writing import header
 from keras_l0.c.writing.step_functions import StepFunction, calls_of
 
@@ -92,7 +93,7 @@ def _inexact(network: Network) -> set[Buffer]:
 
 
 def _pointer(plan: Plan, parameter: str, dtype: np.dtype) -> str:
-    return f"({header.type_name(dtype)} *)(void *)((int8_t *)memory + {offsets(plan)[parameter]})"
+    return f"({type_name(dtype)} *)(void *)((int8_t *)memory + {offsets(plan)[parameter]})"
 
 
 def _pointers(plan: Plan, types: dict[str, np.dtype]) -> list[str]:
@@ -101,7 +102,7 @@ def _pointers(plan: Plan, types: dict[str, np.dtype]) -> list[str]:
     found = [f"int8_t *const {x} = memory + {offsets(plan)[x]};" for x in header.memory(network)]
     for name, end in network.ends.items():
         dtype = types.get(name, end.buffer.dtype)
-        found.append(f"{header.type_name(dtype)} *const {name} = {_pointer(plan, name, dtype)};")
+        found.append(f"{type_name(dtype)} *const {name} = {_pointer(plan, name, dtype)};")
     return found
 
 
@@ -115,7 +116,7 @@ def _filled(
     else:
         value = f"l0_noise(&seed, {int(high - low)}) + {int(low) - (fade or 0)}"
         value = value if fade is None else f"({value}) / share + {fade}"
-        value = f"({header.type_name(dtype)})({value})".replace("+ -", "- ")
+        value = f"({type_name(dtype)})({value})".replace("+ -", "- ")
     return [f"for (int32_t i = 0; i < {end.buffer.size}; i++)", f"    {parameter}[i] = {value};"]
 
 
@@ -125,7 +126,8 @@ def _stepwise(
     network, found = plan.network, []
     for (parameter, end), bounds in zip(_inputs(network), test.ranges, strict=True):
         dtype = end.buffer.dtype
-        if dtype != network.dtype(end):  # The steps take what its floats are rounded to.
+        # The steps take what its floats are rounded to, and ids as they are.
+        if dtype != network.dtype(end) and dtype.itemsize < 4:
             bounds = np.iinfo(dtype).min, np.iinfo(dtype).max
         found += _filled(parameter, end, dtype, *bounds, end.quantization.zero_point)
     last = {buffer: at for at, step in enumerate(network.steps) for buffer in step.writes}
@@ -137,7 +139,7 @@ def _stepwise(
             if buffer in places:
                 found.append(_summed(places[buffer], buffer))
             elif buffer in plan.offsets and not (sweep and buffer in sweep.windows):
-                kind, at = header.type_name(buffer.dtype), plan.offsets[buffer]
+                kind, at = type_name(buffer.dtype), plan.offsets[buffer]
                 found.append(_summed(f"({kind} *)(void *)(arena + {at})", buffer))
     named = "".join(found)
     return found + [
@@ -150,12 +152,14 @@ def _summed(pointer: str, buffer: Buffer) -> str:
 
 
 def _near(plan: Plan, name: str, wanted: np.ndarray) -> list[str]:
-    values = np.nan_to_num(wanted.astype(float))
+    places = np.flatnonzero(np.isfinite(wanted))  # Noise may be outside what a root or a log takes.
+    if not len(values := wanted[places].astype(float)):
+        return []
     margin = _MARGIN * max(np.ptp(values), np.abs(values).max()) + 2 * (wanted.dtype.kind != "f")
-    kind = header.type_name(wanted.dtype)
+    kind = type_name(wanted.dtype)
     found = [f"const {kind} *{name} = {_pointer(plan, name, wanted.dtype)};"]
     for at in np.unique(np.linspace(0, len(values) - 1, _COMPARED).astype(int)):
         low, high = (header.real(values[at] + sign * margin) for sign in (-1, 1))
-        value = f"{'(float)' * (wanted.dtype.kind != 'f')}{name}[{at}]"
+        value = f"{'(float)' * (wanted.dtype.kind != 'f')}{name}[{places[at]}]"
         found.append(f"if (!({value} >= {low} && {value} <= {high})) return 1;")
     return found

@@ -77,8 +77,14 @@ class Quantizer:
         return frozenset(mend for mend, found in applies.items() if found)
 
     def __call__(
-        self, quantize: str | None, plan: Mends, stays_float: Callable[[Op], bool], int8_io: bool
+        self,
+        quantize: str | None,
+        plan: Mends,
+        stays_float: Callable[[Op], bool],
+        int8_io: bool,
+        own_type: Callable[[Op], str | None] = lambda op: None,
     ) -> Program:
+        """`own_type` may name another `quantize` for an operator."""
         if quantize == "dynamic":
             return dynamic.quantized(self.floats, stays_float)
         program = self.floats.copy()
@@ -96,7 +102,7 @@ class Quantizer:
         self._standardize(graph, plan, found, stays_float)
         kept = {op.output.origin for op in floats | (set(graph.ops) - present) if op.outputs}
         scheme = integers.Scheme(
-            ACTIVATIONS[quantize],
+            lambda op: ACTIVATIONS[own_type(op) or quantize],
             lambda op: op.output.origin in kept or stays_float(op),
             per_channel=Mend.CHANNEL_SCALES in plan,
             ends=int8_io,

@@ -94,7 +94,7 @@ def _on_mends(built: Build) -> list[str]:
             f"A more exact file takes {size:,} bytes, which is over the model's budget.",
             *notes,
         ]
-    if chosen.mends - CLIPS:
+    if chosen.mends - CLIPS and not chosen.widths:
         plain = candidates.finished(candidates.mended(chosen, among=CLIPS))
         estimate = chosen.form.target.estimate
         if (more := estimate(built.finished, Limits()).bytes - estimate(plain, Limits()).bytes) > 0:
@@ -107,4 +107,5 @@ def _on_ends(built: Build) -> list[str]:
     names = ", ".join(tensor.name for tensor in graph.inputs + graph.outputs if tensor.is_float)
     if built.chosen.form.int8_io and names:
         notes.append(f"Still float32, as it holds ids or codes that int8 would round: {names}.")
-    return notes + [_STREAMS] * built.candidates.inputs.is_stream
+    is_file = built.chosen.form.target.runtime != "c"
+    return notes + [_STREAMS] * (is_file and built.candidates.inputs.is_stream)

@@ -15,6 +15,9 @@ from keras_l0.export.verify import c_runner
 from keras_l0.ir import Graph, Op, Program, Tensor
 from keras_l0.tflite import litert
 
+_CURVED = "COS ELU GELU LOG LOG_SOFTMAX LOGISTIC SIN SOFTMAX TANH".split()
+"""These are as exact as float32 is around 1, however small their results are."""
+
 RunC = Callable[[Plan, Sequence[np.ndarray]], list[np.ndarray]]
 RunFile = Callable[[Program, list[Batch]], Outputs]
 
@@ -28,9 +31,7 @@ class Distance(NamedTuple):
 
 
 def _results(graph: Graph) -> list[Tensor]:
-    """The int8 tensors that operators write, and the outputs of other types."""
-    written = (tensor for op in graph.ops for tensor in op.outputs)
-    return [tensor for tensor in written if tensor.dtype == np.int8 or tensor in graph.outputs]
+    return [x for op in graph.ops if op.kind != "VAR_HANDLE" for x in op.outputs]
 
 
 def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[np.ndarray]:
@@ -38,16 +39,34 @@ def _in_c(program: Program, inputs: Sequence[np.ndarray], run_c: RunC) -> list[n
     graph = (program := program.copy()).main
     graph.outputs += [x for x in _results(graph) if x not in graph.outputs]
     network = c.lower(program)
-    stored = litert.to_stored(graph, list(inputs))
+    real = list(map(litert.real, graph.inputs, inputs))
+    stored = end_values.from_batches(network, list(map(list, zip(*real, strict=True))))
     return end_values.real_outputs(network, run_c(c.compile(network, Limits()).plan, stored))
 
 
-def _steps(op: Op, tensor: Tensor, mine: np.ndarray, theirs: np.ndarray) -> int:
-    difference = float(np.abs(mine - theirs.reshape(mine.shape)).max())
+def differs(mine: np.ndarray, theirs: np.ndarray) -> np.ndarray:
+    theirs = theirs.reshape(mine.shape)
+    return np.asarray((mine != theirs) & ~(np.isnan(mine) & np.isnan(theirs)))
+
+
+def _is_defined(op: Op, values: dict[Tensor, np.ndarray]) -> np.ndarray | bool:
+    """The interpreters overflow when they round an infinity, or a quotient that is next to 0."""
+    scale = op.output.quantization.scale if op.output.quantization else 0
+    if op.kind == "QUANTIZE" and op.inputs[0] in values:
+        return np.asarray(np.abs(values[op.inputs[0]]) < scale * 2**30)
+    if op.kind == "DIV" and scale:
+        quotients = values[op.output]
+        return np.asarray((quotients != 0) & (np.abs(quotients) < np.abs(quotients).max()))
+    return True
+
+
+def _steps(op: Op, tensor: Tensor, values: dict[Tensor, np.ndarray], theirs: np.ndarray) -> int:
+    mine, theirs = (np.nan_to_num(x.astype("f4")).astype(float) for x in (values[tensor], theirs))
+    gaps = np.abs(mine - theirs.reshape(mine.shape)) * _is_defined(op, values)
     if tensor.is_float or tensor.quantization is None:  # Only float32's own rounding may differ.
-        size = 1 if op.kind in ("SOFTMAX", "LOGISTIC") else np.abs(mine).max()
-        return 0 if difference <= 1e-5 * size else 256
-    return round(difference / tensor.quantization.scale)
+        size = max(np.abs(mine).max(), op.kind in _CURVED)
+        return 0 if gaps.max() <= 1e-5 * size * tensor.is_float else 256
+    return round(float(gaps.max()) / tensor.quantization.scale)
 
 
 def distances(
@@ -59,20 +78,23 @@ def distances(
 ) -> list[Distance] | None:
     """For each result. None if C that shows them all does not give these `outputs` too."""
     values = _in_c(program, inputs, run_c)
-    if not all(map(np.array_equal, outputs, values)):
+    if not all(np.array_equal(x, y, equal_nan=True) for x, y in zip(outputs, values, strict=False)):
         return None
     graph = program.copy().main
     results = _results(graph)
     shown = graph.outputs + [x for x in results if x not in graph.outputs]
     mine = dict(zip(shown, values, strict=True))
-    fed = {x: x.like() for x in results if x.dtype == np.int8 and graph.readers(x)}
+    fed = {x: x.like() for x in results if graph.readers(x)}
+    mine |= {twin: mine[x] for x, twin in fed.items()}
     for op in graph.ops:
         op.inputs = [fed.get(x, x) for x in op.inputs]
-    apart = Program([Graph([*graph.inputs, *fed.values()], results, graph.ops)], False)
+    apart = Program(
+        [Graph([*graph.inputs, *fed.values()], results, graph.ops), *program.graphs[1:]], False
+    )
     batches = c_runner.as_batches(apart, [*inputs, *(mine[x] for x in fed)])
     theirs = dict(zip(results, run_file(apart, batches), strict=True))
     return [
-        Distance(refusals.subject(op, number), op.kind, _steps(op, x, mine[x], theirs[x]))
+        Distance(refusals.subject(op, number), op.kind, _steps(op, x, mine, theirs[x]))
         for number, op in enumerate(graph.ops)
         for x in op.outputs
         if x in theirs
