@@ -193,8 +193,6 @@ UNSAVABLE = {"tied", "lambdas"}
 NOT_IN_C = {
     "adapted": "Layer 'discretization.*BUCKETIZE",
     "lookup": "integer_lookup",
-    "transformer": "NOT_EQUAL.*micro",
-    "dictionary": "Layers 'two_inputs.*NOT_EQUAL.*embedding.*gru",
 }
 
 
@@ -271,7 +269,11 @@ def test_c_is_exact_or_refused_by_name(name, tmp_path):
     else:
         pytest.importorskip("tflite_micro")
         report = keras_l0.export_c(model, tmp_path / "model.c", samples=x)
-        assert report.is_exact and report.agreement["output_0"].verdict == "good"
+        assert report.agreement["output_0"].verdict == "good"
+        if name == "transformer":  # Its masked softmax is float32, and exp rounds in its own way.
+            assert "differs by float32's rounding at most" in " ".join(report.notes)
+        else:
+            assert report.is_exact
 
 
 @expected_warnings
