@@ -73,7 +73,7 @@ def pruned_rows(
     """From Keras, and then its int8 file on other cores, within a limit, and for TFLite Micro."""
     model.set_weights(list(np.load(weights).values()))
     path, twin, samples = folder / "model.c", folder / "twin.tflite", data.x[:300]
-    written = export_c.write(model, path, samples, M4, None, twin, None)
+    written = export_c.write(model, path, samples=samples, cpu=M4, tflite=twin)
     accuracy = accuracy_of(written, data)
     yield row(name, written.report, accuracy)
     if (name, M0) in BASELINE:
@@ -84,7 +84,7 @@ def pruned_rows(
     form: dict[str, Any] = {"target": "micro", "quantize": "int8", "sparse": True}
     file = keras_l0.export_tflite(model, twin, samples=samples, **form)
     # The C gives this file's outputs in TFLite Micro exactly, and far sooner.
-    share = f"{accuracy_of(export_c.write(twin, path, None, None, None, None, None), data):.1%}"
+    share = f"{accuracy_of(export_c.write(twin, path), data):.1%}"
     title = f"{name}, as a sparse file for {file.oldest_runtime}"
     yield [title, "", "", "", file.bytes, file.arena_bytes, share, "", "", "", ""]
 

@@ -56,9 +56,7 @@ RECIPES = {"": weight_cuts.PRICE_POWER, ", with no prices in the ranking": 0}
 
 def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
     model = runner.model(label, seed, partial(train, seed))
-    written = export_c.write(
-        model, runner.path(label, seed, ".c"), data.x[:512], CPU, None, None, None
-    )
+    written = export_c.write(model, runner.path(label, seed, ".c"), samples=data.x[:512], cpu=CPU)
     (outputs,), _ = c_runner.run(written.compiled, [[x[None]] for x in data.x_test])
     return {
         "accuracy": 100 - recipes.error(model, data),

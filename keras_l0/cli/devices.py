@@ -19,6 +19,7 @@ from keras_l0.model.samples import Samples
 
 FORM = ("target", "quantize", "sparse", "int8_io")
 _EXPORT_ONLY = ("keep_float", "c_array", "tolerance")
+_FOR_C = ("cpu", "tflite", "tolerance", "quantize", "keep_float")
 
 Figures = dict[str, Any]
 """What is known of one file, by its names in the JSON."""
@@ -89,9 +90,11 @@ def is_c(path: str | Path) -> bool:
 def write(args: Namespace, source: keras.Model | str, samples: Any) -> DeviceFile:
     """Only C can have the path of a .tflite file for its `source`."""
     if is_c(args.output):
-        limits = args.cpu, args.max_ram, args.tflite, args.tolerance, args.max_instructions
-        more = {"cycles": args.max_cycles, "quantize": args.quantize, "keep_float": args.keep_float}
-        written = export_c.write(source, args.output, samples, *limits, **more)
+        options = {name: getattr(args, name) for name in _FOR_C}
+        options |= {
+            name: getattr(args, f"max_{name}") for name in ("ram", "instructions", "cycles")
+        }
+        written = export_c.write(source, args.output, samples=samples, **options)
         return CFile(written.report, written.compiled)
     options = {name: getattr(args, name) for name in (*FORM, *_EXPORT_ONLY)}
     report = keras_l0.export_tflite(source, args.output, samples=samples, **options)

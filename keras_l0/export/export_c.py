@@ -3,21 +3,18 @@
 import os
 import re
 import warnings
-from contextlib import suppress
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import keras
-import numpy as np
 
 from keras_l0 import c, ir
 from keras_l0._utils import files
 from keras_l0._utils.checks import is_number
 from keras_l0._utils.tables import printable
 from keras_l0.costs import TIMES, Limits
-from keras_l0.errors import ExportError
-from keras_l0.export import held_limits, requirements, tflite_source
+from keras_l0.export import c_limits, held_limits, requirements, tflite_source
 from keras_l0.export.budget import Budget, require_budget
 from keras_l0.export.build import Build, BuildOptions, build, kept_names
 from keras_l0.export.c_report import CReport
@@ -30,11 +27,6 @@ from keras_l0.model.weights import Layers
 SUFFIXES = (".c", ".cc", ".cpp")
 _JUDGED = 200
 """On how many of the samples the C itself is held against the Keras model."""
-_COMPARED, _MADE_UP = 32, 4
-"""The samples and the noise on which it is compared with TFLite Micro, whose kernels are slow."""
-_NO_ROOM = "Wider layers would be more exact, and the limits have no room for them."
-_MADE_UP_STREAM = 64
-"""A state takes many runs to fill."""
 _SOURCE = files.FileKind.starting("keras_l0 did not write it as a compiled model", c.MARK)
 
 
@@ -109,25 +101,38 @@ def export_c(
     >>> report.flash_bytes < 256 * 64 / 4
     True
     """
-    limits = instructions, budget, cycles
-    types = quantize, keep_float
-    return write(source, path, samples, cpu, ram, tflite, tolerance, *limits, *types).report
+    return write(
+        source,
+        path,
+        samples=samples,
+        cpu=cpu,
+        ram=ram,
+        instructions=instructions,
+        cycles=cycles,
+        quantize=quantize,
+        keep_float=keep_float,
+        tflite=tflite,
+        tolerance=tolerance,
+        budget=budget,
+    ).report
 
 
 def write(
     source: keras.Model | files.PathLike,
     path: files.PathLike,
-    samples: Any,
-    cpu: str | None,
-    ram: int | None,
-    tflite: files.PathLike | None,
-    tolerance: float | None,
+    *,
+    samples: Any = None,
+    cpu: str | None = None,
+    ram: int | None = None,
     instructions: int | None = None,
-    budget: Budget | None = None,
     cycles: int | None = None,
     quantize: str | None = None,
     keep_float: Layers = None,
+    tflite: files.PathLike | None = None,
+    tolerance: float | None = None,
+    budget: Budget | None = None,
 ) -> Written:
+    """`export_c`, for a caller that goes on to run the C."""
     _check_source(source, samples)
     _check_budget(budget)
     cpu = budget.cpu if budget and cpu is None else cpu
@@ -149,10 +154,13 @@ def write(
     else:
         _refuse_for_integers(quantize=quantize, keep_float=keep_float, tolerance=tolerance)
         network = tflite_source.lowered(file)
-        real = [] if samples is None else tflite_source.examples(network, samples, _COMPARED)
-        compiled, notes = _compiled(network, given, held, examples := _with_noise(network, real))
+        real = (
+            [] if samples is None else tflite_source.examples(network, samples, c_limits.COMPARED)
+        )
+        fitted = c_limits.of_network(network, given, held, real)
     if built:
-        built, compiled, examples, notes = _within_limits(built, given, held)
+        built, fitted = c_limits.of_build(built, given, held)
+    compiled, examples, notes = fitted
     network, verified = compiled.plan.network, _verified(source, built, compiled) if built else None
     checks = c_outputs.verify(compiled, cpu, examples)
 
@@ -183,53 +191,6 @@ def _refuse_for_integers(**arguments: Any) -> None:
             f"`{name}` is for a Keras model or a float32 file. This file is quantized already, "
             "and the C gives its outputs exactly."
         )
-
-
-def _with_noise(network: c.Network, real: list[np.ndarray]) -> list[np.ndarray]:
-    noise = c.made_up_inputs(network, _MADE_UP_STREAM if network.state else _MADE_UP)
-    return list(map(np.vstack, zip(real, noise, strict=True))) if real else noise
-
-
-def _within_limits(
-    built: Build, given: Limits, held: Limits
-) -> tuple[Build, c.Compiled, list[np.ndarray], list[str]]:
-    """The build, or its narrower form if only that fits, with its C, its examples and notes."""
-    network = built.finished.network
-    real = c.inputs_from(network, built.candidates.inputs.batches(_COMPARED))
-    try:
-        compiled, notes = _compiled(network, given, held, examples := _with_noise(network, real))
-        return built, compiled, examples, notes
-    except ExportError:
-        if not (given.resources or held.resources) or (narrow := built.narrowed()) is None:
-            raise
-    narrow, compiled, examples, notes = _within_limits(narrow, given, held)
-    return narrow, compiled, examples, [_NO_ROOM, *notes]
-
-
-def _compiled(
-    network: c.Network, given: Limits, held: Limits, examples: list[np.ndarray]
-) -> tuple[c.Compiled, list[str]]:
-    """The C within the limits that are `given` to the export, and a note if a budget changed it.
-
-    A given limit takes the place of the budget's, and the others are still `held`. Each is measured
-    on its own core.
-    """
-    usual = c.compile(network, given, examples)
-    rest = replace(held, **dict.fromkeys(given.resources))
-    if not rest.resources:
-        return usual, []
-    is_same_core = given.cpu == held.cpu
-    costs = (usual if is_same_core else c.measure(usual.plan, held.cpu, examples)).costs
-    if not rest.exceeded_by(costs):
-        return usual, []
-    times: dict[str, Any] = {x: (is_same_core and given[x]) or rest[x] or None for x in TIMES}
-    with suppress(c.OverLimit):
-        both = replace(held, ram=given.ram or held.ram, **times)
-        other = c.compile(network, both, examples)
-        other = other if is_same_core else c.measure(other.plan, given.cpu, examples)
-        if not given.exceeded_by(other.costs):
-            return other, ["Flash, RAM and time were traded to stay within the budget."]
-    raise held_limits.refusal(rest, costs)
 
 
 def _verified(source: Any, built: Build, compiled: c.Compiled) -> against_model.Verified:

@@ -118,13 +118,13 @@ class Calibrator:
         self._outputs = self._described(8 if is_partial else 16)
         self._uses = {key: use for key, use in self._network.uses.items() if key in movable}
         self._sensitivity = self._measured(is_partial)
-        weighing = {} if is_partial else self._sensitivity.weights
+        importance = {} if is_partial else self._sensitivity.weights
         self._sizes = {key: weights.size(use.linear.kernel) for key, use in self._uses.items()}
         self._widest, self._work = statistics.WIDEST, algebra.SOLVER_WORK
         if sum(self._sizes.values()) > _MANY_WEIGHTS:
             self._widest, self._work = self._widest // 4, self._work / 20
         recorder = statistics.Recorder(
-            self._network, self._uses, weighing, self._fitted.count, self._widest
+            self._network, self._uses, importance, self._fitted.count, self._widest
         )
         for batch in progress.bar(self._fitted.batches, "Running batches", self._verbose):
             recorder.add([array() for array in batch], spool)
