@@ -97,8 +97,8 @@ def test_curve_compiles_a_bare_model_and_writes_its_files(result, refusal):
 
 def test_a_tensorflow_datasets_name(result, refusal, monkeypatch):
     import tensorflow as tf
-    import tensorflow_datasets as tfds
 
+    tfds = pytest.importorskip("tensorflow_datasets")
     splits = {"train": (X, Y), "test": (X[:9], Y[:9])}
     sets = {name: tf.data.Dataset.from_tensor_slices(pair) for name, pair in splits.items()}
     monkeypatch.setattr(tfds, "load", lambda *_, **__: sets)

@@ -211,6 +211,7 @@ def stock_file(model, x):
     return "stock.tflite"
 
 
+@pytest.mark.skipif(tf.__version__ < "2.20", reason="Its converter can take a model for Keras 2.")
 def test_the_stock_converters_unrolled_lstm():
     model, x = stack((4, 6), layers.LSTM(16, unroll=True)), signal(32, 4, 6)
     report = keras_l0.export_c(stock_file(model, x), "model.c", samples=x)

@@ -120,6 +120,8 @@ def assert_same_outputs(new, model):
 @pytest.mark.parametrize("seed", range(3))
 @pytest.mark.parametrize("make", [convolutional, recurrent, arithmetic])
 def test_a_random_model_gives_the_same_outputs_and_can_be_saved_again(make, seed):
+    if (make, seed) == (arithmetic, 2) and keras.__version__.startswith("3.10."):
+        pytest.skip("This model leaves an input unused, which that Keras refuses.")
     model, name = with_random_weights(make(seed)), "old.keras" if seed == 2 else "old.h5"
     model.save(name)
     new = keras_l0.load_model(name)

@@ -177,7 +177,7 @@ def test_a_remote_folder_is_refused():
 def test_a_backup_of_release_0_3_resumes(name, stage, goal, epoch):
     old = ROOT / "tests/saved/backups-0.3"
     shutil.copytree(old / name, "saved")
-    model = keras.saving.load_model(old / "net.keras")
+    model = keras_l0.load_model(old / "net.keras")
     (unrelated := keras_l0.strip(model)).set_weights([-x for x in model.get_weights()])
     with pytest.raises(ValueError, match="with other weights"):
         run(model=unrelated, **goal)
