@@ -102,7 +102,7 @@ def build(
             try:
                 judge = frontend.judge(model, program, inputs)
                 candidates = Candidates(program, inputs, judge, options.form)
-                result = _chosen(candidates, floats, options, is_search=cache is not None)
+                result = _chosen(candidates, floats, options)
                 if is_only or _works(result):
                     return result
                 failures.append(result)
@@ -119,13 +119,11 @@ def of_program(floats: FloatProgram, inputs: Inputs, judge: Judge, options: Buil
     return _chosen(Candidates(floats.program, inputs, judge, options.form), floats, options)
 
 
-def _chosen(
-    candidates: Candidates, floats: FloatProgram, options: BuildOptions, is_search: bool = False
-) -> Build:
+def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
     narrow = _mended(candidates, floats, options)
     if options.form.target.runtime != "c" or not options.widens:
         return narrow
-    if (wide := wide_layers.widened(candidates, narrow.chosen, is_search)) is None:
+    if (wide := wide_layers.widened(candidates, narrow.chosen)) is None:
         return narrow
     return Build(candidates.finished(wide), floats, candidates, wide, narrow.chosen)
 

@@ -12,6 +12,10 @@ from keras_l0.export.quantization.mending import FINE
 from keras_l0.export.quantization.quantizer import Mend
 from keras_l0.export.quantization.widening import Widths
 
+_MANY_DECISIONS = 4.5
+"""The loss at which 5% of the decisions change. Fewer are close ones, which cost little accuracy,
+while int16 doubles a layer's RAM and more than doubles its time."""
+
 
 def _is_coarse(verdict: Verdict, judge: Judge) -> bool:
     """Whether it is useless, or gives numbers that are well off, and not only other decisions."""
@@ -24,15 +28,15 @@ def _is_coarse(verdict: Verdict, judge: Judge) -> bool:
     )
 
 
-def widened(candidates: Candidates, chosen: Candidate, is_search: bool) -> Candidate | None:
+def widened(candidates: Candidates, chosen: Candidate) -> Candidate | None:
     """All layers in the first type that does the job, and then as many narrowed as can be.
 
-    A few of a classifier's closest decisions are worth int16, but neither float32 nor the weights
-    that a budget's search would cut to pay for it. None if no widening is needed, or none helps.
+    Many changed decisions of a classifier are worth int16, but not float32. None if no widening is
+    needed, or none helps.
     """
     judge, before = candidates.judge, candidates.trial(chosen)
-    may_flip = is_search or judge.is_idle or judge.tolerance is not None
-    if not _is_coarse(before, judge) and (may_flip or not before.is_worse):
+    may_flip = judge.is_idle or judge.tolerance is not None
+    if not _is_coarse(before, judge) and (may_flip or before.loss < _MANY_DECISIONS):
         return None
     layers = list(dict.fromkeys(op.layer for _, op in candidates.quantizer.floats.ops()))
     base = replace(chosen, form=replace(chosen.form, int8_io=False))

@@ -3,6 +3,7 @@
 import re
 import warnings
 from pathlib import Path
+from types import SimpleNamespace
 
 import keras
 import numpy as np
@@ -13,6 +14,9 @@ from keras import layers, ops
 
 import keras_l0
 from keras_l0 import ExportError, ir
+from keras_l0.agreement.judge import Judge
+from keras_l0.agreement.outputs import OutputKind
+from keras_l0.export import wide_layers
 
 
 @pytest.fixture(autouse=True)
@@ -229,3 +233,13 @@ def test_a_file_in_the_old_uint8_is_quantized_anew():
     assert keras_l0.export_c("in.tflite", "model.c", samples=pixels).is_exact
     weights, offsets = kernel.quantization.real(stored).T, bias.quantization.real(bias.data)
     assert error(lambda real: real @ weights + offsets, before.real(pixels)) < 0.03
+
+
+def test_a_few_close_decisions_are_worth_a_warning_and_no_wider_layer():
+    logits = np.random.default_rng(0).normal(size=(1000, 1, 10)).astype("float32")
+    rounded = np.round(logits * 12) / 12
+    judge = Judge([logits], {"output": OutputKind.LOGITS}, True, set())
+    verdict = judge([rounded], "int8")
+    assert verdict.is_worse and verdict.agreement["output"].same_decisions > 0.95
+    candidates = SimpleNamespace(judge=judge, trial=lambda candidate: verdict)
+    assert wide_layers.widened(candidates, None) is None
