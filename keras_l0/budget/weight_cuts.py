@@ -91,8 +91,9 @@ class WeightCuts:
         self.counts = range(fewest, round(cutter.size * (1 - (cutter.pattern.sparsity or 0))) + 1)
 
     def cut(self, count: int, warn: bool = False) -> Cut:
-        scores = [score.copy() for score in self._scores]
-        plain = self._cutter.plan(goal_of(self._cutter, count), scores, warn=warn)
+        if warn or count not in self._finished:
+            scores = [score.copy() for score in self._scores]
+            plain = self._cutter.plan(goal_of(self._cutter, count), scores, warn=warn)
         if count not in self._finished:  # A refit takes long, and a search returns to a count.
             self._finished = dict([*self._finished.items()][-1:]) | {count: self._finish(plain)}
         return self._finished[count]
