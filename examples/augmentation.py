@@ -29,7 +29,6 @@ class Augmented(keras.utils.PyDataset):
     """The training set in shuffled, augmented batches."""
 
     def __init__(self, data: Data, batch_size: int, seed: int, margin: int | None = None) -> None:
-        # With workers, Keras turns tf.data's autotuning off, which can idle a minute an epoch.
         super().__init__(workers=2)
         self._data, self._batch_size, self._margin = data, batch_size, margin
         self._random = np.random.default_rng(seed)

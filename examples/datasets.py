@@ -1,7 +1,10 @@
-"""Real image data for the examples, as arrays with pixels in [0, 1]."""
+"""Real data for the examples, as arrays. Pixels are in [0, 1]."""
 
+from pathlib import Path
+from pydoc_data.topics import topics
 from typing import NamedTuple
 
+import keras
 import numpy as np
 
 
@@ -39,12 +42,35 @@ def packaged_digits() -> Data:
     return Data(x[train], y[train], x[test], y[test])
 
 
-def load(name: str) -> Data:
-    """A tensorflow-datasets image set, or `"digits"` for the packaged ones."""
+def text() -> Data:
+    """The next character of the language reference that Python ships."""
+    words = " ".join(topics.values()).encode("ascii", "ignore").split()
+    codes = np.frombuffer(b" ".join(words), np.uint8).astype("int32") - 32
+    lines = np.unique(codes[: len(codes) // 17 * 17].reshape(-1, 17), axis=0)
+    test, train = np.split(np.random.default_rng(0).permutation(lines)[:18_000], [2000])
+    return Data(train[:, :-1], train[:, 1:], test[:, :-1], test[:, 1:])
+
+
+def load(name: str, folder: Path | None = None) -> Data:
+    """`"mnist"`, `"cifar10"` or `"cifar100"`, or `"digits"` for the packaged ones.
+
+    The set is downloaded, unless a `folder` has it as `NAME.npz`, with the arrays `x_train`,
+    `y_train`, `x_test` and `y_test`, and pixels from 0 to 255.
+    """
     if name == "digits":
         return packaged_digits()
-    import tensorflow_datasets as tfds
+    if folder:
+        arrays = np.load(folder / f"{name}.npz")
+        splits = [(arrays[f"x_{split}"], arrays[f"y_{split}"]) for split in ("train", "test")]
+    elif keras.backend.backend() == "tensorflow":
+        import tensorflow_datasets as tfds
 
-    splits = tfds.load(name, split=["train", "test"], batch_size=-1, as_supervised=True)
-    (x, y), (x_test, y_test) = tfds.as_numpy(splits)
-    return Data(x.astype("float32") / 255, y, x_test.astype("float32") / 255, y_test)
+        sets = tfds.load(name, split=["train", "test"], batch_size=-1, as_supervised=True)
+        splits = tfds.as_numpy(sets)
+    else:
+        splits = getattr(keras.datasets, name).load_data()
+    (x, y), (x_test, y_test) = (
+        (images.reshape(*images.shape[:3], -1) / np.float32(255), labels.ravel().astype("int64"))
+        for images, labels in splits
+    )
+    return Data(x, y, x_test, y_test)

@@ -37,6 +37,11 @@ def _convolved(x: Any, filters: int, size: int = 3, stride: int = 1, relu: bool 
     return layers.ReLU()(x) if relu else x
 
 
+def _logits(x: Any, classes: int) -> Any:
+    """In float32 under mixed precision too, where the highest two would often tie."""
+    return layers.Dense(classes, dtype="float32")(x)
+
+
 def _scaled(units: int, width: float) -> int:
     return max(round(units * width), 4)
 
@@ -56,7 +61,7 @@ def vgg16(shape: Shape = CIFAR, classes: int = 10, width: float = 1) -> keras.Mo
             x = _convolved(x, _scaled(filters, width))
         x = layers.MaxPool2D(padding="same")(x)
     x = layers.Dense(_scaled(512, width), "relu")(layers.Flatten()(x))
-    return keras.Model(image, layers.Dense(classes)(x), name="vgg16")
+    return keras.Model(image, _logits(x, classes), name="vgg16")
 
 
 def resnet20(shape: Shape = CIFAR, classes: int = 10, width: float = 1) -> keras.Model:
@@ -67,7 +72,7 @@ def resnet20(shape: Shape = CIFAR, classes: int = 10, width: float = 1) -> keras
         for stride in (first_stride, 1, 1):
             branch = _convolved(x, _scaled(filters, width), 3, stride)
             x = _joined(x, _convolved(branch, _scaled(filters, width), relu=False), stride)
-    logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(x))
+    logits = _logits(layers.GlobalAveragePooling2D()(x), classes)
     return keras.Model(image, logits, name="resnet20")
 
 
@@ -80,7 +85,7 @@ def resnet50(shape: Shape = CIFAR, classes: int = 100, width: float = 1) -> kera
             narrow = _scaled(filters, width)
             branch = _convolved(_convolved(x, narrow, 1), narrow, 3, stride)
             x = _joined(x, _convolved(branch, 4 * narrow, 1, relu=False), stride)
-    logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(x))
+    logits = _logits(layers.GlobalAveragePooling2D()(x), classes)
     return keras.Model(image, logits, name="resnet50")
 
 
@@ -96,17 +101,6 @@ def mobilenet(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
         x = layers.Add()([x, branch]) if x.shape == branch.shape else branch
     logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(_convolved(x, 128, 1)))
     return keras.Model(image, logits, name="mobilenet")
-
-
-def mobilenet_v1(shape: Shape = CIFAR, classes: int = 10) -> keras.Model:
-    """A small MobileNetV1: a chain of depthwise and pointwise convolutions."""
-    image = keras.Input(shape)
-    x = _convolved(image, 16, 3, 2)
-    for filters, stride in [(32, 1), (64, 2), (64, 1), (128, 2), (128, 1)]:
-        x = layers.DepthwiseConv2D(3, stride, "same", use_bias=False)(x)
-        x = _convolved(layers.ReLU()(layers.BatchNormalization(momentum=0.9)(x)), filters, 1)
-    logits = layers.Dense(classes)(layers.GlobalAveragePooling2D()(x))
-    return keras.Model(image, logits, name="mobilenet_v1")
 
 
 @keras.saving.register_keras_serializable("examples")

@@ -1,7 +1,6 @@
 """The training choices that the experiments and benchmarks have in common."""
 
 import math
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -22,17 +21,6 @@ class PruningWithExtras(keras_l0.Pruning):
     def _start(self) -> Additions:
         extras = without_teacher(self.model, self._cutter)
         return replace(super()._start(), patches=extras.patches, decays_logits=extras.decays_logits)
-
-
-class TaughtPruning(keras_l0.Pruning):
-    """Gradual magnitude pruning with the teacher that `compress` gives a trained model."""
-
-    def __init__(self, teacher: keras.Model, **goal: Any) -> None:
-        super().__init__(**goal)
-        self._teacher = teacher
-
-    def _start(self) -> Additions:
-        return replace(super()._start(), teacher=self._teacher, doubts_teacher=True)
 
 
 def compiled(model: keras.Model, rate: Any = RATE, **options: Any) -> keras.Model:
@@ -60,19 +48,15 @@ def fit(model: keras.Model, data: Data, epochs: int, *callbacks: Any) -> keras.M
 def error(model: keras.Model, data: Data) -> float:
     """The percentage of test examples that a classifier gets wrong."""
     batches = np.array_split(data.x_test, math.ceil(len(data.x_test) / 500))
-    guesses = np.concatenate([np.argmax(model(batch), -1) for batch in batches])
+    classes = (keras.ops.argmax(model(batch), -1) for batch in batches)
+    guesses = np.concatenate([keras.ops.convert_to_numpy(x) for x in classes])
     return 100 * float(np.mean(guesses != data.y_test))
 
 
-def score(
-    model: keras.Model,
-    data: Data,
-    baseline: keras.Model | None = None,
-    measure: Callable[[keras.Model, Data], float] = error,
-) -> dict[str, Any]:
+def score(model: keras.Model, data: Data, baseline: keras.Model | None = None) -> dict[str, Any]:
     report = keras_l0.report(model, baseline=baseline)
     return {
-        "error": measure(model, data),
+        "error": error(model, data),
         "compression": report.compression,
         "nonzero": [layer.nonzero for layer in report.layers],
     }

@@ -22,6 +22,7 @@ import keras
 from examples import datasets
 from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Value
+from keras_l0.model import internals
 
 Run = dict[str, Any]
 T = TypeVar("T")
@@ -32,7 +33,7 @@ class Setting:
     """The size of an experiment.
 
     `width` scales a network's filters, `examples` limits its data, and `halved` halves the sides of
-    its images. `haste` multiplies the learning rate of `Scheme`, for a short run.
+    its images.
     """
 
     data: str
@@ -41,7 +42,6 @@ class Setting:
     width: float = 1.0
     examples: int | None = None
     halved: bool = False
-    haste: float = 1.0
 
 
 TINY = Setting("digits", epochs=2, seeds=1, width=1 / 32, examples=128)
@@ -73,10 +73,20 @@ class Runner:
         parser.add_argument(
             "--validation", action="store_true", help="try all candidates, without the test set"
         )
+        parser.add_argument(
+            "--precision",
+            choices=["mixed_bfloat16", "mixed_float16"],
+            help="faster on a recent GPU, and the first on some processors",
+        )
+        parser.add_argument(
+            "--data", type=Path, help="a folder with mnist.npz and so on, in place of a download"
+        )
         parser.add_argument("--output", type=Path, default=Path("results"))
         for flag, options in (arguments or {}).items():
             parser.add_argument(flag, **options)
         self.args = args = parser.parse_args()
+        if args.precision:
+            keras.config.set_dtype_policy(args.precision)
         self.setting = settings[args.setting]
         self.setting = replace(self.setting, epochs=args.epochs or self.setting.epochs)
         self.name, self.tiny = args.setting, args.setting == "tiny"
@@ -85,6 +95,7 @@ class Runner:
         variant = [
             args.setting,
             args.epochs and f"{args.epochs}-epochs",
+            args.precision,
             args.validation and "validation",
         ]
         self.folder = args.output / "-".join(filter(None, [name, *variant]))
@@ -95,7 +106,7 @@ class Runner:
 
     @cached_property
     def data(self) -> datasets.Data:
-        return self.prepared(datasets.load(self.setting.data))
+        return self.prepared(datasets.load(self.setting.data, self.args.data))
 
     def prepared(self, data: datasets.Data) -> datasets.Data:
         data = data.for_validation() if self.validation else data
@@ -122,7 +133,8 @@ class Runner:
                 print(f"Running {label}, seed {seed}", file=sys.stderr, flush=True)
                 keras.utils.set_random_seed(seed)
                 start = time.perf_counter()
-                run = job(seed) | {"seed": seed, "seconds": time.perf_counter() - start}
+                with internals.untuned_feeding():
+                    run = job(seed) | {"seed": seed, "seconds": time.perf_counter() - start}
                 with files.replacing(path) as scratch:
                     scratch.write_text(json.dumps(run))
             if path.exists():
@@ -163,7 +175,12 @@ class Runner:
             for label, runs in self.rows.items()
         ]
         table = Table(["", "seeds", *columns, *(["published"] if published else [])], rows).text()
-        context = {**asdict(self.setting), "validation": self.validation, "cores": os.cpu_count()}
+        context = asdict(self.setting) | {
+            "validation": self.validation,
+            "precision": self.args.precision or "float32",
+            "backend": keras.backend.backend(),
+            "cores": os.cpu_count(),
+        }
         results = json.dumps({"setting": context, "rows": self.rows}, indent=1)
         (self.folder / "results.json").write_text(results)
         (self.folder / "table.md").write_text(table + "\n")

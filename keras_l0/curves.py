@@ -15,7 +15,7 @@ from keras_l0._utils import files
 from keras_l0._utils.tables import Table, Tabular
 from keras_l0.agreement import calibration
 from keras_l0.measure import evaluation
-from keras_l0.model import copying, weights
+from keras_l0.model import copying, internals, weights
 from keras_l0.model.samples import Samples
 from keras_l0.oneshot.weights import prune
 from keras_l0.pruning import regularizing
@@ -166,7 +166,8 @@ def compression_curve(
         if fine_tune:
             # As under `Pruning`, fine-tuning is without the l0 term.
             copy.train_function = Trainer(copy, Additions(l0_factor=lambda: 0.0)).step
-            copy.fit(**{"verbose": 0, **fine_tune})
+            with internals.untuned_feeding():
+                copy.fit(**{"verbose": 0, **fine_tune})
         for weight in copy.weights:
             weight.regularizer = users_own(weight.regularizer)
         regularizing.retrace(copy)

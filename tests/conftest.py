@@ -1,5 +1,6 @@
 import gc
 import os
+import sys
 from pathlib import Path
 
 os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
@@ -8,6 +9,7 @@ os.environ.setdefault("MPLBACKEND", "Agg")
 import hypothesis
 import keras
 import pytest
+from matplotlib import pyplot
 
 hypothesis.settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 hypothesis.settings.load_profile("seeded")
@@ -31,6 +33,14 @@ def pytest_runtest_logfinish():
 @pytest.fixture
 def path(tmp_path):
     return tmp_path / "mon modèle.tflite"
+
+
+@pytest.fixture
+def tiny(tmp_path, monkeypatch):
+    """Gives a script of `examples` its tiny setting, and is its output folder."""
+    monkeypatch.setattr(sys, "argv", ["script", "--setting", "tiny", "--output", str(tmp_path)])
+    yield tmp_path
+    pyplot.close("all")
 
 
 @pytest.fixture(autouse=True)

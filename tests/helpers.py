@@ -1,3 +1,4 @@
+import json
 import os
 import subprocess
 import sys
@@ -157,3 +158,10 @@ def kill_at(epoch):
             raise Killed
 
     return keras.callbacks.LambdaCallback(on_epoch_begin=on_epoch_begin)
+
+
+def results(folder):
+    """The runs that a script of `examples` wrote."""
+    rows = json.loads((folder / "results.json").read_text())["rows"]
+    assert all(label in (folder / "table.md").read_text() for label in rows)
+    return [run for runs in rows.values() for run in runs]

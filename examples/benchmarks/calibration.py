@@ -17,8 +17,7 @@ import keras
 import numpy as np
 
 import keras_l0
-from examples import networks, recipes
-from examples.benchmarks import tasks
+from examples import datasets, networks, recipes
 from examples.datasets import Data
 from examples.runner import Run, Runner, Setting
 
@@ -97,7 +96,7 @@ def main() -> None:
         compare(
             runner, "ResNet-8", cache(partial(keras_l0.load_model, runner.args.resnet8)), pixels
         )
-    text = runner.prepared(tasks.text(runner.setting.epochs).data)
+    text = runner.prepared(datasets.text())
     transformer = partial(trained, runner, "Transformer", networks.transformer, text, 32)
     compare(runner, "Transformer", cache(transformer), text)
     compare(runner, "MobileNet", cache(partial(mobilenet, runner)), images)

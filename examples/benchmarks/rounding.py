@@ -19,8 +19,8 @@ from keras import layers
 import keras_l0
 from examples import recipes
 from examples.benchmarks import calibration, smartwatch
-from examples.benchmarks.budgets import file_accuracy
 from examples.datasets import Data
+from examples.deployed import accuracy_in_micro
 from examples.runner import Run, Runner, Setting
 
 BINS, BYTES = 24, 16_000
@@ -63,7 +63,7 @@ def attempt(runner: Runner, data: Data, label: str, seed: int) -> Run:
     return {
         "dense accuracy": 100 - recipes.error(dense, data),
         "accuracy": 100 - recipes.error(small, data),
-        "file's accuracy": file_accuracy(path, data, on_micro=True),
+        "file's accuracy": accuracy_in_micro(path, data),
         "bytes": file.bytes,
         "arena": file.arena_bytes,
         "ranges": sum(layer.name.startswith("int8_range") for layer in small.layers),

@@ -21,9 +21,8 @@ from keras import layers
 
 import keras_l0
 from examples import recipes
-from examples.benchmarks.budgets import file_accuracy
-from examples.benchmarks.devices import CPU, in_c
 from examples.datasets import Data
+from examples.deployed import CPU, accuracy_in_micro, in_c
 from examples.runner import Run, Runner, Setting
 from keras_l0._utils.quiet import converter_silenced
 
@@ -92,7 +91,7 @@ def main() -> None:
         path.write_bytes(stock_int8(dense(seed), data.x[:512]))
         return {
             "accuracy": 100 - recipes.error(dense(seed), data),
-            "file's accuracy": file_accuracy(path, data, on_micro=True),
+            "file's accuracy": accuracy_in_micro(path, data),
             "flash": path.stat().st_size,
         }
 
@@ -108,7 +107,7 @@ def main() -> None:
         "LSTM in C, compressed": partial(small, is_lstm=True),
     }.items():
         runner.row(label, partial(in_c, runner, label, data, train))
-    runner.finish(["accuracy", "file's accuracy", "accuracy in C", "instructions", "flash", "RAM"])
+    runner.finish(["accuracy", "file's accuracy", "accuracy in C", "cycles", "flash", "RAM"])
 
 
 if __name__ == "__main__":

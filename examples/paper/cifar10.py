@@ -18,7 +18,6 @@ from examples.runner import Runner, Setting
 
 SETTINGS = {
     "full": Setting("cifar10", epochs=200),
-    "vgg16": Setting("cifar10", epochs=20, seeds=1, width=1 / 8),
     "resnet20": Setting("cifar10", epochs=10, seeds=1),
     "resnet20-halved": Setting("cifar10", epochs=6, seeds=1, halved=True),
 }

@@ -1,8 +1,6 @@
 """Experiment 5: ResNet-50 on CIFAR-100, NORM, with no fine-tuning. Test error in percent.
 
-    python -m examples.paper.cifar100_resnet50
-
-`--setting reduced` suits a CPU.
+python -m examples.paper.cifar100_resnet50
 """
 
 from examples.networks import resnet50
@@ -18,11 +16,7 @@ PUBLISHED = {Norm(l0, L2, beta): "" for beta in (5, 10) for l0 in (1e-7, 5e-7, 1
 
 
 def main() -> None:
-    full = Setting("cifar100", epochs=100)
-    reduced = Setting(
-        "cifar100", epochs=25, seeds=1, width=1 / 16, examples=10_000, halved=True, haste=4
-    )
-    runner = Runner("cifar100_resnet50", __doc__, full=full, reduced=reduced)
+    runner = Runner("cifar100_resnet50", __doc__, full=Setting("cifar100", epochs=100))
     sweep(Scheme.for_cifar(runner, "ResNet-50", resnet50), PUBLISHED, [2, 5, 13, 25])
 
 

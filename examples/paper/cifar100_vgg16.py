@@ -1,11 +1,7 @@
 """Experiment 4: VGG-16 on CIFAR-100, NORM, with no fine-tuning. Test error in percent.
 
-    python -m examples.paper.cifar100_vgg16
-
-`--setting reduced` suits a CPU, and `--setting hasty` is that at four times the learning rate.
+python -m examples.paper.cifar100_vgg16
 """
-
-from dataclasses import replace
 
 from examples.networks import vgg16
 from examples.paper.scheme import L2, Norm, Scheme
@@ -21,10 +17,7 @@ PUBLISHED = {
 
 
 def main() -> None:
-    full = Setting("cifar100", epochs=200)
-    reduced = Setting("cifar100", epochs=30, seeds=1, width=1 / 8, examples=10_000)
-    hasty = replace(reduced, haste=4)
-    runner = Runner("cifar100_vgg16", __doc__, full=full, reduced=reduced, hasty=hasty)
+    runner = Runner("cifar100_vgg16", __doc__, full=Setting("cifar100", epochs=200))
     sweep(Scheme.for_cifar(runner, "VGG-16", vgg16), PUBLISHED, [2, 4.67, 10.47, 18.63])
 
 

@@ -41,6 +41,9 @@ class Norm:
     def attach(self, model: keras.Model) -> None:
         keras_l0.regularize(model, keras_l0.L0L2(self.l0, self.l2, self.beta), normalize=True)
 
+    def scaled(self, factor: float) -> "Norm":
+        return replace(self, l0=self.l0 * factor)
+
     def __str__(self) -> str:
         return f"l0 {self.l0:.3g}, l2 {self.l2:.3g}, beta {self.beta:g}"
 
@@ -57,6 +60,9 @@ class Sep:
         names = [layer.name for layer in model.layers if hasattr(layer, "kernel")]
         for run, l0 in zip(np.array_split(names, len(self.l0)), self.l0, strict=True):
             keras_l0.regularize(model, keras_l0.L0L2(l0, self.l2, self.beta), layers=run.tolist())
+
+    def scaled(self, factor: float) -> "Sep":
+        return replace(self, l0=tuple(x * factor for x in self.l0))
 
     def __str__(self) -> str:
         return f"l0 {' '.join(f'{x:.3g}' for x in self.l0)}, l2 {self.l2:.3g}, beta {self.beta:g}"
@@ -136,7 +142,7 @@ class Scheme:
 
     def compiled(self, model: keras.Model, hold: int = 0, decay: int = 0) -> keras.Model:
         """With a new optimizer, whose rate holds and then decays for so many epochs."""
-        rate = self.rate * self.runner.setting.haste
+        rate: Any = self.rate
         steps = math.ceil(len(self.data.x) / self.batch_size)
         if decay:
             holding = {"warmup_target": rate, "warmup_steps": hold * steps} if hold else {}

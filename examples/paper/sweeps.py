@@ -1,7 +1,6 @@
 """What experiments 4 and 5 share: several strengths, each cut to several ratios, not fine-tuned."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import partial
 
 from matplotlib import pyplot
@@ -18,7 +17,7 @@ def sweep(scheme: Scheme, published: dict[Norm, str], ratios: Sequence[float]) -
 
     def job(penalty: Norm, seed: int) -> Run:
         # A narrower network has fewer weights, so each has to cost more.
-        scaled = replace(penalty, l0=penalty.l0 / runner.setting.width**2)
+        scaled = penalty.scaled(runner.setting.width**-2)
         return scheme.curve(scheme.trained(scaled, seed), cuts, seed)
 
     for penalty in runner.sweep(*published):

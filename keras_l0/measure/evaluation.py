@@ -57,6 +57,7 @@ def main_name(model: keras.Model, results: dict[str, Any]) -> str:
     return next((x for x in _metrics(model) if x in results and not x.endswith("loss")), "loss")
 
 
+@internals.untuned_feeding()
 def results(model: keras.Model, data: dict[str, Any]) -> dict[str, float]:
     """The loss and the metrics on these arguments of `evaluate`."""
     found = model.evaluate(**data, return_dict=True, verbose=0)

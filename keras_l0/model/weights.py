@@ -74,7 +74,8 @@ def count_parameters(model: keras.Model) -> int:
 
 def nonzero(variable: Any) -> int:
     """It is counted on the device, so the weight does not travel."""
-    return int(keras.ops.count_nonzero(keras.ops.convert_to_tensor(variable)))
+    # Keras's own `count_nonzero` makes PyTorch warn.
+    return int(keras.ops.sum(keras.ops.not_equal(keras.ops.convert_to_tensor(variable), 0)))
 
 
 def count_nonzero(model: keras.Model) -> int:

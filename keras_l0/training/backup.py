@@ -16,6 +16,7 @@ import keras
 import numpy as np
 
 from keras_l0._utils import files
+from keras_l0.model import internals
 from keras_l0.pruning.masks import Masks
 from keras_l0.training.origin import Origin
 
@@ -93,6 +94,7 @@ class Folder:
         return self.path / f"{_PREFIX}{stage}.npz"
 
 
+@internals.untuned_feeding()
 def fit(
     model: keras.Model,
     fit_args: dict[str, Any],

@@ -11,6 +11,7 @@ import tensorflow as tf
 from keras_l0._utils.arrays import PartialShape
 from keras_l0.cli.data.images import ImageInput
 from keras_l0.cli.data.splits import Contents, InputsAndTargets, StreamedSplit
+from keras_l0.model import internals
 
 _SHUFFLED_BYTES = 2**27
 _MOST_SHUFFLED = 10_000
@@ -30,7 +31,7 @@ class _Records:
         # The reader may be running on one of TensorFlow's shared threads, and waiting there.
         options = tf.data.Options()
         options.threading.private_threadpool_size = 2
-        dataset = self.dataset
+        dataset = internals.untuned(self.dataset)
         if shuffled:
             each = 4 * (dataset.element_spec[0].shape.num_elements() or 1)
             buffer = int(np.clip(_SHUFFLED_BYTES // each, 1, _MOST_SHUFFLED))
@@ -46,7 +47,7 @@ def _resized(dataset: Any, shape: PartialShape | None) -> Any:
     if spec.shape.rank != 3 or spec.dtype != tf.uint8:
         raise ValueError("its examples vary in size, which needs the Python API.")
     image_input = ImageInput.of(shape, tuple(next(iter(dataset))[0].shape))
-    return dataset.map(lambda x, y: (image_input.arranged(x), y))
+    return dataset.map(lambda x, y: (image_input.arranged(x), y), num_parallel_calls=2)
 
 
 def read(name: str, shape: PartialShape | None, labelled: bool) -> Contents:

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import tensorflow as tf
 
-from keras_l0.model import drawing
+from keras_l0.model import drawing, internals
 
 InputsAndTargets = tuple[np.ndarray, Any]
 """Inputs, and their targets or None."""
@@ -142,7 +142,7 @@ class StreamedSplit:
             lambda: self._batches(size, shuffled), output_signature=specs
         )
         count = tf.data.experimental.assert_cardinality(math.ceil(len(self) / size))
-        return dataset.apply(count).prefetch(2)
+        return internals.untuned(dataset.apply(count).prefetch(2))
 
 
 Split = LoadedSplit | StreamedSplit

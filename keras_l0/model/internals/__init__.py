@@ -15,6 +15,7 @@ from keras_l0.model.internals.compiled import (
     view,
     with_label_share,
 )
+from keras_l0.model.internals.feeding import untuned, untuned_feeding
 from keras_l0.model.internals.gradients import only_needed_gradients
 from keras_l0.model.internals.graphs import (
     calls_behind,

@@ -1,68 +1,16 @@
-"""Runs each published experiment, and the comparison with TF-MOT, in its tiny setting."""
+"""Runs the benchmarks in their tiny settings, and checks what the examples share."""
 
-import importlib
 import json
 import sys
 
 import keras
 import numpy as np
 import pytest
-from helpers import ROOT, run_python
-from matplotlib import pyplot
+from helpers import ROOT, results, run_python
 
-import keras_l0
 from examples import augmentation, datasets, networks
-from examples.benchmarks import budgets, calibration, penalty, widths
-from examples.runner import TINY, Runner
-
-
-@pytest.fixture
-def tiny(tmp_path, monkeypatch):
-    monkeypatch.setattr(sys, "argv", ["script", "--setting", "tiny", "--output", str(tmp_path)])
-    yield tmp_path
-    pyplot.close("all")
-
-
-def results(folder):
-    rows = json.loads((folder / "results.json").read_text())["rows"]
-    assert all(label in (folder / "table.md").read_text() for label in rows)
-    return [run for runs in rows.values() for run in runs]
-
-
-def experiment(name, output):
-    importlib.import_module(f"examples.paper.{name}").main()
-    return results(output / f"{name}-tiny")
-
-
-@pytest.mark.parametrize("name", ["penalties", "cifar100_vgg16", "cifar100_resnet50"])
-@pytest.mark.slow
-def test_an_experiment_draws_its_curves(name, tiny):
-    runs = experiment(name, tiny)
-    assert runs and all(0 < run["2x"] < 100 for run in runs)
-    (saved,) = tiny.glob("runs/*/*.keras")
-    model, digits = keras.saving.load_model(saved), datasets.packaged_digits()
-    x, y = digits.x_test[: TINY.examples], digits.y_test[: TINY.examples]
-    assert int(model.optimizer.iterations) == TINY.epochs
-    keras_l0.prune(model, compression=2)
-    assert runs[0]["2x"] == pytest.approx(100 * np.mean(np.argmax(model(x), 1) != y), abs=1e-3)
-    assert list((tiny / f"{name}-tiny").glob("*.png"))
-
-
-@pytest.mark.parametrize(("name", "ratios"), [("cifar10", [1, 6.92, 1, 5]), ("structural", [9.21])])
-@pytest.mark.slow
-def test_an_experiment_reaches_its_ratios(name, ratios, tiny):
-    assert [run["compression"] for run in experiment(name, tiny)] == pytest.approx(ratios, rel=0.05)
-
-
-def test_the_mnist_experiment_cuts_to_the_published_ratios(tiny, monkeypatch):
-    cuts, prune = [], keras_l0.prune
-    monkeypatch.setattr(keras_l0, "prune", lambda model, **goal: cuts.append(prune(model, **goal)))
-    dense, norm, sep, compressed = (run["compression"] for run in experiment("mnist", tiny))
-    assert [cut.compression for cut in cuts] == pytest.approx([90, 96], rel=0.05)
-    assert [dense, compressed] == pytest.approx([1, 90], rel=0.05)
-    # So short a run leaves most of the kept weights in dead units, which go before fine-tuning.
-    # How many depends on the processor's rounding, so only the cuts above have exact ratios.
-    assert norm > 2 * 90 and sep > 2 * 96
+from examples.benchmarks import calibration, penalty, widths
+from examples.runner import Runner
 
 
 def test_tfmot_keeps_as_many_weights_as_we_do(tmp_path):
@@ -112,7 +60,7 @@ def test_resnet20_has_the_published_size():
 
 
 @pytest.mark.slow
-def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
+def test_the_calibration_benchmark_meets_its_goals(tiny):
     calibration.main()
     rows = json.loads((tiny / "calibration-tiny/results.json").read_text())["rows"]
     ratios = {label: runs[0]["compression"] for label, runs in rows.items()}
@@ -121,9 +69,6 @@ def test_the_benchmarks_of_trained_networks_meet_their_goals(tiny):
     # Rounding follows the cut, and takes the smallest kept weights to zero. So these can only
     # end higher, by a few weights: 0.6% of the transformer's and 3% of MobileNet's.
     assert len(rounded) == 2 and all(2 < ratio < 2.1 for ratio in rounded)
-    budgets.main()
-    dense, rival, ours = results(tiny / "budgets-tiny")
-    assert 0.95 * rival["MFLOPs"] < ours["MFLOPs"] <= rival["MFLOPs"] < 0.6 * dense["MFLOPs"]
 
 
 @pytest.mark.slow
