@@ -50,7 +50,7 @@ class Curve(Tabular):
     Attributes:
         label: Its name in a plot's legend.
         metric: The first compiled metric, or the loss: what a plot shows by default.
-        points: A `Point` for each ratio, in the order given.
+        points: For each `ratio`, in the order given, the `compression` reached and the `metrics`.
     """
 
     label: str

@@ -65,7 +65,7 @@ def histograms(before: keras.Model, after: keras.Model, *, ax: Axes | None = Non
 def training(
     history: keras.callbacks.History | Mapping[str, Any], *, ax: Axes | None = None
 ) -> Axes:
-    """The ratio over the epochs of a `fit`, and the strength that `AutoPruning` steered."""
+    """The ratio over the epochs of a `fit`, and the penalty's strength under `AutoPruning`."""
     logs = getattr(history, "history", history)
     if "compression" not in logs:
         raise ValueError("This history has no 'compression': its `fit` had no pruning callback.")

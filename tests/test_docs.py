@@ -5,24 +5,30 @@ import importlib
 import inspect
 import pkgutil
 import re
-import shlex
 
 import keras
 import numpy as np
+import pages
 import pytest
-from helpers import ROOT, run_code
+from c import runs
+from helpers import ROOT
 from matplotlib import pyplot
 
 import keras_l0
-from keras_l0 import cli
+from docs import make_api
 
-PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted(ROOT.glob("docs/*.md"))]
+PAGES = [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+MICROCONTROLLER = ROOT / "docs/tutorials/microcontroller.md"
 MODULES = [
     module.name
     for module in pkgutil.walk_packages(keras_l0.__path__, "keras_l0.")
     if not module.name.endswith("__main__")
     and ">>>" in inspect.getsource(importlib.import_module(module.name))
 ]
+
+
+def name_of(page):
+    return page.relative_to(ROOT).as_posix()
 
 
 @pytest.fixture(autouse=True)
@@ -32,24 +38,23 @@ def folder(tmp_path, monkeypatch):
     pyplot.close("all")
 
 
-def blocks(page):
-    return re.findall(r"^```(\w*)\n(.*?)^```", page.read_text(), re.MULTILINE | re.DOTALL)
-
-
-@pytest.mark.parametrize("page", filter(blocks, PAGES), ids=lambda page: page.name)
+@pytest.mark.parametrize(
+    "page", [x for x in PAGES if pages.blocks(x) and x != MICROCONTROLLER], ids=name_of
+)
 def test_code_blocks_run(page):
-    assert {language for language, _ in blocks(page)} <= {"python", "sh", "cpp"}
-    code = "\n".join(text for language, text in blocks(page) if language == "python")
-    if "tf_keras" in code or "tensorflow_model" in code:  # Importing them changes the environment.
-        run_code(code, cwd=".")
-    else:
-        exec(compile(code, str(page), "exec"), {"__name__": "page"})
-    for line in "".join(text for language, text in blocks(page) if language == "sh").splitlines():
-        program, *arguments = shlex.split(line, comments=True)
-        if program == "keras-l0":
-            assert cli.main(arguments) == 0, line
-        else:
-            assert shlex.join([program, *arguments]) in (ROOT / ".ci/run").read_text()
+    assert pages.blocks(page) == pages.blocks(page, "python", "sh", "c", "cpp")
+    pages.run_python_blocks(page)
+    pages.run_shell_blocks(page)
+    if pages.blocks(page, "c"):
+        runs.need("cc")
+        pages.compile_c_blocks(page)
+
+
+def test_the_tutorials_firmware_finds_the_digit():
+    runs.need("cc", "make", "arm-none-eabi-gcc", "qemu-system-arm", "unicorn")
+    digit = pages.run_python_blocks(MICROCONTROLLER)["y_test"][0]
+    assert f"Class: {digit}\n" in pages.run_shell_blocks(MICROCONTROLLER)
+    pages.compile_c_blocks(MICROCONTROLLER)
 
 
 @pytest.mark.parametrize("name", MODULES)
@@ -59,7 +64,7 @@ def test_docstring_examples(name):
     assert tried and not failed
 
 
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+@pytest.mark.parametrize("page", PAGES, ids=name_of)
 def test_links_lead_somewhere(page):
     for target, anchor in re.findall(r"\]\(([^)#:]*)(?:#([^)]+))?\)", page.read_text()):
         target = target or page.name
@@ -69,11 +74,18 @@ def test_links_lead_somewhere(page):
             assert anchor in [re.sub(r"[^\w -]", "", x).replace(" ", "-") for x in titles], anchor
 
 
-def test_the_api_page_has_every_name_and_argument():
-    text = (ROOT / "docs/api.md").read_text()
-    for name in set(keras_l0.__all__) - {"ExportError"}:
-        (listed,) = re.findall(rf"`{name}\((.*?)\)`", text)
-        arguments = [part.split("=")[0].strip("* ") for part in listed.split(",")]
-        assert list(filter(None, arguments)) == list(
-            inspect.signature(getattr(keras_l0, name)).parameters
-        )
+def test_the_api_page_is_that_of_the_docstrings():
+    assert make_api.PAGE.read_text("utf-8") == make_api.page(), "Run ./run docs"
+
+
+@pytest.mark.parametrize("name", sorted(set(keras_l0.__all__) - {"ExportError"}))
+def test_the_api_page_has_every_name_and_argument(name):
+    (section,) = re.findall(rf"^### `{name}`\n(.*?)^##", make_api.page(), re.MULTILINE | re.DOTALL)
+    arguments = set(inspect.signature(getattr(keras_l0, name)).parameters)
+    described = set(re.findall(r"^- `\**(\w+)`", section, re.MULTILINE)) - {"update"}
+    assert described == arguments or (not described and len(arguments) <= 2)
+
+
+def test_the_manuals_first_page_leads_to_every_other():
+    linked = re.findall(r"\]\((.*?\.md)", (ROOT / "docs/README.md").read_text())
+    assert {ROOT / "docs" / x for x in [*linked, "README.md"]} == set(ROOT.glob("docs/**/*.md"))

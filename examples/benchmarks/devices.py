@@ -41,7 +41,7 @@ def draw(runner: Runner) -> None:
         "Flash with code, KB": (1e3, {micro: flash, name: ours["flash"]}),
         "RAM, KB": (1e3, {micro: arena, name: ours["RAM"]}),
         "Million instructions": (1e6, {micro: instructions, name: ours["instructions"]}),
-        "Million cycles": (1e6, {"ST, published": st, "keras_l0, estimated": ours["cycles"]}),
+        "Million cycles": (1e6, {"ST\npublished": st, f"{name}\nestimated": ours["cycles"]}),
     }
     figure, axes = pyplot.subplots(1, len(panels), figsize=(10, 2.8), layout="constrained")
     for ax, (title, (unit, costs)) in zip(axes, panels.items(), strict=True):

@@ -1,7 +1,7 @@
 """A compiler from an int8 `Program` to C99 that skips its zeros. It knows nothing of Keras.
 
 `lower` makes a `Network` of steps, `compile` plans that within limits, and `files` writes it.
-`docs/c-compiler.md` follows each of them.
+`docs/internals/c-compiler.md` follows each of them.
 """
 
 from keras_l0.c.budget_costs import budget_costs

@@ -36,7 +36,7 @@ class Report(Tabular):
     Attributes:
         parameters: Trainable parameters, biases and normalization included.
         nonzero: How many of them are not zero.
-        layers: A `LayerReport` for each kernel.
+        layers: For each kernel, its `name`, `shape`, `units`, `parameters` and `nonzero`.
         skipped: What pruning leaves alone, as `(name, reason)` pairs.
         baseline: The report of the model that this one is measured against, or None.
         calibration: After a cut with `samples`, its agreement with the dense model; else None.

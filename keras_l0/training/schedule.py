@@ -1,7 +1,7 @@
 """The recipe's constants, and its curves as `keras.ops`.
 
 Every constant is a pure number: a share of the training steps, of the loss, or of a kernel's own
-scale. `docs/method.md` says how they were chosen.
+scale. `docs/internals/recipe.md` says how they were chosen.
 """
 
 import math

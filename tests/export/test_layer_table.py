@@ -1,4 +1,4 @@
-"""Each row of the table in docs/layers.md: a model with all that it names, for each target."""
+"""Each row of the table of exported layers: a model with all that it names, for each target."""
 
 import re
 
@@ -12,7 +12,7 @@ from keras import layers, ops
 import keras_l0
 from keras_l0 import ExportError
 
-PAGE = (ROOT / "docs/layers.md").read_text()
+PAGE = (ROOT / "docs/reference/layers.md").read_text().partition("## Export")[2]
 ROWS = [line.strip("| ").split(" | ") for line in PAGE.splitlines() if line.startswith("| `")]
 FLAT, SEQUENCE, IMAGE, VOLUME = (8,), (6, 4), (6, 6, 4), (4, 4, 4, 2)
 

@@ -90,7 +90,7 @@ def test_the_documented_firmware_builds_and_gets_all_that_it_needs(path, suffix,
     model, folder = pruned(layers.Dense(32, "tanh"), layers.Dense(10), sparsity=0.7), path.parent
     options = {"target": "micro", "quantize": "int8", "sparse": True, "samples": inputs_for(model)}
     report = keras_l0.export_tflite(model, path, c_array=folder / f"model_data{suffix}", **options)
-    page = (ROOT / "docs/walk-through.md").read_text()
+    page = (ROOT / "docs/guides/tflite-micro.md").read_text()
     (firmware,) = re.findall(r"^```cpp\n(.*?)^```", page, re.MULTILINE | re.DOTALL)
     (folder / "declarations.h").write_text(DECLARATIONS)
     for name in re.findall(r'#include "(tensorflow/.*)"', firmware):
