@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from keras_l0.training.compress import compress
     from keras_l0.training.pruner import Pruner
 
-__version__ = "0.3.0"
+__version__ = "0.4.0"
 
 __all__ = [
     "L0",

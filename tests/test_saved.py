@@ -2,10 +2,11 @@
 
 import numpy as np
 import pytest
-from helpers import ROOT
+from helpers import ROOT, X, fit
 
 import keras_l0
 from keras_l0.curves import Curve, Point
+from keras_l0.export import held_limits
 
 SAVED = ROOT / "tests/saved"
 
@@ -95,3 +96,36 @@ def test_a_curve_from_0_3():
         Point(ratio=6, compression=7, nonzero=4, metrics={"loss": 0.75, "accuracy": 0.25}),
     ]
     assert Curve.load(SAVED / "curve-0.3.json") == Curve("random", "accuracy", points)
+
+
+def test_a_model_with_every_class_from_0_4():
+    model = keras_l0.load_model(SAVED / "classes-0.4.keras")
+    # What the subclass itself gave, before it was unfolded.
+    np.testing.assert_allclose(model(np.arange(4.0)[None]), [[-0.10437436, -0.16873701]], rtol=1e-5)
+    np.testing.assert_allclose(model.get_layer("clip")(np.float32([-3, 0.25, 3])), [-1, 0.25, 2])
+    a, b, c = (np.abs(model.get_layer(name).kernel.numpy()) for name in "abc")
+    expected = [
+        0.1 * (1 - np.exp(-3 * a)).sum() + 0.2 * np.square(a).sum(),
+        0.3 * (1 - np.exp(-4 * b)).sum(),
+        0.4 * (1 - np.exp(-5 * c)).sum() + 0.6 * np.square(c).sum(),
+    ]
+    assert list(map(float, model.losses)) == pytest.approx(expected, rel=1e-5)
+
+
+def test_a_model_from_0_4_keeps_its_zeros_its_bits_and_its_budget():
+    model = keras_l0.load_model(SAVED / "budget-and-bits-0.4.keras")
+    expected = [[-0.16693926, 0.7870538, -0.39389125, -0.03341442]]
+    np.testing.assert_allclose(model(X[:1]), expected, rtol=1e-5)
+    form = keras_l0.Budget(bytes=1, quantize="int8_weights").form
+    assert held_limits.of(model, form, None).bytes == 2_400
+    fit(model)
+    assert all(np.less_equal([x.nonzero for x in keras_l0.report(model).layers], [172, 64]))
+    assert all(len(np.unique(layer.kernel.numpy())) <= 9 for layer in model.layers)
+
+
+def test_a_curve_from_0_4():
+    points = [
+        Point(ratio=4, compression=4.5, nonzero=6, metrics={"loss": 0.375, "accuracy": 0.625}),
+        Point(ratio=8, compression=9, nonzero=3, metrics={"loss": 0.875, "accuracy": 0.125}),
+    ]
+    assert Curve.load(SAVED / "curve-0.4.json") == Curve("global", "accuracy", points)

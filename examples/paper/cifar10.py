@@ -18,8 +18,8 @@ from examples.runner import Runner, Setting
 
 SETTINGS = {
     "full": Setting("cifar10", epochs=200),
-    "resnet20": Setting("cifar10", epochs=10, seeds=1),
-    "resnet20-halved": Setting("cifar10", epochs=6, seeds=1, halved=True),
+    "resnet20": Setting("cifar10", epochs=40, seeds=1),
+    "resnet20-halved": Setting("cifar10", epochs=20, seeds=1, halved=True),
 }
 DECAY = 1e-5
 # These two are not tuned.

@@ -39,6 +39,7 @@ class Origin:
         self.marks: dict[str, Any] = {
             "weights": _digest(x.numpy() for source in learned for x in source.weights),
             "layers or code": _digest(_code(model)),
+            "settings": list(map(_settings, _parts(model))),
         }
         if all(hasattr(part, "shape") for part in keras.tree.flatten(fit_args["x"])):
             names = ("x", "y", "sample_weight", "validation_split")
@@ -51,6 +52,10 @@ class Origin:
         for name in ("weights", "layers or code", "data"):
             if marks.get(name) != self.marks.get(name):
                 return name
+        # Another release of Keras may have more settings, or fewer.
+        for then, now in zip(marks["settings"], self.marks["settings"], strict=True):
+            if any(then[name] != now[name] for name in then.keys() & now.keys()):
+                return "layers or code"
         return (
             "data" if "stream" in marks and _differ(marks["stream"], self.marks["stream"]) else None
         )
@@ -82,20 +87,33 @@ def _digest(parts: Iterable[Any]) -> str:
     return digest.hexdigest()
 
 
-def _code(model: keras.Model) -> Iterator[str]:
-    """The settings of its layers, losses and optimizer, and the user's own code in them."""
-    seen = set[int]()
+def _parts(model: keras.Model) -> list[Any]:
+    """Its layers, losses and optimizers."""
     losses = keras.tree.flatten(getattr(model, "loss", None))
-    for thing in (*internals.walk(model), *losses, *internals.leaf_optimizers(model.optimizer)):
-        is_builtin = type(thing).__module__.startswith("keras.")
-        if is_builtin and not isinstance(thing, keras.Model | keras.Loss | keras.layers.Lambda):
-            try:
-                config = thing.get_config()
-            except NotImplementedError:  # A schedule of the user's may have none.
-                config = {}
-            yield repr({k: x for k, x in config.items() if isinstance(x, _PLAIN) and k != "name"})
+    return [*internals.walk(model), *losses, *internals.leaf_optimizers(model.optimizer)]
+
+
+def _is_builtin(thing: Any) -> bool:
+    return type(thing).__module__.startswith("keras.")
+
+
+def _settings(thing: Any) -> dict[str, str]:
+    if not _is_builtin(thing) or isinstance(thing, keras.Model | keras.Loss | keras.layers.Lambda):
+        return {}
+    try:
+        config = thing.get_config()
+    except NotImplementedError:  # A schedule of the user's may have none.
+        return {}
+    return {k: repr(x) for k, x in config.items() if isinstance(x, _PLAIN) and k != "name"}
+
+
+def _code(model: keras.Model) -> Iterator[str]:
+    """The kinds of its parts, and the user's own code in them."""
+    seen = set[int]()
+    for thing in _parts(model):
         yield thing if isinstance(thing, str) else type(thing).__name__
-        parts = [x for cls in type(thing).__mro__ if not is_builtin for x in vars(cls).values()]
+        classes = () if _is_builtin(thing) else type(thing).__mro__
+        parts = [x for cls in classes for x in vars(cls).values()]
         for part in (thing, *parts, *getattr(thing, "__dict__", {}).values()):
             yield from _instructions(part, seen)
 

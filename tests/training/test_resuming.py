@@ -14,7 +14,7 @@ from helpers import ROOT, Killed, X, Y, fit, flat, kill_at, mlp, run_python
 import keras_l0
 from keras_l0 import Budget, cli
 from keras_l0.budget.planner import Planner
-from keras_l0.training import backup
+from keras_l0.training import backup, origin
 
 OPTIONS = {"epochs": 6, "batch_size": 8, "shuffle": False, "verbose": 0}
 KILLING = """
@@ -198,6 +198,36 @@ def test_a_backup_of_release_0_3_resumes(name, stage, goal, epoch):
     # What release 0.3.0 reached when the same runs were not stopped.
     unbroken = json.loads((old / "losses.json").read_text())[name]
     assert small.evaluate(X, Y, verbose=0) < 1.25 * unbroken
+
+
+@pytest.mark.fast  # So that it runs on the oldest Keras too.
+@pytest.mark.parametrize(
+    ("name", "goal"),
+    [
+        ("ratio", {"compression": 3, "bits": 4}),
+        ("budget", {"budget": Budget(flops=400, bytes=1_900)}),
+    ],
+)
+def test_a_backup_of_release_0_4_resumes(name, goal):
+    old = ROOT / "tests/saved/backups-0.4"
+    shutil.copytree(old / name, "saved")
+    small = run(model=keras_l0.load_model(old / "net.keras"), **goal)
+    assert small.history.epoch == [3, 4, 5]
+    # What release 0.4.0 reached when the same runs were not stopped.
+    unbroken = json.loads((old / "losses.json").read_text())[name]
+    assert small.evaluate(X, Y, verbose=0) == pytest.approx(unbroken, rel=0.02)
+
+
+def test_a_setting_that_a_later_keras_adds_is_no_other_model(monkeypatch):
+    with pytest.raises(Killed):
+        run(kill_at(5), compression=4)
+    changed, model = (keras.saving.load_model("net.keras") for _ in range(2))
+    changed.optimizer.beta_1 = 0.5
+    with pytest.raises(ValueError, match="with other layers or code"):
+        run(model=changed, compression=4)
+    settings = origin._settings
+    monkeypatch.setattr(origin, "_settings", lambda thing: settings(thing) | {"new": "None"})
+    assert run(model=model, compression=4).history.epoch == [5]
 
 
 def test_a_refused_export_keeps_the_training_for_another_try(capfd):
