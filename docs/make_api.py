@@ -23,8 +23,8 @@ INTRODUCTION = """\
 
 <!-- docs/make_api.py writes this page. Edit the docstrings, and run `./run docs`. -->
 
-Every name is in `keras_l0`, and `help` on it shows an example too. Where a function takes several
-kinds of goal, such as `compression`, `sparsity` and `budget`, pass only one."""
+Every name before [Results](#results) is in `keras_l0`. Where a function takes several kinds of
+goal, such as `compression`, `sparsity` and `budget`, pass only one."""
 GROUPS = {
     "The penalty": "L0L2 L0 regularize",
     "Pruning in training": "compress AutoPruning Pruning Pruner Budget",

@@ -81,7 +81,7 @@ class Curve(Tabular):
 
     @classmethod
     def load(cls, path: files.PathLike) -> "Curve":
-        """Reads a `.json` file that `save` wrote."""
+        """Reads a `.json` file that `save` wrote. Import `Curve` from `keras_l0.curves`."""
         try:
             saved = json.loads(Path(path).read_text(encoding="utf-8"))
             if saved["format"] != _FORMAT:

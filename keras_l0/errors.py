@@ -1,2 +1,2 @@
 class ExportError(ValueError):
-    """The model cannot be converted, or the file made from it failed its check."""
+    """A `ValueError`: the model does not convert, or its file fails a check or a limit."""

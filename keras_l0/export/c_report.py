@@ -23,7 +23,7 @@ class CReport(Tabular):
         header: The header beside it.
         flash_bytes: Weights and code, with what they need from the C library. Without `cpu`, the
             code's share is an estimate for a Cortex-M4.
-        ram_bytes: The arena and the stack, without the caller's inputs and outputs.
+        ram_bytes: The arena, the stack and any state, without the caller's inputs and outputs.
         arena_bytes: The arena alone.
         stack_bytes: The stack alone. Without `cpu`, it is an ample allowance.
         instructions: Those of one run on the emulated `cpu`, or None without it.
@@ -35,8 +35,8 @@ class CReport(Tabular):
         is_exact: Whether the C was run, and gave TFLite Micro's outputs byte for byte.
         inputs: The shape and the type of each input, and any scale and zero point.
         outputs: The same for each output.
-        agreement: For a Keras model, how well each output does the model's job.
-        layer_errors: For a Keras model, the error that quantizing adds in each layer.
+        agreement: If export quantized the model, how well each output does the model's job.
+        layer_errors: The error that this quantizing adds in each layer.
         notes: What was run, and what was not and why.
     """
 

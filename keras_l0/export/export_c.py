@@ -67,8 +67,8 @@ def export_c(
         cpu: `"cortex-m0plus"`, `"cortex-m3"`, `"cortex-m4"`, `"cortex-m7"`, `"cortex-m33"` or
             `"rv32imc"`, to plan the code for that core and measure it in an emulator. It needs
             the `arm` extra. The C serves every processor.
-        ram: The most bytes that the arena and the stack may take. The fastest code within that
-            is written.
+        ram: The most bytes that the arena, the stack and any state may take. The fastest code
+            within that is written.
         instructions: The most that one run may take on `cpu`. The weights are then stored in the
             least flash within that. Without it, they are coded where that costs little time.
         cycles: The same for the estimate of its cycles, on an M0+, an M3 or an M4.
@@ -79,9 +79,9 @@ def export_c(
         tflite: A file to write as well: the dense model whose outputs the C reproduces.
             It has float32 ends if the model scales its inputs or outputs.
         tolerance: The difference from the float32 model to accept, as in `export_tflite`.
-        budget: The `Budget` to hold the C to, which also sets `cpu` if that is left out. By default
-            it is the one that the model was cut to for C. `ram`, `instructions` and `cycles` take
-            the place of its own.
+        budget: The `Budget` to hold the C to, which also sets `cpu` if that is left out. Without
+            it, any limits that the model was cut to for C hold. `ram`, `instructions` and `cycles`
+            override either.
 
     Returns:
         Flash, RAM and time, for each layer and in all, and what was checked.

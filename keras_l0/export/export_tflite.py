@@ -50,16 +50,16 @@ def export_tflite(
         quantize: None, `"float16"` or `"int8_weights"` for the stored weights alone. `"dynamic"`
             for int8 weights that LiteRT multiplies in int8. `"int8"` or `"int16x8"` for int8
             weights and activations of 8 or 16 bits.
-        sparse: None for sparse weights where every supported runtime runs them correctly, which
-            leaves out `"micro"`. False for dense ones, as GPU and NPU delegates need. True for
-            sparse ones wherever they are smaller, even if the file then needs a newer runtime.
+        sparse: None for sparse weights where they cost no time, which leaves out `"micro"`. False
+            for dense ones, as GPU and NPU delegates need. True for sparse ones wherever they are
+            smaller, even if the file is then slower or needs a newer runtime.
         samples: Inputs to check on, and to calibrate activations on: whatever `fit` or the stock
             converter takes. Labels are ignored, and up to 1,500 are drawn from all over it.
         int8_io: With `"int8"`, makes the file's inputs and outputs int8 rather than float32.
         c_array: A C source file to write the model to as well, with a `.h` file beside it. It
             replaces only what an earlier `c_array` wrote.
-        tolerance: The difference from Keras to accept, as a fraction of the output's range. With
-            it, that alone can refuse the file.
+        tolerance: The difference from Keras to accept, as a fraction of the output's range. No
+            other measure of accuracy then refuses the file.
         keep_float: Layers, names or a predicate. These stay in float32 in a quantized file.
         budget: The `Budget` to hold the file to. It also sets `target`, `quantize`, `sparse` and
             `int8_io` where they are left out. By default it is the one that the model was cut to,

@@ -44,7 +44,8 @@ def prune(
         sparsity: The fraction of zeros to leave in the selected kernels, instead.
         method: `"global"` ranks all kernels together, `"layerwise"` cuts the same fraction of
             each, and `"random"` is a control.
-        layers: Layers, names or a predicate. By default, all that are not frozen.
+        layers: Layers, names or a predicate, each with the layers inside it. By default, all that
+            are not frozen.
         seed: For `method="random"`.
         pattern: `"2:4"` (any N:M) keeps N of every M consecutive inputs of an output, and needs
             no ratio. `"1x4"` (any 1xB) keeps or cuts whole blocks of B consecutive inputs.
@@ -54,7 +55,8 @@ def prune(
         verbose: Whether a long run shows its progress on standard error.
         budget: Instead of a ratio, a `Budget` for C, or for a form of file with sparse weights.
         bits: From 2 to 8, with `samples`. The weights of each output become whole multiples of
-            one step, and take at most `2**bits` values other than zero.
+            one step, and take at most `2**bits` values other than zero. To round alone, pass
+            `sparsity=0`.
 
     Warns:
         UserWarning: If the result agrees poorly with the dense model on the held-out samples.

@@ -137,11 +137,10 @@ class AutoPruning(Recipe):
     """Reaches a ratio within one `fit`, with no strengths to tune. It is the recipe of `compress`.
 
     The optimizer trains latent weights under the l2 + l0 penalty, and the network runs on the
-    largest of them. Their number falls to the goal over the first 60% of the steps, and the final
-    cut is at 90%. All but that cut happens inside the compiled step. A trained model is its own
-    teacher, and a new classifier gets a little dropout and a small penalty on its logits. If you
-    have no learning-rate schedule, it anneals the rate over the second half, and for Adam and its
-    kin raises it up to fourfold as the network thins.
+    largest of them. Their number falls to the goal, and the final cut is at 90% of the steps. A
+    trained model is its own teacher, and a new classifier may get a little dropout and a small
+    penalty on its logits. Unless you have a learning-rate schedule, it lowers the rate over the
+    second half, and for Adam and its kin raises it up to sixfold as the network thins.
 
     It logs `"compression"` and the penalty's strength `"l0"`; the logged loss does not include
     the penalty. `EarlyStopping` and a checkpoint with `save_best_only` wait for the final cut.
