@@ -72,6 +72,9 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             with redirect_stdout(sys.stderr):  # Keras prints its progress.
+                from keras_l0.export import requirements
+
+                requirements.require("This command")
                 from keras_l0.cli import commands
 
                 result = commands.run(args)

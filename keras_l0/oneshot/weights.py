@@ -55,8 +55,7 @@ def prune(
         verbose: Whether a long run shows its progress on standard error.
         budget: Instead of a ratio, a `Budget` for C, or for a form of file with sparse weights.
         bits: From 2 to 8, with `samples`. The weights of each output become whole multiples of
-            one step, and take at most `2**bits` values other than zero. To round alone, pass
-            `sparsity=0`.
+            one step, and take at most `2**bits` values other than zero. It needs no other goal.
 
     Warns:
         UserWarning: If the result agrees poorly with the dense model on the held-out samples.
@@ -73,6 +72,8 @@ def prune(
                 "`bits` needs `samples`, a few hundred unlabelled inputs, to make up for the "
                 "rounding. With labels, `compress` trains for it."
             )
+        if compression is None and sparsity is None and budget is None:
+            sparsity = grouping.sparsity or 0.0
     if budget is None:
         ratio = goal_for(grouping, compression, sparsity)
     else:

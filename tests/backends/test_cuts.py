@@ -7,6 +7,7 @@ from helpers import X, mlp
 from keras import layers, ops
 
 import keras_l0
+from keras_l0 import cli
 from keras_l0.export import requirements
 
 
@@ -40,7 +41,7 @@ def test_cuts_with_samples_beat_blind_ones_and_shrink_is_exact():
 
 
 @pytest.mark.skipif(not requirements.missing(), reason="TensorFlow is installed")
-def test_export_says_what_it_needs():
+def test_export_says_what_it_needs(capfd):
     for attempt in (
         lambda: keras_l0.export_tflite(mlp(), "unused.tflite"),
         lambda: keras_l0.export_c(mlp(), "unused.c", samples=X),
@@ -48,3 +49,5 @@ def test_export_says_what_it_needs():
     ):
         with pytest.raises(keras_l0.ExportError, match="pip install tensorflow"):
             attempt()
+    assert cli.main(["report", "unused.keras"]) == 1
+    assert "pip install tensorflow" in capfd.readouterr().err

@@ -58,7 +58,7 @@ def test_every_kind_of_kernel_is_rounded_by_its_outputs(monkeypatch):
         layers.Dense(3),
     ]
     model = stack((6, 8), *parts)
-    keras_l0.prune(model, sparsity=0, bits=2, samples=correlated(16, 6, 8))
+    keras_l0.prune(model, bits=2, samples=correlated(16, 6, 8))
     for layer, axis in zip([*parts[:3], parts[3].cell, parts[4]], [2, 1, 1, 1, 1], strict=True):
         assert_on_steps(np.moveaxis(layer.kernel.numpy(), axis, 0), 2)
     assert_on_steps(parts[3].cell.recurrent_kernel.numpy().T, 2)
