@@ -2,8 +2,8 @@
 
     python -m examples.paper.cifar10
 
-`--setting vgg16` runs a narrow VGG-16, and `--setting resnet20` the whole ResNet-20, for as many
-epochs as suit a CPU. `--setting resnet20-halved --validation` tries its strengths on small images.
+`--setting resnet20` runs only ResNet-20, for 40 epochs. `--setting resnet20-halved --validation`
+tries its strengths on small images.
 """
 
 from dataclasses import replace
@@ -13,7 +13,7 @@ from itertools import product
 import keras
 
 from examples.networks import resnet20, vgg16
-from examples.paper.scheme import Norm, Plain, Scheme, Sep, Trial, Tuning
+from examples.paper.scheme import L2, Norm, Plain, Scheme, Sep, Trial, Tuning
 from examples.runner import Runner, Setting
 
 SETTINGS = {
@@ -22,21 +22,25 @@ SETTINGS = {
     "resnet20-halved": Setting("cifar10", epochs=20, seeds=1, halved=True),
 }
 DECAY = 1e-5
-# These two are not tuned.
 VGG_L0 = (1e-7, 4e-7)
-RESNET_SEP = Sep((2e-6, 3e-6, 4e-6), DECAY)
-NO_L0 = Plain(keras.regularizers.L2(DECAY))
-# The first did best on the validation split, with halved images.
-RESNET_NORM = (
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0)),
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(penalty=NO_L0, sooner=0.2)),
-    Trial(Norm(3e-5, DECAY), batch_size=128),
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(1e-3)),
-    Trial(Norm(3e-5, DECAY), batch_size=128, tuning=Tuning(5e-3)),
-    Trial(Norm(1e-5, DECAY), batch_size=128),
-    Trial(Norm(1e-5, DECAY), batch_size=128, tuning=Tuning(5e-3)),
-    Trial(Norm(1e-5, DECAY, beta=20), batch_size=128),
-)
+"""These are not tuned."""
+LATE = Tuning(penalty=Plain(keras.regularizers.L2(L2)))
+EARLY = replace(LATE, sooner=0.3)
+# In each of these, the first did best on the validation split, with halved images.
+RESNET_DECAY = (DECAY, L2)
+RESNET: dict[str, list[tuple[Norm | Sep, Tuning]]] = {
+    "NORM": [
+        (Norm(2e-5, DECAY), LATE),
+        (Norm(1e-5, L2, beta=20), EARLY),
+        (Norm(1e-5, DECAY), EARLY),
+        (Norm(3e-6, L2, beta=20), EARLY),
+    ],
+    # An l0 for each third of the layers.
+    "SEP": [
+        (Sep((1e-5, 1.4e-5, 1.4e-5), DECAY), LATE),
+        (Sep((1e-5, 1.5e-5, 2.5e-5), DECAY), LATE),
+    ],
+}
 PUBLISHED = {
     "VGG-16, dense": "6.75",
     "VGG-16, NORM, 6.92x": "+0.41",
@@ -52,11 +56,19 @@ def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     return Norm(l0 / runner.setting.width**2, DECAY)
 
 
-def for_epochs(trial: Trial, epochs: int) -> Trial:
-    """A longer run gets a weaker l0, so that its pull adds up to what it did in tuning."""
-    assert isinstance(trial.penalty, Norm)
-    l0 = trial.penalty.l0 * SETTINGS["resnet20-halved"].epochs / epochs
-    return replace(trial, penalty=replace(trial.penalty, l0=l0))
+def resnet_rows(runner: Runner) -> None:
+    resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
+    for l2 in runner.candidates(*RESNET_DECAY):
+        runner.row(f"ResNet-20, dense, l2 {l2:g}", partial(resnet.dense, l2))
+    # A longer run gets a weaker l0, so that its pull adds up to what it did in tuning.
+    factor = SETTINGS["resnet20-halved"].epochs / runner.setting.epochs
+    for kind in runner.sweep(*RESNET):
+        for penalty, tuning in runner.candidates(*RESNET[kind]):
+            trial = Trial(penalty.scaled(factor), batch_size=128, tuning=tuning)
+            job = partial(trial.applied(resnet).pruned, trial.penalty, 5)
+            runner.row(f"ResNet-20, {kind}, 5x, {trial}", job)
+    if not (runner.tiny or runner.validation):
+        runner.row("ResNet-20, compress, 5x", partial(resnet.compressed, 5))
 
 
 def main() -> None:
@@ -69,17 +81,7 @@ def main() -> None:
             runner.row(f"VGG-16, NORM, {ratio}x, {penalty}", partial(vgg.pruned, penalty, ratio))
         if not runner.tiny:
             runner.row("VGG-16, compress, 14.76x", partial(vgg.compressed, 14.76))
-    if runner.name != "vgg16":
-        resnet = Scheme.for_cifar(runner, "ResNet-20", resnet20)
-        runner.row("ResNet-20, dense", partial(resnet.dense, DECAY))
-        for tuned in runner.candidates(*RESNET_NORM):
-            trial = for_epochs(tuned, runner.setting.epochs)
-            job = partial(trial.applied(resnet).pruned, trial.penalty, 5)
-            runner.row(f"ResNet-20, NORM, 5x, {trial}", job)
-        if not runner.tiny:
-            runner.row("ResNet-20, compress, 5x", partial(resnet.compressed, 5))
-        if runner.name == "full":
-            runner.row("ResNet-20, SEP, 5x", partial(resnet.pruned, RESNET_SEP, 5))
+    resnet_rows(runner)
     runner.finish(["error", "compression"], PUBLISHED)
 
 
