@@ -1,5 +1,6 @@
 """Runs every code block of the README and the docs, and every docstring example."""
 
+import code
 import doctest
 import importlib
 import inspect
@@ -48,6 +49,15 @@ def test_code_blocks_run(page):
     if pages.blocks(page, "c"):
         runs.need("cc")
         pages.compile_c_blocks(page)
+
+
+@pytest.mark.parametrize("page", [x for x in PAGES if pages.blocks(x, "python")], ids=name_of)
+def test_python_blocks_can_be_pasted_at_the_prompt(page, capsys):
+    console = code.InteractiveConsole()
+    console.runcode = lambda _: None
+    for line in "\n".join(pages.blocks(page, "python")).splitlines():
+        console.push(line)
+    assert "Error" not in capsys.readouterr().err
 
 
 def test_the_tutorials_firmware_finds_the_digit():

@@ -216,7 +216,7 @@ class CompressRun:
             zip((x.name for x in kernels), KernelRounding(kernels, usual).bits, strict=True)
         )
         finer = ", ".join(f"{bits} in {name!r}" for name, bits in found.items() if bits != usual)
-        self.say(f"A weight has {usual} bits" + f", and {finer}" * bool(finer))
+        self.say(f"The weights are rounded to {usual} bits" + f", and {finer}" * bool(finer))
         return found
 
     def plain(self, trained: keras.Model, history: Any) -> keras.Model:
