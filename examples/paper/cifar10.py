@@ -37,6 +37,7 @@ RESNET: dict[str, list[tuple[Norm | Sep, Tuning]]] = {
     ],
     # An l0 for each third of the layers.
     "SEP": [
+        (Sep((2e-5, 1.6e-5, 1.2e-5), DECAY), LATE),
         (Sep((1e-5, 1.4e-5, 1.4e-5), DECAY), LATE),
         (Sep((1e-5, 1.5e-5, 2.5e-5), DECAY), LATE),
     ],
