@@ -120,6 +120,7 @@ MICRO = Target(
         look_up_curves,
         narrow_integers,
         missing_operators.move_bytes_as_int8,
+        missing_operators.reduce_int16_as_float,
         upsample_by_resizing,
         missing_operators.replace_missing_operators,
         require_operators,

@@ -68,6 +68,7 @@ MAKERS = {
     "ops.square ops.exp ops.sin ops.abs": operation(lambda f, x: f(x / 2)),
     "ops.sqrt ops.rsqrt ops.log": operation(lambda f, x: f(ops.abs(x) + 1)),
     "ops.sum ops.mean ops.std ops.max ops.min ops.cumsum": operation(lambda f, x: f(x, 1)),
+    "ops.argmax ops.argmin": operation(lambda f, x: f(x, 1, keepdims=True)),
     "ops.divide": operation(lambda f, x: f(x, 1 + _other(x))),
     "ops.mod": operation(lambda f, x: f(x, 20.0)),
     "ops.arctan2": operation(lambda f, x: f(x, _other(x))),

@@ -25,6 +25,17 @@ def test_gelu_in_float32_on_a_microcontroller(path, approximate):
     np.testing.assert_allclose(run_micro(path, x), model(x), atol=3e-5)
 
 
+@pytest.mark.parametrize("quantize", [None, "int8"])
+@pytest.mark.parametrize("name", ["argmax", "argmin"])
+def test_a_model_may_end_in_the_number_of_its_class(path, name, quantize):
+    model = graph((4,), lambda x: getattr(ops, name)(layers.Dense(4)(x), -1))
+    model.set_weights([np.eye(4), np.zeros(4)])
+    x = np.random.default_rng(0).permuted(np.tile(np.float32([-2, -1, 1, 2]), (32, 1)), axis=1)
+    for target, run in {"size": run_batch, "micro": run_micro}.items():
+        keras_l0.export_tflite(model, path, target=target, quantize=quantize, samples=x)
+        np.testing.assert_array_equal(run(path, x), getattr(np, name)(x, -1))
+
+
 def test_activations_with_no_int8_kernel_become_tables(path):
     names = ["gelu", "selu", "mish", "softsign", layers.ELU(0.5)]
     stack = [layers.Conv2D(8, 1, activation=name) for name in names]

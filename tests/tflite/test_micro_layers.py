@@ -63,6 +63,14 @@ def test_it_runs_in_tflite_micro_and_in_litert(path, case, quantize):
     assert ("WHILE" in report.operators) == ("recurrent" in case)
 
 
+@pytest.mark.parametrize("extreme", [keras.ops.max, keras.ops.min])
+def test_an_extreme_of_int16_values_runs(path, extreme):
+    stack = [layers.Conv2D(4, 3), layers.Lambda(lambda x: extreme(x, (1, 2))), layers.Dense(3)]
+    model, x = build((6, 6, 2), "float32", stack)
+    report = keras_l0.export_tflite(model, path, target="micro", quantize="int16x8", samples=x)
+    assert_close(run_micro(path, x, arena=report.arena_bytes), model(x), SHARES["int8_weights"])
+
+
 def test_a_recurrent_file_does_not_grow_with_the_steps(path):
     model, x = build((40, 3), "float32", [layers.LSTM(16)])
     report = keras_l0.export_tflite(model, path, target="micro", samples=x)

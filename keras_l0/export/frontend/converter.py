@@ -12,6 +12,7 @@ from keras_l0.export.frontend import (
     failures,
     large_weights,
     names,
+    negative_zeros,
     pooling,
     recurrent,
     tracing,
@@ -32,6 +33,7 @@ def convert(model: keras.Model, inputs: Inputs, with_cells: bool = False) -> ir.
     scopes.label(program)
     states = markers.resolve(program.main)
     pooling.lower(program)
+    negative_zeros.ignore(program)
     if not complex_numbers.suits_litert(program):
         complex_numbers.lower(program)
     failures.require_builtin(program)

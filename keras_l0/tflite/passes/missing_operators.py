@@ -26,6 +26,15 @@ def move_bytes_as_int8(program: Program, context: PassContext) -> None:
         graph.insert(graph.after(op), "QUANTIZE", op.outputs, result)
 
 
+def reduce_int16_as_float(program: Program, context: PassContext) -> None:
+    """Both ends have one scale, so the same integers come out."""
+    for graph, op in program.ops("REDUCE_MAX", "REDUCE_MIN"):
+        if (result := op.output).dtype == np.int16:
+            op.inputs[0] = graph.dequantize(op, op.inputs[0])
+            op.outputs, op.version = [result.like(dtype=np.float32)], 1
+            graph.insert(graph.after(op), "QUANTIZE", op.outputs, result, version=2)
+
+
 def replace_missing_operators(program: Program, context: PassContext) -> None:
     for graph, op in program.ops(*_RULES):
         if _RULES[op.kind](graph, op):
