@@ -10,11 +10,11 @@ from keras_l0.c.lowering import lower
 from keras_l0.c.measuring.end_values import from_batches as inputs_from
 from keras_l0.c.measuring.end_values import made_up as made_up_inputs
 from keras_l0.c.measuring.toolchain import require_cpu
+from keras_l0.c.network import Network
 from keras_l0.c.reading import read
 from keras_l0.c.refusals import Refused
 from keras_l0.c.rewrites.float_ends import is_scaling
 from keras_l0.c.rules.weighted import FEWEST_PIXELS
-from keras_l0.c.steps import Network
 from keras_l0.c.writing.header import MARK
 
 __all__ = [

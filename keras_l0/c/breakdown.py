@@ -6,8 +6,8 @@ from dataclasses import dataclass
 from keras_l0.c import kernel_files
 from keras_l0.c.cpus import Cpu
 from keras_l0.c.measuring.emulator import Measurement
+from keras_l0.c.network import SOFTMAX
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import SOFTMAX
 from keras_l0.c.work import Work, total
 from keras_l0.costs import Costs
 

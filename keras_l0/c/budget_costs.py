@@ -3,7 +3,7 @@
 from dataclasses import replace
 
 from keras_l0.c.compiler import PlanSearch
-from keras_l0.c.steps import Network
+from keras_l0.c.network import Network
 from keras_l0.costs import Costs, Limits
 
 

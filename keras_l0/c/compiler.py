@@ -11,10 +11,10 @@ from keras_l0._utils.tables import printable
 from keras_l0.c import breakdown, cpus
 from keras_l0.c.breakdown import Breakdown
 from keras_l0.c.measuring import emulator, end_values, self_test_run, toolchain
+from keras_l0.c.network import Network
 from keras_l0.c.planning.arena import Plan
 from keras_l0.c.planning.options import Menu
 from keras_l0.c.planning.scheduler import Scheduler
-from keras_l0.c.steps import Network
 from keras_l0.c.writing import emitter, header, self_test
 from keras_l0.costs import Costs, Limits
 from keras_l0.errors import ExportError

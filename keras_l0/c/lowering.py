@@ -2,12 +2,13 @@
 
 from keras_l0._utils.tables import printable
 from keras_l0.c import blockers, refusals, rules
+from keras_l0.c.network import End, Network
 from keras_l0.c.refusals import Unsupported, require
 from keras_l0.c.rewrites import float_ends
-from keras_l0.c.rules import conversions, movement, operands, variables
+from keras_l0.c.rules import conversions, copies, movement, operands, variables
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.rules.shared_weights import SharedWeights
-from keras_l0.c.steps import FLOAT32, INT8, INT16, UINT8, Buffer, End, Network, Step
+from keras_l0.c.steps import FLOAT32, INT8, INT16, UINT8, Buffer, Step
 from keras_l0.ir import Graph, Op, Program, Quantization, Tensor, cells, streaming
 
 _SEVERAL_OUTPUTS = ("SPLIT", "SPLIT_V", "UNPACK", cells.RECURRENT)
@@ -124,7 +125,7 @@ def _add_output(builder: Builder, tensor: Tensor, taken: list[Buffer]) -> Buffer
     """The caller's memory must be its own, so a buffer that is something else too gets copied."""
     buffer, builder.layer = builder.take(tensor), "output"
     if buffer in taken or buffer.data is not None or buffer.is_state:
-        return movement.copied(builder, "copy", buffer, movement.blank([buffer.size]))
+        return copies.copied(builder, "copy", buffer, copies.blank([buffer.size]))
     return buffer
 
 

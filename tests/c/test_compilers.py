@@ -12,9 +12,10 @@ from c import graphs, recurrent_graphs, runs, wide_graphs
 
 import keras_l0
 from keras_l0 import c, ir
-from keras_l0.c import breakdown, kernel_files, lowering, steps
+from keras_l0.c import breakdown, kernel_files, lowering
 from keras_l0.c.cpus import CPUS
 from keras_l0.c.measuring import toolchain
+from keras_l0.c.network import SOFTMAX
 from keras_l0.c.writing import emitter, header
 from keras_l0.c.writing.self_test import SelfTest
 from keras_l0.costs import Limits
@@ -76,7 +77,7 @@ def everything():
     inputs[0] = network.inputs[0].quantization.real(inputs[0]) / 2
     wanted[0] = network.outputs[0].quantization.real(wanted[0]) * 2
     # Only equal values have a softmax that is exact, and so the same bytes as another's.
-    even = (("*", np.float32([0])), (steps.SOFTMAX, np.array([8])))
+    even = (("*", np.float32([0])), (SOFTMAX, np.array([8])))
     network.outputs[1] = dataclasses.replace(network.outputs[1], scaling=even)
     wanted[1] = np.full(wanted[1].shape, 1 / 8, np.float32)
     source = emitter.write("model", "model.h", plan, SelfTest([(0, 1)] * len(inputs)))

@@ -9,8 +9,9 @@ from c import graphs, runs
 from helpers import ROOT
 
 from keras_l0 import c
+from keras_l0.c.network import End, Network
 from keras_l0.c.planning.arena import Lifetimes
-from keras_l0.c.steps import Buffer, Call, End, Function, Network, Place, Scratch, Step, Way
+from keras_l0.c.steps import Buffer, Call, Function, Place, Scratch, Step, Way
 from keras_l0.costs import Limits
 from keras_l0.ir import Op, Options, Quantization
 

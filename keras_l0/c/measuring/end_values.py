@@ -9,7 +9,7 @@ import numpy as np
 
 from keras_l0._utils.arrays import Batch
 from keras_l0.c import fixed_point
-from keras_l0.c.steps import End, Network
+from keras_l0.c.network import End, Network
 
 _INVERSES = {"+": np.subtract, "*": np.divide, "/": np.multiply}
 

@@ -6,10 +6,11 @@ from dataclasses import dataclass
 from functools import cached_property
 
 from keras_l0.c import kernel_files
+from keras_l0.c.network import Network
 from keras_l0.c.planning import placement, sweeps
 from keras_l0.c.planning.placement import aligned
 from keras_l0.c.planning.sweeps import Sweep
-from keras_l0.c.steps import Array, Buffer, Network, Step, Way
+from keras_l0.c.steps import Array, Buffer, Step, Way
 from keras_l0.c.work import Prices, Work, total
 
 _CALL_BYTES = 32

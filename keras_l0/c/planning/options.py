@@ -8,10 +8,11 @@ from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from typing import NamedTuple
 
+from keras_l0.c.network import Network
 from keras_l0.c.planning.arena import Lifetimes, Occupancy
 from keras_l0.c.planning.placement import aligned
 from keras_l0.c.planning.sweeps import Sweep
-from keras_l0.c.steps import Network, Pace, Way, WeightForm
+from keras_l0.c.steps import Pace, Way, WeightForm
 from keras_l0.c.work import Prices
 
 _SIZES = (1, 2, 3, 4, 6, 8, 12, 16, 24, 32, 48, 64, 128, 256, 512, 1024, 4096)

@@ -5,10 +5,10 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from keras_l0.c import refusals
+from keras_l0.c.network import SOFTMAX, Scaling
 from keras_l0.c.rewrites import batch_padding, constants, float_fallback, narrow_variables, relu6
 from keras_l0.c.rules import movement
 from keras_l0.c.rules.builder import ACTIVATION_RANGES
-from keras_l0.c.steps import SOFTMAX, Scaling
 from keras_l0.ir import Graph, Op, Options, Program, Tensor
 
 

@@ -6,7 +6,7 @@ import numpy as np
 
 from keras_l0.c import fixed_point, typed
 from keras_l0.c.refusals import Unsupported, require
-from keras_l0.c.rules import elementwise, movement, operands, scaled_values
+from keras_l0.c.rules import copies, elementwise, operands, scaled_values
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import FLOAT32, INT8, INT16, Argument, Buffer, Call, Place, Way
 from keras_l0.c.work import Work, times, total
@@ -37,7 +37,7 @@ def _matmul(builder: Builder, op: Op) -> None:
     (a, a_shape), (b, b_shape) = (elementwise.operand(builder, op, index) for index in (0, 1))
     if a.dtype != b.dtype or op.inputs[1].per_channel:
         raise Unsupported("its factors have two types, or a scale for each column")
-    x, y = movement.blank(a_shape), movement.blank(b_shape)
+    x, y = copies.blank(a_shape), copies.blank(b_shape)
     x = x.swapaxes(-1, -2) if op.options.get("adjX") else x
     y = y if op.options.get("adjY") else y.swapaxes(-1, -2)
     batch, (rows, depth), columns = op.output.shape[:-2], x.shape[-2:], y.shape[-2]
@@ -52,7 +52,7 @@ def _matmul(builder: Builder, op: Op) -> None:
     function = typed.instance("matmul", "matmul", a.dtype, parameters=parameters, **fields)
     arguments: list[Argument] = [Place(a, 0, x.strides[:-2]), *x.strides[-2:]]
     arguments += [Place(b, 0, y.strides[:-2]), *y.strides[-2:]]
-    written = Place(result, 0, movement.blank(op.output.shape).strides[:-2])
+    written = Place(result, 0, copies.blank(op.output.shape).strides[:-2])
     call = Call(function, (*arguments, written, rows, columns, depth, *settings.values()), batch)
     each = times(depth, total(product, {"load": 2, "arithmetic": 2, "branch": 1}))
     work = times(result.size, total(each, {"rescale": 1, "arithmetic": 15}))

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from keras_l0.c import fixed_point, refusals
-from keras_l0.c.rules import movement, operands, windows
+from keras_l0.c.rules import copies, operands, windows
 from keras_l0.c.rules.builder import EVERY_VALUE, Builder
 from keras_l0.c.steps import Argument, Axis, Buffer, Call, Function, Place, Range, Record, Rows, Way
 from keras_l0.c.work import Work, times, total
@@ -92,9 +92,9 @@ def as_rows(builder: Builder, op: Op) -> tuple[Buffer, int, int]:
     others = [axis for axis in range(len(shape)) if axis not in axes]
     before = [axis for axis in others if axis < max(axes, default=0)]
     after = others[len(before) :]
-    view = movement.blank(shape).transpose(before + axes + after)
+    view = copies.blank(shape).transpose(before + axes + after)
     rows, columns = (math.prod(shape[axis] for axis in part) for part in (axes, after))
-    return movement.viewed(builder, "transpose", source, view), rows, columns
+    return copies.viewed(builder, "transpose", source, view), rows, columns
 
 
 def _extreme(builder: Builder, op: Op) -> None:

@@ -7,7 +7,7 @@ weight is stored and multiplied once, and the blocks are then interleaved.
 import numpy as np
 
 from keras_l0.c import refusals
-from keras_l0.c.rules import movement, operands, weighted, wide_weighted, windows
+from keras_l0.c.rules import copies, operands, weighted, wide_weighted, windows
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import Axis
 from keras_l0.c.weights.matrix import Matrix
@@ -54,11 +54,11 @@ def _transposed(builder: Builder, op: Op) -> None:
         result = wide_weighted.convolve(builder, plain, rows, source, down, across, 1)
     else:
         result = weighted.convolve(builder, plain, _matrix(plain, phases), source, down, across, 1)
-    blocks = movement.blank((shape[0], down.outputs, across.outputs, y.stride, x.stride, outputs))
-    result = movement.viewed(builder, "interleave", result, blocks.swapaxes(2, 3))
-    whole = movement.blank((shape[0], down.outputs * y.stride, across.outputs * x.stride, outputs))
+    blocks = copies.blank((shape[0], down.outputs, across.outputs, y.stride, x.stride, outputs))
+    result = copies.viewed(builder, "interleave", result, blocks.swapaxes(2, 3))
+    whole = copies.blank((shape[0], down.outputs * y.stride, across.outputs * x.stride, outputs))
     kept = whole[:, y.padding % y.stride :, x.padding % x.stride :][:, : y.inputs, : x.inputs]
-    result = movement.viewed(builder, "crop", result, kept)
+    result = copies.viewed(builder, "crop", result, kept)
     if is_wide:
         builder.bind(op.output, result)
     else:

@@ -3,7 +3,7 @@
 import numpy as np
 
 from keras_l0.c.refusals import Unsupported, require
-from keras_l0.c.rules import movement, operands
+from keras_l0.c.rules import copies, operands
 from keras_l0.c.rules.builder import Builder
 from keras_l0.c.steps import Buffer, Call, Function, Place, Step, Way
 from keras_l0.ir import Op, Program, Tensor, streaming
@@ -66,7 +66,7 @@ class FileVariables:
         if state is not None and (value.size, value.dtype) != (state.size, state.dtype):
             raise Unsupported("it changes the size or the type of its variable")
         if value.is_state and value is not state:  # That one may get its own new value first.
-            value = movement.copied(builder, "copy", value, movement.blank([value.size]))
+            value = copies.copied(builder, "copy", value, copies.blank([value.size]))
         self._assigned[name] = value, builder.layer, len(builder.steps)
 
     def with_stores(self, steps: list[Step]) -> list[Step]:

@@ -5,8 +5,9 @@ import textwrap
 
 import numpy as np
 
+from keras_l0.c.network import End, Network
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import FLOAT32, INT8, UINT8, End, Network
+from keras_l0.c.steps import FLOAT32, INT8, UINT8
 from keras_l0.c.typed import type_name
 
 MARK = "/* A neural network in C99, written by keras_l0. */"

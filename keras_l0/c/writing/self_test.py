@@ -11,8 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from keras_l0.c.network import End, Network
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import Buffer, End, Network
+from keras_l0.c.steps import Buffer
 from keras_l0.c.typed import type_name
 from keras_l0.c.writing import header
 from keras_l0.c.writing.step_functions import StepFunction, calls_of

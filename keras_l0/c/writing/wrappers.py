@@ -3,8 +3,9 @@
 import numpy as np
 
 from keras_l0.c import fixed_point, typed
+from keras_l0.c.network import SOFTMAX, End, Network, Scaling
 from keras_l0.c.planning.arena import Plan
-from keras_l0.c.steps import FLOAT32, INT8, SOFTMAX, UINT8, End, Network, Scaling
+from keras_l0.c.steps import FLOAT32, INT8, UINT8
 from keras_l0.c.writing import constants, header
 
 
