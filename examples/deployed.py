@@ -25,8 +25,7 @@ def accuracy_in_micro(path: Path, data: Data) -> float:
 
 def in_c(runner: Runner, label: str, data: Data, train: Any, seed: int) -> Run:
     """Compiles the model of `train(seed, backup)`, and runs the test set through the C."""
-    runner.model(label, seed, partial(train, seed))
-    model = keras_l0.load_model(runner.path(label, seed, ".keras"))  # Keras would drop its budget.
+    model = keras_l0.load_model(runner.saved(label, seed, partial(train, seed)))
     written = export_c.write(model, runner.path(label, seed, ".c"), samples=data.x[:512], cpu=CPU)
     (outputs,), _ = c_runner.run(written.compiled, [[x[None]] for x in data.x_test])
     return {

@@ -143,8 +143,8 @@ class Runner:
             self.rows[label] = runs
         return runs
 
-    def model(self, label: str, seed: int, train: Callable[[Any], keras.Model]) -> keras.Model:
-        """A trained model that several rows use. `train` gets a callback that lets it resume."""
+    def saved(self, label: str, seed: int, train: Callable[[Any], keras.Model]) -> Path:
+        """The file of a model that is trained once. `train` gets a callback that lets it resume."""
         path = self.path(label, seed, ".keras")
         if not path.exists():
             keras.utils.set_random_seed(seed)
@@ -153,7 +153,11 @@ class Runner:
             with files.replacing(path) as scratch:
                 model.save(scratch)
         keras.utils.set_random_seed(seed)  # So that what follows is the same after a restart.
-        return keras.saving.load_model(path)
+        return path
+
+    def model(self, label: str, seed: int, train: Callable[[Any], keras.Model]) -> keras.Model:
+        """That model as plain Keras opens it, with nothing to hold its zeros or its budget."""
+        return keras.saving.load_model(self.saved(label, seed, train))
 
     def finish(self, columns: Sequence[str], published: dict[str, str] | None = None) -> None:
         """Writes `results.json` and `table.md`, and prints each row's mean and range.

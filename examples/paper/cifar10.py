@@ -54,7 +54,7 @@ PUBLISHED = {
 
 def vgg_penalty(runner: Runner, l0: float = VGG_L0[0]) -> Norm:
     """A narrower network has fewer weights, so each has to cost more."""
-    return Norm(l0 / runner.setting.width**2, DECAY)
+    return Norm(l0, DECAY).scaled(runner.setting.width**-2)
 
 
 def resnet_rows(runner: Runner) -> None:
