@@ -10,6 +10,7 @@ the final cut. On a processor, pass `--networks LeNet-5 --steps 20` for a short 
 import argparse
 import platform
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -86,6 +87,7 @@ def main() -> None:
     args = parser.parse_args()
     if args.epochs < 2:
         parser.error("--epochs must be at least 2, as the first one compiles the step.")
+    warnings.filterwarnings("ignore", "At compression=")  # Made-up data can starve a layer.
     print(f"Device: {device()}")
     rows: list[list[Value]] = []
     for name in args.networks:

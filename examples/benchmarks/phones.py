@@ -7,7 +7,8 @@
 `making` exports 20 million weights in fresh processes, on Linux, and compares their CPU time and
 peak memory. `block` times one unpruned transformer block. `distilbert` first removes a third of
 the neurons of a sentiment classifier. It needs `keras-hub`, `safetensors` and
-`huggingface_hub`, and downloads the model. Times are for one example on one thread.
+`huggingface_hub`, with a Keras that KerasHub supports, and downloads the model. Times are for one
+example on one thread.
 """
 
 import argparse
