@@ -1,6 +1,5 @@
 import keras
 import pages
-import pytest
 from helpers import ROOT, run_code
 
 import keras_l0
@@ -19,7 +18,6 @@ tf.distribute.MirroredStrategy = lambda: mirrored(["CPU:0", "CPU:1"])
 }
 
 
-@pytest.mark.slow
 def test_the_gpu_tutorial_trains_on_this_back_end(tmp_path):
     code = [TWO_DEVICES[keras.backend.backend()], *pages.blocks(PAGE, "python")]
     run_code("\n".join(code), cwd=tmp_path)
