@@ -1,9 +1,10 @@
 """What `compress` asks of the planner: channels, bits and an aim, and after training a check."""
 
+import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import keras
 import numpy as np
@@ -32,6 +33,9 @@ left, that is close to half of their bytes, and a narrower network stores more o
 _USUAL_BITS = 4
 _FINER_BITS = (None, 6, 5)
 _ABOUT_AS_MANY = 0.95
+_RAM_BEFORE_TRAINING = 0.95
+"""The share of its limit that C may take before weights are pruned. Which of them are left moves
+its RAM by a few percent, and a channel that has to go after training costs much more accuracy."""
 
 
 @dataclass(frozen=True)
@@ -155,12 +159,19 @@ class TrainingBudget:
         planner, budget = self.planner, self.planner.budget
         resources = [x for x in planner.limits.resources if x not in budget.by_weights]
         thin = self._as_training_will(model, bits) if budget.ram and budget.by_weights else None
+        strict = planner
+        if thin and budget.ram and budget.target == "c":
+            less = replace(budget, ram=math.ceil(_RAM_BEFORE_TRAINING * budget.ram))
+            strict = Planner(less, planner.samples, planner.verbose)
 
         def choose(refit: Refit | None) -> np.ndarray:
             if for_time:
                 with suppress(ValueError):  # Weights then have to go below the floor.
                     every = [*resources, *planner.limits.times]
-                    return planner.channels(narrower, every, caps, refit, self._to_the_floor)
+                    return strict.channels(narrower, every, caps, refit, self._to_the_floor)
+            if strict is not planner:
+                with suppress(ValueError):  # The narrowest model may still be within the limit.
+                    return strict.channels(narrower, resources, caps, refit, thin)
             return planner.channels(narrower, resources, caps, refit, thin)
 
         return choose

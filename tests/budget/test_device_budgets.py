@@ -100,6 +100,29 @@ def test_no_channel_goes_while_a_schedule_fits(model, in_c):
     assert same.count_params() == model.count_params() and in_c(same).ram_bytes <= budget.ram
 
 
+def test_a_model_just_over_the_limit_in_ram_looks_no_faster_than_one_just_within(model):
+    def costs(ram):
+        budget = Budget(ram=ram, cycles=10**9, **M4)
+        return Planner(budget, Samples(model, X, 64)).meter.estimated(model)
+
+    roomy = costs(10**6)
+    within, over = costs(roomy.ram), costs(roomy.ram - 1)
+    assert (over.bytes, over.cycles) == (within.bytes, within.cycles)
+    assert over.cycles > 1.05 * roomy.cycles
+
+
+def test_channels_leave_ram_to_spare_if_weights_are_still_to_be_pruned(model):
+    def stages(**limits):
+        planner = Planner(Budget(**limits, target="c"), Samples(model, X, 64))
+        return TrainingBudget(planner, LayerChoice(model, None), SINGLE, None)
+
+    dense = stages(ram=10**6, bytes=10**6).planner.costs(model)
+    ram = round(1.02 * dense.ram)
+    assert stages(ram=ram, bytes=dense.bytes).narrowed(model, None)[0] is model
+    tight = stages(ram=ram, bytes=dense.bytes - 1)
+    assert 0.85 * ram < tight.planner.costs(tight.narrowed(model, None)[0]).ram <= 0.95 * ram
+
+
 def test_channels_go_for_time_where_outputs_have_few_weights(in_c):
     keras.utils.set_random_seed(0)
     stack = [layers.Conv2D(16, 3, activation="tanh"), layers.DepthwiseConv2D(3, activation="tanh")]
