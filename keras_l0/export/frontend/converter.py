@@ -15,6 +15,7 @@ from keras_l0.export.frontend import (
     negative_zeros,
     pooling,
     recurrent,
+    softsign,
     tracing,
 )
 from keras_l0.export.frontend.inputs import Inputs
@@ -33,6 +34,7 @@ def convert(model: keras.Model, inputs: Inputs, with_cells: bool = False) -> ir.
     scopes.label(program)
     states = markers.resolve(program.main)
     pooling.lower(program)
+    softsign.lower(program)
     negative_zeros.ignore(program)
     if not complex_numbers.suits_litert(program):
         complex_numbers.lower(program)
