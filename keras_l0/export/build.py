@@ -59,7 +59,8 @@ class Build:
         floats: The float32 program that it was made from.
         candidates: Makes and judges the other files that this could have become.
         chosen: The one of those that it is.
-        narrow: The one that it was before any layers were widened.
+        narrower: What it was before its layers were widened, and before its ends were if
+            that gained little.
         forgone_bytes: The size of a more exact file that `most_bytes` had no room for.
     """
 
@@ -67,7 +68,7 @@ class Build:
     floats: FloatProgram
     candidates: Candidates
     chosen: Candidate
-    narrow: Candidate
+    narrower: tuple[Candidate, ...] = ()
     forgone_bytes: int | None = None
 
     @property
@@ -75,10 +76,11 @@ class Build:
         return self.finished.program
 
     def narrowed(self) -> "Build | None":
-        """The same without its widened layers, if it has any and is not useless then."""
-        if not self.chosen.widths or self.candidates.trial(self.narrow).is_refused:
+        """The same before its last widening, if it had one and is not useless then."""
+        if not self.narrower or self.candidates.trial(narrow := self.narrower[0]).is_refused:
             return None
-        return replace(self, finished=self.candidates.finished(self.narrow), chosen=self.narrow)
+        finished = self.candidates.finished(narrow)
+        return replace(self, finished=finished, chosen=narrow, narrower=self.narrower[1:])
 
 
 def build(
@@ -125,16 +127,18 @@ def _chosen(candidates: Candidates, floats: FloatProgram, options: BuildOptions)
         return narrow
     if (wide := wide_layers.widened(candidates, narrow.chosen)) is None:
         return narrow
-    return Build(candidates.finished(wide), floats, candidates, wide, narrow.chosen)
+    narrower = (narrow.chosen, *narrow.narrower)
+    return Build(candidates.finished(wide), floats, candidates, wide, narrower)
 
 
 def _mended(candidates: Candidates, floats: FloatProgram, options: BuildOptions) -> Build:
     """The fewest mends that make a good file, as far as the limit in bytes has room for them."""
     target, limit = options.form.target, options.most_bytes
-    chosen = candidates.mended(Candidate(options.form, options.kept))
+    first = chosen = candidates.mended(Candidate(options.form, options.kept))
     if target.runtime == "c" and chosen.form.int8_io and candidates.trial(chosen).is_worse:
         chosen = _with_scaled_ends_if_better(candidates, chosen)
-    result = Build(candidates.finished(chosen), floats, candidates, chosen, chosen)
+    narrower = () if chosen is first or wide_layers.is_poor(candidates, first) else (first,)
+    result = Build(candidates.finished(chosen), floats, candidates, chosen, narrower)
     if limit is None or not chosen.mends - CLIPS:
         return result
     if (size := target.estimate(result.finished, Limits()).bytes) > limit:
@@ -144,7 +148,7 @@ def _mended(candidates: Candidates, floats: FloatProgram, options: BuildOptions)
             target.estimate(finished, Limits()).bytes <= limit
             and not candidates.trial(plain).is_refused
         ):
-            return Build(finished, floats, candidates, plain, plain, forgone_bytes=size)
+            return Build(finished, floats, candidates, plain, narrower, forgone_bytes=size)
     return result
 
 

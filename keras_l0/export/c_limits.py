@@ -16,7 +16,7 @@ COMPARED, _MADE_UP = 32, 4
 """The samples and the noise that the C is compared with TFLite Micro on. Its kernels are slow."""
 _MADE_UP_STREAM = 64
 """A state takes many runs to fill."""
-_NO_ROOM = "Wider layers would be more exact, and the limits have no room for them."
+_NO_ROOM = "Wider types would be more exact, and the limits have no room for them."
 _TRADED = "Flash, RAM and time were traded to stay within the budget."
 
 

@@ -28,16 +28,22 @@ def _is_coarse(verdict: Verdict, judge: Judge) -> bool:
     )
 
 
+def is_poor(candidates: Candidates, chosen: Candidate) -> bool:
+    """Whether it is coarse, or changes many of a classifier's decisions."""
+    judge, verdict = candidates.judge, candidates.trial(chosen)
+    may_flip = judge.is_idle or judge.tolerance is not None
+    return _is_coarse(verdict, judge) or (not may_flip and verdict.loss >= _MANY_DECISIONS)
+
+
 def widened(candidates: Candidates, chosen: Candidate) -> Candidate | None:
     """All layers in the first type that does the job, and then as many narrowed as can be.
 
     Many changed decisions of a classifier are worth int16, but not float32. None if no widening is
     needed, or none helps.
     """
-    judge, before = candidates.judge, candidates.trial(chosen)
-    may_flip = judge.is_idle or judge.tolerance is not None
-    if not _is_coarse(before, judge) and (may_flip or before.loss < _MANY_DECISIONS):
+    if not is_poor(candidates, chosen):
         return None
+    judge, before = candidates.judge, candidates.trial(chosen)
     layers = list(dict.fromkeys(op.layer for _, op in candidates.quantizer.floats.ops()))
     base = replace(chosen, form=replace(chosen.form, int8_io=False))
     start = candidates.mended(replace(base, widths=Widths(int16=frozenset(layers))))

@@ -218,6 +218,26 @@ def test_a_budget_counts_the_function_on_floats():
     assert runs.linked_bytes("model_run_float", "cortex-m0plus") <= report.flash_bytes <= 7500
 
 
+@pytest.mark.filterwarnings("ignore:The file's output")
+def test_float32_ends_give_way_to_a_limit_only_if_they_gain_little():
+    def export(ratio, **limits):
+        keras.utils.set_random_seed(0)
+        spread = np.repeat(np.float32([1, ratio]), 256)
+        scaling = layers.Normalization(mean=0 * spread, variance=spread**2)
+        model = keras.Sequential([keras.Input((512,)), scaling, layers.Dense(4, "softmax")])
+        x = np.random.default_rng(0).uniform(-1, 1, (512, 512)).astype("float32") * spread
+        return keras_l0.export_c(model, "model.c", samples=x, **limits)
+
+    export(16)
+    assert "FLOAT_ONLY" in Path("model.h").read_text()
+    report = export(16, ram=700)
+    assert report.ram_bytes <= 700 and "have no room for them" in str(report)
+    assert "FLOAT_ONLY" not in Path("model.h").read_text()
+    assert report.agreement["output_0"].same_decisions > 0.95
+    with pytest.raises(ExportError, match="`ram` is 700"):
+        export(100, ram=700)
+
+
 def with_a_relu6_of_its_own():
     """The sum reads the convolution too, so that cannot absorb the activation."""
     image = keras.Input((6, 6, 2), batch_size=1)
